@@ -1,0 +1,1 @@
+//! The PARP light client: verified Ethereum reads from an open swarm

@@ -1,0 +1,1 @@
+//! Bindings and compiled artifacts of PARP's contracts

@@ -1,0 +1,1 @@
+//! A PARP full node: a sidecar that sells an execution client's answers

@@ -1,0 +1,1 @@
+//! The libp2p swarm that PARP's nodes and clients share

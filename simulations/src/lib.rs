@@ -1,0 +1,1 @@
+//! PARP's devnet, scenarios and benchmarks
