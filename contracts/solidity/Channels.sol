@@ -119,7 +119,8 @@ contract Channels is Domain, Payouts {
         require(msg.sender == parties.wallet, NotWallet());
         bytes32 id = parties.id();
         Channel storage channel = _unsettled(id);
-        require(release.signer(_hashTypedData(keccak256(abi.encode(RELEASE, id, amount)))) == parties.node, NoConsent());
+        bytes32 digest = _hashTypedData(keccak256(abi.encode(RELEASE, id, amount)));
+        require(release.signer(digest) == parties.node, NoConsent());
         _close(channel, id, parties, _raise(channel, amount));
     }
 

@@ -123,7 +123,8 @@ contract FraudProofs is Domain {
         Claim calldata claim,
         Difference calldata difference
     ) external {
-        require(claim.call.kind == Lookup.TRANSACTIONS || claim.call.kind == Lookup.RECEIPTS, NotAList());
+        Call calldata asked = claim.call;
+        require(asked.kind == Lookup.TRANSACTIONS || asked.kind == Lookup.RECEIPTS, NotAList());
         bytes32 root = _checkClaim(exchange, header, claim, difference.proofHash);
         require(_differs(root, claim, difference), NoFraud());
         _slash(exchange, report);

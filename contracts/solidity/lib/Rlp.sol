@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity 0.8.39;
 
+// solhint-disable no-inline-assembly
+
 /// @notice Bytes in calldata: an offset in the high half, a length in the low half.
 type Span is uint256;
 
