@@ -65,13 +65,13 @@ contract Handler is Exchanges {
 
     function stake(uint256 seed) external seeded(seed) {
         address key = _activeNode();
-        if (key == address(0) || _below(4) != 0) _addNode();
-        else _topUp(key, deposits.ownerOf(key), _below(5 ether));
+        _topUp(key, deposits.ownerOf(key), _below(5 ether));
+        _addNode();
     }
 
-    function leave(uint256 seed) external seeded(seed) {
+    function startLeaving(uint256 seed) external seeded(seed) {
         address key = _activeNode();
-        if (key != address(0) && _below(2) == 0) _leave(key, deposits.ownerOf(key));
+        if (_below(2) == 0) _leave(key, deposits.ownerOf(key));
     }
 
     function withdraw(uint256 seed) external seeded(seed) {
@@ -88,18 +88,21 @@ contract Handler is Exchanges {
     }
 
     function withdrawReward(uint256 seed) external seeded(seed) {
-        address key = _activeNode();
-        uint256 reward = deposits.rewardOf(key);
-        if (reward == 0) return;
-        due[deposits.ownerOf(key)] += reward;
-        _call(stranger, address(deposits), abi.encodeCall(Deposits.withdrawReward, key));
-        ++reached[Milestone.Reward];
+        uint256 first = _below(nodes.length);
+        for (uint256 i = 0; i < nodes.length; ++i) {
+            address key = nodes[(first + i) % nodes.length];
+            uint256 reward = deposits.rewardOf(key);
+            if (reward == 0) continue;
+            due[deposits.ownerOf(key)] += reward;
+            _call(stranger, address(deposits), abi.encodeCall(Deposits.withdrawReward, key));
+            ++reached[Milestone.Reward];
+            return;
+        }
     }
 
     function slash(uint256 seed) external seeded(seed) {
         address key = nodes[_below(nodes.length)];
-        if (deposits.stakeOf(key) == 0) key = _below(2) == 0 ? _activeNode() : address(0);
-        if (key == address(0)) return;
+        if (deposits.stakeOf(key) == 0) key = _activeNode();
         (wallet, witness) = (_payee(), _payee());
         Evidence memory evidence = _overcharge(Parties(wallet, sessionKey, key, 0));
         _bookSlash(key);
@@ -130,9 +133,7 @@ contract Handler is Exchanges {
     function open(uint256 seed) external seeded(seed) {
         // Two at a time, since three other actions close channels.
         for (uint256 i = 0; i < 2; ++i) {
-            address key = _activeNode();
-            if (key == address(0)) return;
-            Parties memory between = Parties(_payee(), sessionKey, key, uint64(accounts.length));
+            Parties memory between = Parties(_payee(), sessionKey, _activeNode(), uint64(accounts.length));
             uint80 budget = uint80(1 + _below(1 ether));
             _open(between, budget);
             accounts.push(Account(between, budget, 0, 0));
@@ -226,8 +227,8 @@ contract Handler is Exchanges {
         }
     }
 
-    function _addNode() private {
-        address key = _account(abi.encode(nodes.length));
+    function _addNode() private returns (address key) {
+        key = _account(abi.encode(nodes.length));
         nodes.push(key);
         _register(key, _payee(), MIN_STAKE + _below(30 ether));
     }
@@ -289,14 +290,14 @@ contract Handler is Exchanges {
         if (!accepted) VM.deal(caller, caller.balance - MIN_STAKE);
     }
 
-    /// @return The zero address when no node is active.
+    /// @dev Registers one if none is left.
     function _activeNode() private returns (address) {
         uint256 first = _below(nodes.length);
         for (uint256 i = 0; i < nodes.length; ++i) {
             address key = nodes[(first + i) % nodes.length];
             if (deposits.isActive(key)) return key;
         }
-        return address(0);
+        return _addNode();
     }
 
     function _accountIn(Channels.Status status) private returns (bool found, Account storage account) {

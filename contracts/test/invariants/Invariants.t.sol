@@ -27,7 +27,8 @@ contract InvariantsTest {
     /// @notice forge calls this at the end of each run, so a handler that stays in shallow states fails.
     function afterInvariant() external view {
         for (uint8 i = 0; i <= uint8(type(Handler.Milestone).max); ++i) {
-            VM.assertTrue(handler.reached(Handler.Milestone(i)) != 0, "a run missed a milestone");
+            string memory what = string.concat("a run missed milestone ", VM.toString(i));
+            VM.assertTrue(handler.reached(Handler.Milestone(i)) != 0, what);
         }
     }
 

@@ -21,6 +21,7 @@ interface Vm {
     function load(address account, bytes32 slot) external view returns (bytes32);
 
     function addr(uint256 key) external pure returns (address);
+    function toString(uint256 value) external pure returns (string memory);
     function signCompact(uint256 key, bytes32 digest) external pure returns (bytes32 r, bytes32 vs);
     function assertTrue(bool condition) external pure;
     function assertTrue(bool condition, string calldata what) external pure;
