@@ -1,1 +1,30 @@
-//! PARP's wire format, proofs, verdicts and channel accounting, free of I/O
+//! PARP's wire format, proofs, verdicts and channel accounting.
+//!
+//! Nothing here does I/O or reads a clock: the caller passes the bytes and the time.
+
+pub mod advert;
+pub mod call;
+pub mod chain;
+pub mod channel;
+mod commitment;
+pub mod digest;
+pub mod evidence;
+pub mod free;
+pub mod header;
+pub mod key;
+pub mod ledger;
+pub mod limits;
+pub mod lookup;
+pub mod network;
+pub mod quorum;
+pub mod refusal;
+pub mod registry;
+pub mod request;
+pub mod response;
+pub mod text;
+pub mod trie;
+pub mod units;
+pub mod verdict;
+mod wire;
+
+pub use wire::WireError;

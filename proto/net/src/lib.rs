@@ -1,1 +1,24 @@
-//! The libp2p swarm that PARP's nodes and clients share
+//! The libp2p swarm that PARP's nodes and clients share.
+//!
+//! One task owns the swarm, and the rest talk to it through a [`Net`]. What peers say about nodes and heads
+//! is checked against the proven registry before it enters the [`Directory`], the routing table or gossip.
+
+mod archive;
+mod behaviour;
+mod codec;
+mod directory;
+mod driver;
+mod gate;
+mod handle;
+pub mod host;
+mod identity;
+mod join;
+mod rate;
+mod validator;
+
+pub use archive::{Archive, SyncError};
+pub use directory::{Changes, Directory};
+pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
+pub use identity::{node_of, peer_of};
+pub use join::{BadPeer, SAMPLE, parse_peer};
+pub use libp2p::{Multiaddr, PeerId};

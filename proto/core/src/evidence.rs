@@ -1,0 +1,240 @@
+//! Evidence: the part of an exchange that the fraud module needs, as the input of a call to it.
+
+use std::fmt;
+
+use alloy_primitives::{Address, B256, U256, keccak256};
+use alloy_sol_types::{SolCall, SolInterface};
+use bytes::Bytes;
+use parp_contracts::fraud_proofs as abi;
+
+use crate::call::Call;
+use crate::channel::Parties;
+use crate::commitment;
+use crate::digest::{self, Deployment};
+use crate::header::Header;
+use crate::key::{Key, Signature};
+use crate::limits::{MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES};
+use crate::lookup::in_list;
+use crate::request::Request;
+use crate::response::{Claim, Response};
+use crate::trie::{self, Node};
+use crate::verdict::Invalid;
+
+/// A request and its response, with all that it takes to judge them.
+#[derive(Debug, Clone)]
+pub struct Exchange {
+    /// Who the channel is between.
+    pub parties: Parties,
+    /// The header of the block that the request pins.
+    pub header: Header,
+    /// What the client asked.
+    pub request: Request,
+    /// What the node signed.
+    pub response: Response,
+}
+
+/// What a node is accused of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Offence {
+    /// It signed for another amount than the request's.
+    Amount,
+    /// It answered at another block than the request's.
+    Block,
+    /// It signed a proof that shows nothing for the key asked.
+    Proof,
+    /// It signed another value than its proof shows.
+    Value,
+    /// It signed a false list of transactions or receipts.
+    List,
+}
+
+impl fmt::Display for Offence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Amount => "another amount",
+            Self::Block => "another block",
+            Self::Proof => "a malformed proof",
+            Self::Value => "a false value",
+            Self::List => "a false list",
+        })
+    }
+}
+
+/// An accusation. Only one from [`crate::verdict::judge`] is sure to slash.
+#[derive(Debug, Clone)]
+pub struct Evidence {
+    offence: Offence,
+    response_hash: B256,
+    exchange: abi::Exchange,
+    exhibit: Exhibit,
+}
+
+#[derive(Debug, Clone)]
+enum Exhibit {
+    Terms,
+    Proof { header: Bytes, claim: abi::Claim, proof: Vec<alloy_primitives::Bytes> },
+    List { header: Bytes, claim: abi::Claim, difference: abi::Difference },
+}
+
+impl Evidence {
+    /// Accuses the node of another amount or block.
+    pub fn of_terms(exchange: &Exchange, offence: Offence) -> Self {
+        Self::new(exchange, offence, Exhibit::Terms)
+    }
+
+    /// Accuses the node of the claim at `index`.
+    ///
+    /// # Panics
+    /// If the exchange has no call or no claim at `index`.
+    pub fn of_proof(exchange: &Exchange, offence: Offence, index: usize) -> Self {
+        let proof = to_abi(&exchange.response.claims[index].proof);
+        let header = exchange.header.raw().clone();
+        Self::new(exchange, offence, Exhibit::Proof { header, claim: reveal(exchange, index), proof })
+    }
+
+    /// Accuses the node of item `item` of the list that it claimed at `index`, given the true proof of that item.
+    ///
+    /// # Panics
+    /// If the exchange has no call or no claim at `index`.
+    pub fn of_list(exchange: &Exchange, index: usize, item: u32, true_proof: &[Node]) -> Self {
+        let claim = &exchange.response.claims[index];
+        let claimed = claim.items.get(item as usize);
+        let difference = abi::Difference {
+            proofHash: claim.proof_hash(),
+            index: item,
+            itemHash: claimed.map(keccak256).unwrap_or_default(),
+            itemPath: claimed.map(|_| commitment::path(claim.item_hashes(), item as usize)).unwrap_or_default(),
+            trueProof: to_abi(true_proof),
+        };
+        let header = exchange.header.raw().clone();
+        Self::new(exchange, Offence::List, Exhibit::List { header, claim: reveal(exchange, index), difference })
+    }
+
+    /// Shows the differing item that has the smallest true proof.
+    pub(crate) fn of_false_list(exchange: &Exchange, index: usize, truth: &[Bytes]) -> Result<Self, Invalid> {
+        let claimed = &exchange.response.claims[index].items;
+        let differs = |item: &u32| claimed.get(*item as usize) != truth.get(*item as usize);
+        let differing = (0..claimed.len().max(truth.len()) as u32).filter(differs);
+        let root = trie::list_root(truth);
+        let nodes = trie::list_nodes(truth, differing.clone().filter(|item| *item as usize <= truth.len()));
+        let (item, proof) = differing
+            .filter_map(|item| Some((item, in_list(root, item, &mut &nodes).ok()?.proof)))
+            .min_by_key(|(_, proof)| proof.iter().map(|node| node.rlp().len()).sum::<usize>())
+            .ok_or(Invalid::Uncheckable)?;
+        Self::of_list(exchange, index, item, &proof).if_it_fits()
+    }
+
+    fn new(exchange: &Exchange, offence: Offence, exhibit: Exhibit) -> Self {
+        let Exchange { parties, request, response, .. } = exchange;
+        let statement =
+            |amount, block_hash, root| abi::Statement { amount: U256::from(amount), blockHash: block_hash, root };
+        let calls = commitment::root(request.calls().iter().map(Call::content));
+        let exchange = abi::Exchange {
+            parties: abi::Parties {
+                wallet: parties.wallet,
+                sessionKey: parties.session_key,
+                node: parties.node,
+                salt: parties.salt,
+            },
+            request: statement(request.voucher().amount, request.block_hash(), calls),
+            response: statement(response.amount, response.block_hash, response.claims_root()),
+            signature: signature_to_abi(response.signature),
+        };
+        Self { offence, response_hash: response.hash(request), exchange, exhibit }
+    }
+
+    pub(crate) fn if_it_fits(self) -> Result<Self, Invalid> {
+        let proof = match &self.exhibit {
+            Exhibit::Terms => &[][..],
+            Exhibit::Proof { proof, .. } => proof,
+            Exhibit::List { difference, .. } => &difference.trueProof,
+        };
+        let bytes: usize = proof.iter().map(|node| node.len()).sum();
+        let fits = proof.len() <= MAX_EVIDENCE_PROOF_NODES && bytes <= MAX_EVIDENCE_PROOF_BYTES;
+        if fits { Ok(self) } else { Err(Invalid::TooLarge) }
+    }
+
+    /// What the node is accused of.
+    pub fn offence(&self) -> Offence {
+        self.offence
+    }
+
+    /// The hash of the signed response. Its witnesses are the nodes closest to it in the DHT.
+    pub fn hash(&self) -> B256 {
+        self.response_hash
+    }
+
+    /// The input of the call that slashes and rewards `witness`. Whoever sends it, the reward goes there.
+    pub fn report(&self, deployment: &Deployment, session_key: &Key, witness: Address) -> Bytes {
+        let signature = signature_to_abi(session_key.sign(deployment.report(self.response_hash, witness)));
+        let (exchange, report) = (self.exchange.clone(), abi::Report { witness, signature });
+        match self.exhibit.clone() {
+            Exhibit::Terms => abi::slashForTermsCall { exchange, report }.abi_encode(),
+            Exhibit::Proof { header, claim, proof } => {
+                abi::slashForProofCall { exchange, report, header: header.into(), claim, proof }.abi_encode()
+            }
+            Exhibit::List { header, claim, difference } => {
+                abi::slashForListCall { exchange, report, header: header.into(), claim, difference }.abi_encode()
+            }
+        }
+        .into()
+    }
+}
+
+/// Who a report is about, as far as a witness can tell before it asks its backend.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Accusation {
+    /// The node, which did sign the response in the report.
+    pub accused: Address,
+    /// Who is to be rewarded.
+    pub witness: Address,
+}
+
+impl Accusation {
+    /// Reads a stranger's report. `None` unless it is a call to slash, with a response that the accused signed.
+    pub fn read(deployment: &Deployment, report: &[u8]) -> Option<Self> {
+        // All three calls start with these two static structs. The dynamic rest is left to the contract,
+        // because ABI offsets can make a small input decode to a huge value.
+        let (selector, arguments) = report.split_first_chunk()?;
+        let slashes =
+            [abi::slashForTermsCall::SELECTOR, abi::slashForProofCall::SELECTOR, abi::slashForListCall::SELECTOR];
+        let head = abi::FraudProofsCalls::abi_decode_raw(abi::slashForTermsCall::SELECTOR, arguments).ok();
+        let abi::FraudProofsCalls::slashForTerms(call) = head.filter(|_| slashes.contains(selector))? else {
+            return None;
+        };
+
+        let abi::Exchange { parties, request, response, signature } = call.exchange;
+        let parties =
+            Parties { wallet: parties.wallet, session_key: parties.sessionKey, node: parties.node, salt: parties.salt };
+        let request_hash = digest::hash_words(&[request.blockHash, request.root]);
+        let voucher = digest::voucher_hash(parties.id(), request.amount.try_into().ok()?, request_hash);
+        let response =
+            digest::response_hash(voucher, response.amount.try_into().ok()?, response.blockHash, response.root);
+        let signer = Signature::from_words(signature.r, signature.vs).signer(deployment.response(response))?;
+        (signer == parties.node).then_some(Self { accused: signer, witness: call.report.witness })
+    }
+}
+
+fn reveal(exchange: &Exchange, index: usize) -> abi::Claim {
+    let (calls, claims) = (exchange.request.calls(), &exchange.response.claims);
+    let (account, key) = calls[index].subject();
+    abi::Claim {
+        index: index as u32,
+        call: abi::Call { kind: calls[index].kind(), account, key },
+        callPath: commitment::path(calls.iter().map(Call::content), index),
+        valueHash: keccak256(&claims[index].value),
+        listLength: claims[index].items.len() as u32,
+        listRoot: commitment::root(claims[index].item_hashes()),
+        claimPath: commitment::path(claims.iter().map(Claim::content), index),
+    }
+}
+
+fn to_abi(proof: &[Node]) -> Vec<alloy_primitives::Bytes> {
+    proof.iter().map(|node| node.rlp().clone().into()).collect()
+}
+
+fn signature_to_abi(signature: Signature) -> abi::Signature {
+    let (r, vs) = signature.words();
+    abi::Signature { r, vs }
+}

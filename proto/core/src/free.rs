@@ -1,0 +1,195 @@
+//! What a peer may ask without a channel, and the replies.
+
+use alloy_primitives::{Address, B256};
+use bytes::Bytes;
+
+use crate::WireError;
+use crate::call::Target;
+use crate::channel::{Consent, Parties};
+use crate::header::Header;
+use crate::key::Signature;
+use crate::limits::{MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GREETING_ITEMS, MAX_HEADERS, MAX_NODES};
+use crate::refusal::{Refusal, Standing};
+use crate::trie::Node;
+use crate::wire::pb::{self, free_request::Kind as Wire};
+use crate::wire::{self, FEW_FIELDS};
+
+/// A free request. Any peer answers the first three, and only nodes the others.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FreeRequest {
+    /// Asks for the peer's newest attestations and some adverts.
+    Hello,
+    /// Asks for a header and its ancestors, this many in all.
+    Headers(B256, u32),
+    /// Asks for proofs, at a block, of the PARP contracts and of one other account.
+    Proofs(B256, Vec<Target>),
+    /// Asks for consent to a channel with this budget.
+    Handshake(Parties, u128),
+    /// Shows the node an opened channel and its own consent, so that it need keep nothing about strangers.
+    Bind(Parties, Box<Consent>),
+    /// Asks for a release, with the session key's signature.
+    Close(Parties, Signature),
+    /// Asks what a transaction to a PARP contract needs.
+    Quote(Draft),
+    /// Asks the node to send a signed transaction to a PARP contract.
+    Relay(Bytes),
+    /// Asks the node to witness fraud: the input of a call to the fraud module.
+    Report(Bytes),
+}
+
+/// A transaction that is yet to be given gas and fees.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Draft {
+    /// The sender.
+    pub from: Address,
+    /// The contract.
+    pub to: Address,
+    /// Wei sent along.
+    pub value: u128,
+    /// Calldata.
+    pub input: Bytes,
+}
+
+/// A reply that is no refusal.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum FreeReply {
+    /// To a hello. The receiver checks each item as it checks gossip.
+    Greeting {
+        /// Encoded attestations.
+        attestations: Vec<Bytes>,
+        /// Encoded adverts.
+        adverts: Vec<Bytes>,
+    },
+    /// At least the header asked for, then ancestors. Decoding checks the chain of hashes.
+    Headers(Vec<Header>),
+    /// Trie nodes in no order.
+    Nodes(Vec<Node>),
+    /// To a handshake.
+    Consent(Box<Consent>),
+    /// The node's signature of a release at what it has served, which is nothing if there is no standing.
+    Release(Option<Box<Standing>>, Signature),
+    /// To a quote.
+    Fees {
+        /// The gas that the transaction needs.
+        gas: u64,
+        /// The priority fee that the backend suggests, in wei.
+        tip: u64,
+    },
+    /// To a bind, a relay or a report.
+    Done,
+}
+
+impl FreeRequest {
+    /// The wire form.
+    pub fn encode(&self) -> Bytes {
+        let kind = match self {
+            Self::Hello => Wire::Hello(pb::Empty {}),
+            Self::Headers(hash, count) => {
+                Wire::Headers(pb::HeaderRange { block_hash: wire::copy(hash), count: *count })
+            }
+            Self::Proofs(hash, targets) => {
+                Wire::Proofs(pb::Proofs { block_hash: wire::copy(hash), targets: Target::encode_list(targets) })
+            }
+            Self::Handshake(parties, budget) => {
+                Wire::Handshake(pb::Handshake { parties: Some(parties.to_wire()), budget: wire::wei(*budget) })
+            }
+            Self::Bind(parties, consent) => {
+                Wire::Bind(pb::Bind { parties: Some(parties.to_wire()), consent: Some(consent.to_wire()) })
+            }
+            Self::Close(parties, signature) => {
+                Wire::Close(pb::Close { parties: Some(parties.to_wire()), signature: signature.to_wire() })
+            }
+            Self::Quote(draft) => Wire::Quote(pb::Quote {
+                from: wire::copy(draft.from),
+                to: wire::copy(draft.to),
+                value: wire::wei(draft.value),
+                input: draft.input.clone(),
+            }),
+            Self::Relay(transaction) => Wire::Relay(transaction.clone()),
+            Self::Report(input) => Wire::Report(input.clone()),
+        };
+        wire::encode(&pb::FreeRequest { kind: Some(kind) })
+    }
+
+    /// Reads the wire form. `None` is a well-formed request of a kind that a later version added.
+    pub fn decode(bytes: Bytes) -> Result<Option<Self>, WireError> {
+        let message: pb::FreeRequest = wire::decode(bytes, MAX_FREE_REQUEST_BYTES, FEW_FIELDS)?;
+        let Some(kind) = message.kind else { return Ok(None) };
+        Ok(Some(match kind {
+            Wire::Hello(_) => Self::Hello,
+            Wire::Headers(range) => Self::Headers(wire::hash(&range.block_hash)?, range.count.clamp(1, MAX_HEADERS)),
+            Wire::Proofs(proofs) => Self::Proofs(wire::hash(&proofs.block_hash)?, Target::decode_list(proofs.targets)?),
+            Wire::Handshake(hello) => Self::Handshake(Parties::from_wire(hello.parties)?, wire::amount(&hello.budget)?),
+            Wire::Bind(bind) => Self::Bind(Parties::from_wire(bind.parties)?, Consent::from_wire(bind.consent)?.into()),
+            Wire::Close(close) => {
+                Self::Close(Parties::from_wire(close.parties)?, Signature::from_wire(&close.signature)?)
+            }
+            Wire::Quote(quote) => Self::Quote(Draft {
+                from: wire::address(&quote.from)?,
+                to: wire::address(&quote.to)?,
+                value: wire::amount(&quote.value)?,
+                input: quote.input,
+            }),
+            Wire::Relay(transaction) => Self::Relay(transaction),
+            Wire::Report(input) => Self::Report(input),
+        }))
+    }
+}
+
+impl FreeReply {
+    /// The wire form.
+    pub fn encode(&self) -> Bytes {
+        let mut message = pb::FreeReply::default();
+        match self {
+            Self::Greeting { attestations, adverts } => {
+                (message.items, message.adverts) = (attestations.clone(), adverts.clone())
+            }
+            Self::Headers(headers) => message.items = headers.iter().map(|header| header.raw().clone()).collect(),
+            Self::Nodes(nodes) => message.items = nodes.iter().map(|node| node.rlp().clone()).collect(),
+            Self::Consent(consent) => message.consent = Some(consent.to_wire()),
+            Self::Release(standing, signature) => {
+                let standing = standing.as_ref().map(|standing| standing.to_wire());
+                message.release = Some(pb::Release { standing, signature: signature.to_wire() });
+            }
+            Self::Fees { gas, tip } => message.fees = Some(pb::Fees { gas: *gas, tip: *tip }),
+            Self::Done => {}
+        }
+        wire::encode(&message)
+    }
+
+    /// Reads what a peer sent back for `request`: the reply that goes with it, or a refusal.
+    pub fn decode(bytes: Bytes, request: &FreeRequest) -> Result<Result<Self, Refusal>, WireError> {
+        let message: pb::FreeReply = wire::decode(bytes, MAX_FREE_REPLY_BYTES, MAX_NODES + FEW_FIELDS)?;
+        if let Some(refusal) = &message.refusal {
+            return Refusal::from_wire(refusal, B256::ZERO).map(Err);
+        }
+        Ok(Ok(match request {
+            FreeRequest::Hello => {
+                wire::at_most(message.items.len().max(message.adverts.len()), MAX_GREETING_ITEMS, "greeting items")?;
+                Self::Greeting { attestations: message.items, adverts: message.adverts }
+            }
+            FreeRequest::Headers(hash, count) => {
+                wire::at_most(message.items.len(), *count as usize, "headers")?;
+                let headers = message.items.iter().map(|raw| Header::decode(raw)).collect::<Result<Vec<_>, _>>()?;
+                let linked = headers.first().is_some_and(|first| first.hash() == *hash)
+                    && headers.windows(2).all(|pair| pair[0].follows(&pair[1]));
+                Self::Headers(wire::required(linked.then_some(headers), "chain of headers")?)
+            }
+            FreeRequest::Proofs(..) => Self::Nodes(message.items.into_iter().map(Node::new).collect()),
+            FreeRequest::Handshake(..) => Self::Consent(Consent::from_wire(message.consent)?.into()),
+            FreeRequest::Close(parties, _) => {
+                let release = wire::required(message.release, "release")?;
+                let standing =
+                    release.standing.map(|standing| Standing::from_wire(&standing, parties.id())).transpose()?;
+                Self::Release(standing.map(Box::new), Signature::from_wire(&release.signature)?)
+            }
+            FreeRequest::Quote(_) => {
+                let pb::Fees { gas, tip } = wire::required(message.fees, "fees")?;
+                Self::Fees { gas, tip }
+            }
+            FreeRequest::Bind(..) | FreeRequest::Relay(_) | FreeRequest::Report(_) => Self::Done,
+        }))
+    }
+}

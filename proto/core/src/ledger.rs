@@ -1,0 +1,134 @@
+//! What each side of a channel counts. Requests may be answered, refused or lost in any order.
+
+use crate::refusal::Standing;
+use crate::request::Voucher;
+
+/// Why a client cannot pay for a request on a channel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum CannotPay {
+    /// The budget does not reach.
+    #[error("the channel's budget is used up")]
+    Budget,
+    /// Too much would be paid without an answer.
+    #[error("too much is paid without an answer")]
+    Unanswered,
+}
+
+/// The client's side.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tab {
+    /// What the node has earned, as far as the client knows: answered requests, and lost ones that it may have served.
+    spent: u128,
+    /// The part of `spent` that brought no answer.
+    lost: u128,
+    under_way: u128,
+    /// The highest amount signed since this tab was made.
+    signed: u128,
+}
+
+impl Tab {
+    /// Goes on from stored figures. If they are behind, the node will show so with [`Self::catch_up`].
+    pub fn resume(spent: u128, lost: u128) -> Self {
+        Self { spent, lost: lost.min(spent), under_way: 0, signed: spent }
+    }
+
+    /// Wei that the node has earned.
+    pub fn spent(&self) -> u128 {
+        self.spent
+    }
+
+    /// Wei that were paid without an answer.
+    pub fn lost(&self) -> u128 {
+        self.lost
+    }
+
+    /// Wei in requests that have no outcome yet.
+    pub fn under_way(&self) -> u128 {
+        self.under_way
+    }
+
+    /// The amount to sign for a request of this price. One of the three outcomes must follow.
+    pub fn charge(&mut self, price: u128, budget: u128, max_unanswered: u128) -> Result<u128, CannotPay> {
+        let amount = self.spent + self.under_way + price;
+        if amount > budget {
+            return Err(CannotPay::Budget);
+        }
+        if self.lost + self.under_way + price > max_unanswered {
+            return Err(CannotPay::Unanswered);
+        }
+        self.under_way += price;
+        self.signed = self.signed.max(amount);
+        Ok(amount)
+    }
+
+    /// The request got a valid answer.
+    pub fn answered(&mut self, price: u128) {
+        self.under_way -= price;
+        self.spent += price;
+    }
+
+    /// The request was refused, so its price counts toward the next one.
+    pub fn refused(&mut self, price: u128) {
+        self.under_way -= price;
+    }
+
+    /// The request got no answer, and may have been served all the same.
+    pub fn unanswered(&mut self, price: u128) {
+        self.answered(price);
+        self.lost += price;
+    }
+
+    /// Accepts that the node has served more than this tab knows, up to the voucher. The caller has checked that
+    /// the voucher's signature is its own. Returns the rise.
+    pub fn catch_up(&mut self, standing: &Standing) -> u128 {
+        let known = self.spent + self.under_way;
+        let served = standing.served.min(standing.voucher.amount);
+        let rise = served.saturating_sub(known);
+        self.spent += rise;
+        // A voucher above all that this tab signed is from before a crash, and its requests were answered then.
+        if standing.voucher.amount <= self.signed {
+            self.lost += rise;
+        }
+        self.signed = self.signed.max(standing.voucher.amount);
+        rise
+    }
+}
+
+/// The node's side: it serves while the prices served sum to no more than its best voucher.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Till {
+    /// The sum of the prices of requests that were served, or are being served.
+    pub served: u128,
+    /// The voucher with the highest amount.
+    pub best: Option<Voucher>,
+}
+
+impl Till {
+    /// Takes payment for a request if it is covered. The caller has checked the voucher's signature and the budget.
+    #[must_use]
+    pub fn admit(&mut self, voucher: &Voucher, price: u128) -> bool {
+        if self.served + price > self.amount().max(voucher.amount) {
+            return false;
+        }
+        self.served += price;
+        if self.best.is_none_or(|best| voucher.amount > best.amount) {
+            self.best = Some(*voucher);
+        }
+        true
+    }
+
+    /// Gives credit for an admitted request that was refused after all.
+    pub fn refund(&mut self, price: u128) {
+        self.served = self.served.saturating_sub(price);
+    }
+
+    /// What the node can redeem in all.
+    pub fn amount(&self) -> u128 {
+        self.best.map_or(0, |best| best.amount)
+    }
+
+    /// What to show a client that disagrees.
+    pub fn standing(&self) -> Option<Standing> {
+        self.best.map(|voucher| Standing { served: self.served, voucher })
+    }
+}

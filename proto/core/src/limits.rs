@@ -1,0 +1,41 @@
+//! The protocol's limits. A message beyond one is malformed.
+
+/// A paid request. It fits a transaction with six blobs and their proofs.
+pub const MAX_REQUEST_BYTES: usize = 1 << 20;
+/// A paid response. It fits the receipts of a block that spends 100 million gas on log data.
+pub const MAX_RESPONSE_BYTES: usize = 16 << 20;
+/// A free request. It fits the largest evidence.
+pub const MAX_FREE_REQUEST_BYTES: usize = 132 << 10;
+/// A free reply. It fits the proofs of [`MAX_TARGET_SLOTS`] slots that share no node.
+pub const MAX_FREE_REPLY_BYTES: usize = 4 << 20;
+/// A gossip message or a DHT record.
+pub const MAX_GOSSIP_BYTES: usize = 8 << 10;
+
+/// Calls in one request.
+pub const MAX_CALLS: usize = 256;
+/// Trie nodes in one message, and references to them.
+pub const MAX_NODES: usize = 1 << 15;
+/// List items in one response.
+pub const MAX_ITEMS: usize = 1 << 16;
+/// Accounts in a hint or in a request for free proofs.
+pub const MAX_TARGETS: usize = 128;
+/// Storage slots in a hint or in a request for free proofs.
+pub const MAX_TARGET_SLOTS: usize = 512;
+/// Hashes of known code in a request for a hint.
+pub const MAX_KNOWN_CODE: usize = 32;
+
+/// A raw block header. Today's have about 650 bytes.
+pub const MAX_HEADER_BYTES: usize = 4 << 10;
+/// Headers in one reply.
+pub const MAX_HEADERS: u32 = 128;
+/// Addresses in an advert.
+pub const MAX_ADDRESSES: usize = 16;
+/// Adverts, and also attestations, in the reply to a hello.
+pub const MAX_GREETING_ITEMS: usize = 64;
+/// Characters that are kept of a peer's explanation.
+pub const MAX_DETAIL_CHARS: usize = 400;
+
+/// The bytes of the one proof in evidence. The fraud module has the same limit.
+pub const MAX_EVIDENCE_PROOF_BYTES: usize = 110_000;
+/// The nodes of the one proof in evidence: two walks of 65 at most. The fraud module has the same limit.
+pub const MAX_EVIDENCE_PROOF_NODES: usize = 130;

@@ -1,0 +1,144 @@
+//! The network file: all that a client or a node needs to know of a network, and all that a client trusts.
+
+use alloy_primitives::{Address, B256};
+use serde::{Deserialize, Serialize};
+
+use crate::chain::Chain;
+use crate::digest::Deployment;
+use crate::quorum::Committee;
+use crate::text::{self, TextError};
+
+/// The format that this release writes, and the newest that it reads.
+pub const FORMAT_VERSION: u32 = 1;
+
+/// A network file.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Network {
+    /// The file's format.
+    pub version: u32,
+    /// A name for people.
+    pub name: String,
+    /// Multiaddrs to start from. Any one that is reachable will do.
+    #[serde(default)]
+    pub peers: Vec<String>,
+    /// The chain.
+    pub chain: Chain,
+    /// The deployment.
+    pub contracts: Contracts,
+    /// How peers may look for each other.
+    #[serde(default)]
+    pub discovery: Discovery,
+    /// Where trust in a head comes from.
+    pub heads: Heads,
+}
+
+/// Where the contracts are, and the delays that they were deployed with.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Contracts {
+    /// The fraud module. The addresses of the other two follow from it.
+    #[serde(with = "text::address")]
+    pub fraud_proofs: Address,
+    /// How long a leaving node stays slashable.
+    pub unbonding_delay_secs: u32,
+    /// How long a node has to answer a client's close.
+    pub dispute_window_secs: u32,
+}
+
+/// Ways to find peers that reach beyond the addresses given. All are off unless the file turns them on.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Discovery {
+    /// Look on the local network.
+    pub mdns: bool,
+    /// Nodes ask their router to forward their ports.
+    pub upnp: bool,
+    /// Resolve `/dns` and `/dnsaddr` addresses.
+    pub dns: bool,
+}
+
+/// Where trust in a head comes from.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case", deny_unknown_fields)]
+pub enum Heads {
+    /// The largest stakes sign heads.
+    StakeQuorum(StakeQuorum),
+}
+
+/// The settings of heads by stake quorum.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct StakeQuorum {
+    /// A head that no quorum has signed for this long is not served. Members sign four times as often.
+    pub max_age_secs: std::num::NonZeroU32,
+    /// How many blocks `safe` is behind `latest`.
+    pub safe_depth: u64,
+    /// How many blocks `finalized` is behind `latest`.
+    pub finalized_depth: u64,
+    /// Where a new client starts.
+    pub checkpoint: Checkpoint,
+}
+
+/// A block that is trusted, and the committee at it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Checkpoint {
+    /// The block's number.
+    pub number: u64,
+    /// The block's hash.
+    #[serde(with = "text::hash")]
+    pub hash: B256,
+    /// When it was the head, in Unix seconds.
+    pub time: u64,
+    /// The committee at that block.
+    pub committee: Committee,
+}
+
+impl Checkpoint {
+    /// The form for a store.
+    pub fn encode(&self) -> String {
+        toml::to_string(self).expect("a checkpoint is a table of plain values")
+    }
+}
+
+impl Network {
+    /// Reads a network file, however it was saved.
+    pub fn parse(bytes: &[u8]) -> Result<Self, TextError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            version: toml::Spanned<u32>,
+        }
+        let text = text::decode(bytes)?;
+        // The version is read first, so that a newer file is not blamed for its new keys.
+        let Versioned { version } = text::from_toml(&text)?;
+        if *version.get_ref() != FORMAT_VERSION {
+            let cause =
+                format!("the file has format version {version}, and this release reads {FORMAT_VERSION}: upgrade PARP");
+            return Err(TextError { line: text::line_at(&text, version.span().start), cause });
+        }
+        text::from_toml(&text)
+    }
+
+    /// The file's text.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a network is a table of plain values")
+    }
+
+    /// The deployment that signatures are bound to.
+    pub fn deployment(&self) -> Deployment {
+        Deployment::new(self.chain.id, self.contracts.fraud_proofs)
+    }
+
+    /// How long a checkpoint can be trusted: half the unbonding delay, so that its committee still has its stake.
+    pub fn checkpoint_lifetime_secs(&self) -> u64 {
+        u64::from(self.contracts.unbonding_delay_secs) / 2
+    }
+
+    /// How deep a block must be before a reorg is no longer expected to undo it.
+    pub fn finalized_depth(&self) -> u64 {
+        match &self.heads {
+            Heads::StakeQuorum(quorum) => quorum.finalized_depth,
+        }
+    }
+}

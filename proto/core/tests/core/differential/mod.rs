@@ -1,0 +1,93 @@
+//! The verdict is Fraud exactly when the compiled contract slashes.
+
+mod lists;
+mod parsers;
+mod values;
+
+use std::collections::BTreeMap;
+
+use parp_core::call::Call;
+use parp_core::evidence::{Evidence, Exchange, Offence};
+use parp_core::header::Header;
+use parp_core::response::Claim;
+use parp_core::verdict::{Answer, Verdict, Verified, judge};
+
+use crate::evm::Evm;
+use crate::fixture::{CAST, NOBODY, exchange};
+use crate::tries;
+
+/// What transaction pools accept, less the envelope.
+const MAX_REPORT_BYTES: usize = (128 << 10) - 200;
+
+/// Puts exchanges before both judges, and counts the verdicts.
+struct Court {
+    evm: Evm,
+    verdicts: BTreeMap<String, usize>,
+}
+
+impl Court {
+    fn new() -> Self {
+        Self { evm: Evm::new(), verdicts: BTreeMap::new() }
+    }
+
+    fn hear_claim(&mut self, header: &Header, call: &Call, claim: Claim) -> String {
+        self.hear(&exchange(header, vec![call.clone()], vec![claim]), &[])
+    }
+
+    fn hear(&mut self, exchange: &Exchange, truths: &[Verified]) -> String {
+        let verdict = judge(&CAST.deployment, exchange, truths);
+        if let Verdict::Fraud(evidence) = &verdict {
+            assert_eq!(self.slash(evidence), Ok(()), "Fraud does not slash: {exchange:?}");
+        } else {
+            for evidence in accusations(exchange, truths) {
+                // Any other error would mean that the evidence failed before the contract looked at the claim.
+                let fair = ["NoFraud", "ProofTooLarge", "UnprovableCall", "NotSignedByNode"];
+                let outcome = self.slash(&evidence);
+                assert!(outcome.is_err_and(|error| fair.contains(&error)), "{outcome:?} for {verdict:?}: {exchange:?}");
+            }
+        }
+        let name = match verdict {
+            Verdict::Valid(_) if exchange.response.claims.iter().all(|claim| claim.value.is_empty() && claim.items.is_empty()) => "Absent".into(),
+            Verdict::Valid(_) => "Present".into(),
+            Verdict::Invalid(why) => format!("{why:?}"),
+            Verdict::Fraud(evidence) => format!("{:?}", evidence.offence()),
+            Verdict::Undecided(call) => panic!("the truth of {call:?} was given"),
+        };
+        *self.verdicts.entry(name.clone()).or_default() += 1;
+        name
+    }
+
+    fn slash(&mut self, evidence: &Evidence) -> Result<(), &'static str> {
+        let report = evidence.report(&CAST.deployment, &CAST.session, NOBODY);
+        let outcome = self.evm.simulate(CAST.deployment.fraud_proofs(), &report).map(drop);
+        assert!(outcome.is_err() || report.len() <= MAX_REPORT_BYTES, "{} bytes", report.len());
+        outcome
+    }
+
+    /// Agreement says little unless each outcome was common.
+    #[track_caller]
+    fn saw(&self, at_least: &[(&str, usize)]) {
+        println!("{:?}", self.verdicts);
+        for (name, count) in at_least {
+            assert!(self.verdicts.get(*name).is_some_and(|seen| seen >= count), "too few {name}: {:?}", self.verdicts);
+        }
+    }
+}
+
+/// The best that a hostile client can do: the terms, each proof, and each item of each list.
+fn accusations(exchange: &Exchange, truths: &[Verified]) -> Vec<Evidence> {
+    let mut all = vec![Evidence::of_terms(exchange, Offence::Amount)];
+    for (index, (call, claim)) in exchange.request.calls().iter().zip(&exchange.response.claims).enumerate() {
+        all.push(Evidence::of_proof(exchange, Offence::Proof, index));
+        let truth = truths.iter().find(|truth| truth.call() == call).map(Verified::answer);
+        if let (Call::Transactions | Call::Receipts, Some(Answer::List(truth))) = (call, truth) {
+            let (entries, end) = (tries::of_items(truth), truth.len().max(claim.items.len()));
+            // Of a long list, the items that differ and the ends.
+            let tried = |item: &usize| *item < 4 || item + 2 > end || truth.get(*item) != claim.items.get(*item);
+            for item in (0..=end).filter(tried) {
+                all.push(Evidence::of_list(exchange, index, item as u32, &tries::prove(&entries, &alloy_rlp::encode(item)).1));
+            }
+        }
+    }
+    all
+}

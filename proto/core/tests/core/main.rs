@@ -1,0 +1,18 @@
+//! The protocol's logic from outside: against real chain data, and against the compiled contracts.
+
+// A failed unwrap in a helper is a failed test too.
+#![allow(clippy::unwrap_used)]
+
+mod bindings;
+mod decoders;
+mod differential;
+mod evm;
+mod fixture;
+mod ledger;
+mod network;
+mod proofs;
+mod quorum;
+mod tries;
+mod vectors;
+mod verdicts;
+mod wire;

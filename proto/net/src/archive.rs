@@ -1,0 +1,168 @@
+//! Headers and trie nodes by hash, from which any peer can serve the free headers and proofs.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use alloy_primitives::{Address, B256};
+use lru::LruCache;
+use parking_lot::Mutex;
+use parp_core::call::Target;
+use parp_core::header::Header;
+use parp_core::limits::MAX_TARGET_SLOTS;
+use parp_core::lookup::StateReader;
+use parp_core::registry::{Incomplete, Registry};
+use parp_core::trie::{Node, Nodes, Pool, ProofError};
+
+const HEADERS: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
+
+/// Why state could not be proven.
+#[derive(Debug, thiserror::Error)]
+pub enum SyncError<E> {
+    /// Proofs could not be had.
+    #[error(transparent)]
+    Fetch(E),
+    /// The proofs that came do not show what was asked.
+    #[error(transparent)]
+    Proof(#[from] ProofError),
+}
+
+/// Recently used headers and trie nodes, and all the nodes that prove the registry.
+pub struct Archive {
+    headers: Mutex<LruCache<B256, Header>>,
+    nodes: Mutex<LruCache<B256, Node>>,
+    mirror: Mutex<Arc<Mirror>>,
+}
+
+#[derive(Default)]
+struct Mirror {
+    storage_root: B256,
+    registry: Arc<Registry>,
+    nodes: Pool,
+}
+
+impl Archive {
+    /// An archive that keeps this many trie nodes, of about 600 bytes each, beside the registry's.
+    pub fn new(trie_nodes: NonZeroUsize) -> Self {
+        Self {
+            headers: LruCache::sparse(HEADERS).into(),
+            nodes: LruCache::sparse(trie_nodes).into(),
+            mirror: Mutex::default(),
+        }
+    }
+
+    /// The header with this hash. Nothing says that it is canonical.
+    pub fn header(&self, hash: B256) -> Option<Header> {
+        self.headers.lock().get(&hash).cloned()
+    }
+
+    /// Keeps a header.
+    pub fn keep_header(&self, header: &Header) {
+        self.headers.lock().put(header.hash(), header.clone());
+    }
+
+    /// As many as are here of a header and its ancestors, up to `count` in all.
+    pub fn ancestry(&self, hash: B256, count: u32) -> Vec<Header> {
+        std::iter::successors(self.header(hash), |child| {
+            self.header(child.parent_hash).filter(|parent| child.follows(parent))
+        })
+        .take(count as usize)
+        .collect()
+    }
+
+    /// Keeps trie nodes that a walk has used.
+    pub fn keep_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) {
+        let mut kept = self.nodes.lock();
+        for node in nodes {
+            kept.get_or_insert(node.hash(), || node.detached());
+        }
+    }
+
+    /// The nodes of `fresh`, and then those that are kept here.
+    pub fn nodes<'a>(&'a self, fresh: &'a Pool) -> impl Nodes + 'a {
+        let mirror = self.mirror.lock().clone();
+        move |hash| {
+            fresh.get(hash).or(mirror.nodes.get(hash)).cloned().or_else(|| self.nodes.lock().get(&hash).cloned())
+        }
+    }
+
+    /// The nodes that prove `targets` at `header`. It has `fetch` get only what is not here: first accounts,
+    /// whose proofs change with every block, then the slots that an unchanged storage root does not cover.
+    pub async fn prove<E, F>(
+        &self,
+        header: &Header,
+        targets: &[Target],
+        fetch: impl Fn(Vec<Target>) -> F,
+    ) -> Result<Pool, SyncError<E>>
+    where
+        F: Future<Output = Result<Vec<Node>, E>>,
+    {
+        let mut fresh = Pool::default();
+        for _ in ["accounts", "slots"] {
+            let missing = self.missing(header, targets, &mut fresh);
+            if missing.is_empty() {
+                break;
+            }
+            fresh.extend(fetch(missing).await.map_err(SyncError::Fetch)?);
+        }
+        let mut reader = StateReader::new(header, self.nodes(&fresh));
+        reader.cover(targets)?;
+        let used = reader.into_used();
+        self.keep_nodes(used.nodes());
+        Ok(used)
+    }
+
+    /// What of `targets` is not here. What is here goes into `fresh`, since it could be evicted during a fetch.
+    fn missing(&self, header: &Header, targets: &[Target], fresh: &mut Pool) -> Vec<Target> {
+        let mut reader = StateReader::new(header, self.nodes(fresh));
+        let missing = |target: &Target| {
+            let Ok(account) = reader.account(target.account) else {
+                return Some(Target { account: target.account, slots: Vec::new() });
+            };
+            let slots: Vec<B256> =
+                target.slots.iter().copied().filter(|slot| reader.slot(&account, *slot).is_err()).collect();
+            (!slots.is_empty()).then_some(Target { account: target.account, slots })
+        };
+        let missing = targets.iter().filter_map(missing).collect();
+        let used = reader.into_used();
+        *fresh = used;
+        missing
+    }
+
+    /// Proves the registry at `header`, fetching only the paths that changed since the last time.
+    pub async fn registry<E, F>(
+        &self,
+        header: &Header,
+        deposits: Address,
+        fetch: impl Fn(Vec<Target>) -> F,
+    ) -> Result<Arc<Registry>, SyncError<E>>
+    where
+        F: Future<Output = Result<Vec<Node>, E>>,
+    {
+        let mut fresh = self.prove(header, &[Target { account: deposits, slots: Vec::new() }], &fetch).await?;
+        let account = StateReader::new(header, &fresh).account(deposits)?;
+        let known = self.mirror.lock().clone();
+        if known.storage_root == account.storage_root {
+            return Ok(known.registry.clone());
+        }
+        loop {
+            let mut slots = {
+                let mut reader = StateReader::new(header, self.nodes(&fresh));
+                match Registry::read(&mut reader, &account) {
+                    Ok(registry) => return Ok(self.mirror(account.storage_root, registry, reader.into_used())),
+                    Err(Incomplete::Malformed) => return Err(ProofError::Malformed.into()),
+                    Err(Incomplete::Slots(slots)) => slots,
+                }
+            };
+            slots.truncate(MAX_TARGET_SLOTS);
+            let wanted = [Target { account: deposits, slots }];
+            let proven = self.prove(header, &wanted, &fetch).await?;
+            fresh.extend(proven.nodes().map(Node::detached));
+        }
+    }
+
+    fn mirror(&self, storage_root: B256, registry: Registry, nodes: Pool) -> Arc<Registry> {
+        let registry = Arc::new(registry);
+        *self.mirror.lock() = Arc::new(Mirror { storage_root, registry: registry.clone(), nodes });
+        registry
+    }
+}

@@ -1,0 +1,222 @@
+//! The transports and protocols of the swarm, and their settings.
+
+use std::io;
+use std::time::Duration;
+
+use alloy_primitives::{hex, keccak256};
+use libp2p::connection_limits::{self, ConnectionLimits};
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::Boxed;
+use libp2p::core::upgrade::Version;
+use libp2p::gossipsub::{self, IdentTopic, WhitelistSubscriptionFilter};
+use libp2p::identity::Keypair;
+use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
+use libp2p::request_response::{self, ProtocolSupport};
+use libp2p::swarm::NetworkBehaviour;
+use libp2p::swarm::behaviour::toggle::Toggle;
+use libp2p::{
+    PeerId, StreamProtocol, Swarm, Transport, autonat, dns, identify, kad, mdns, noise, quic, tcp, upnp, yamux,
+};
+use parp_core::digest::Deployment;
+use parp_core::limits::{
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GOSSIP_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+};
+
+use crate::codec::Codec;
+use crate::gate::Gate;
+use crate::{Config, identity};
+
+/// Longer than a block, so that a connection which carries a request a block stays.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+const PAID_TIMEOUT: Duration = Duration::from_secs(20);
+const FREE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Streams at once on one connection. libp2p drops any more without a word, so senders stay well below.
+const PAID_STREAMS: usize = 128;
+const FREE_STREAMS: usize = 64;
+const MAX_RECORDS: usize = 1 << 16;
+
+/// A node takes thousands of clients. A client takes a few, which follow the head through it.
+const NODE_INBOUND_CONNECTIONS: u32 = 4_096;
+const CLIENT_INBOUND_CONNECTIONS: u32 = 32;
+const OUTBOUND_CONNECTIONS: u32 = 256;
+const PENDING_CONNECTIONS: u32 = 256;
+const CONNECTIONS_PER_PEER: u32 = 4;
+
+pub(crate) type Gossip = gossipsub::Behaviour<gossipsub::IdentityTransform, WhitelistSubscriptionFilter>;
+
+#[derive(NetworkBehaviour)]
+pub(crate) struct Behaviour {
+    // These two come first, so that a connection that they deny reaches no other.
+    pub(crate) gate: Gate,
+    limits: connection_limits::Behaviour,
+    pub(crate) paid: request_response::Behaviour<Codec>,
+    pub(crate) free: request_response::Behaviour<Codec>,
+    pub(crate) gossip: Gossip,
+    pub(crate) kad: kad::Behaviour<MemoryStore>,
+    identify: Toggle<identify::Behaviour>,
+    autonat: Toggle<autonat::Behaviour>,
+    upnp: Toggle<upnp::tokio::Behaviour>,
+    mdns: Toggle<mdns::tokio::Behaviour>,
+}
+
+/// What is gossiped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Topic {
+    Adverts,
+    Heads,
+}
+
+impl Topic {
+    pub(crate) const ALL: [Self; 2] = [Self::Adverts, Self::Heads];
+
+    pub(crate) fn of(self, deployment: &Deployment) -> IdentTopic {
+        IdentTopic::new(name(deployment, if self == Self::Adverts { "adverts" } else { "heads" }))
+    }
+}
+
+fn name(deployment: &Deployment, service: &str) -> String {
+    format!("/parp/{}/{service}/1", hex::encode(&deployment.id()[..8]))
+}
+
+fn protocol(deployment: &Deployment, service: &str) -> StreamProtocol {
+    StreamProtocol::try_from_owned(name(deployment, service)).expect("the name starts with a slash")
+}
+
+pub(crate) fn swarm(config: &Config) -> io::Result<Swarm<Behaviour>> {
+    let keypair = identity::keypair(config.serving_key.as_ref());
+    let peer = keypair.public().to_peer_id();
+    let (deployment, is_node) = (&config.deployment, config.serving_key.is_some());
+    let requests = |service, codec, support, timeout, streams| {
+        let settings =
+            request_response::Config::default().with_request_timeout(timeout).with_max_concurrent_streams(streams);
+        request_response::Behaviour::with_codec(codec, [(protocol(deployment, service), support)], settings)
+    };
+    let limits = ConnectionLimits::default()
+        .with_max_established_incoming(Some(if is_node {
+            NODE_INBOUND_CONNECTIONS
+        } else {
+            CLIENT_INBOUND_CONNECTIONS
+        }))
+        .with_max_established_outgoing(Some(OUTBOUND_CONNECTIONS))
+        .with_max_pending_incoming(Some(PENDING_CONNECTIONS))
+        .with_max_pending_outgoing(Some(PENDING_CONNECTIONS))
+        .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER));
+    let identify = identify::Config::new(name(deployment, "node"), keypair.public()).with_cache_size(0);
+    let paid_side = if is_node { ProtocolSupport::Inbound } else { ProtocolSupport::Outbound };
+
+    let behaviour = Behaviour {
+        gate: Gate::new(),
+        limits: connection_limits::Behaviour::new(limits),
+        paid: requests(
+            "paid",
+            Codec::new(MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES),
+            paid_side,
+            PAID_TIMEOUT,
+            PAID_STREAMS,
+        ),
+        free: requests(
+            "free",
+            Codec::new(MAX_FREE_REQUEST_BYTES, MAX_FREE_REPLY_BYTES),
+            ProtocolSupport::Full,
+            FREE_TIMEOUT,
+            FREE_STREAMS,
+        ),
+        gossip: gossip(deployment, is_node).map_err(io::Error::other)?,
+        kad: kademlia(deployment, peer, is_node),
+        identify: is_node.then(|| identify::Behaviour::new(identify)).into(),
+        autonat: is_node.then(|| autonat::Behaviour::new(peer, autonat::Config::default())).into(),
+        upnp: (is_node && config.discovery.upnp).then(upnp::tokio::Behaviour::default).into(),
+        mdns: config
+            .discovery
+            .mdns
+            .then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer))
+            .transpose()?
+            .into(),
+    };
+    let settings = libp2p::swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+    Ok(Swarm::new(transport(&keypair, config.discovery.dns)?, behaviour, peer, settings))
+}
+
+fn transport(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+    let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)
+        .multiplex(yamux::Config::default())
+        .timeout(HANDSHAKE_TIMEOUT)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let mut settings = quic::Config::new(keypair);
+    settings.handshake_timeout = HANDSHAKE_TIMEOUT;
+    // What a peer can make us buffer, and enough for a hundred megabits at 150 ms.
+    (settings.max_stream_data, settings.max_connection_data) = (2 << 20, 4 << 20);
+    let quic = quic::tokio::Transport::new(settings).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let both = quic.or_transport(tcp).map(|either, _| either.into_inner());
+    Ok(if resolve_names { dns::tokio::Transport::system(both)?.boxed() } else { both.boxed() })
+}
+
+fn gossip(deployment: &Deployment, is_node: bool) -> Result<Gossip, String> {
+    // A node's mesh has room for the clients that graft to it. A client needs only a few sources.
+    let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 3, 8) };
+    let settings = gossipsub::ConfigBuilder::default()
+        .protocol_id(name(deployment, "gossip"), gossipsub::Version::V1_1)
+        .mesh_outbound_min(low / 2)
+        .mesh_n_low(low)
+        .mesh_n(usual)
+        .mesh_n_high(high)
+        .retain_scores(low)
+        .max_transmit_size(2 * MAX_GOSSIP_BYTES)
+        .connection_handler_queue_len(256)
+        // Payloads are signed already, and nothing is forwarded before it is checked.
+        .validation_mode(gossipsub::ValidationMode::Anonymous)
+        .validate_messages()
+        .message_id_fn(|message| keccak256([message.topic.as_str().as_bytes(), &message.data].concat())[..20].into())
+        .build()
+        .map_err(|error| error.to_string())?;
+    let topics = Topic::ALL.map(|topic| topic.of(deployment));
+    let filter = WhitelistSubscriptionFilter(topics.iter().map(IdentTopic::hash).collect());
+    let mut gossip = Gossip::new_with_subscription_filter(gossipsub::MessageAuthenticity::Anonymous, settings, filter)?;
+
+    // The defaults would punish quiet topics and clients behind one address. The gate limits addresses.
+    let topic_scores = gossipsub::TopicScoreParams {
+        topic_weight: 1.0,
+        time_in_mesh_weight: 0.0,
+        first_message_deliveries_cap: 20.0,
+        first_message_deliveries_decay: 0.99,
+        mesh_message_deliveries_weight: 0.0,
+        mesh_failure_penalty_weight: 0.0,
+        invalid_message_deliveries_weight: -100.0,
+        invalid_message_deliveries_decay: 0.99,
+        ..Default::default()
+    };
+    let scores = gossipsub::PeerScoreParams {
+        topics: topics.iter().map(|topic| (topic.hash(), topic_scores.clone())).collect(),
+        app_specific_weight: 1.0,
+        ip_colocation_factor_weight: 0.0,
+        retain_score: Duration::from_secs(60),
+        ..Default::default()
+    };
+    gossip.with_peer_score(scores, gossipsub::PeerScoreThresholds::default())?;
+    for topic in &topics {
+        gossip.subscribe(topic).map_err(|error| error.to_string())?;
+    }
+    Ok(gossip)
+}
+
+fn kademlia(deployment: &Deployment, peer: PeerId, is_node: bool) -> kad::Behaviour<MemoryStore> {
+    let mut settings = kad::Config::new(protocol(deployment, "kad"));
+    // Both the routing table and the store are filled by hand, from adverts whose stake is proven.
+    settings
+        .set_kbucket_inserts(kad::BucketInserts::Manual)
+        .set_record_filtering(kad::StoreInserts::FilterBoth)
+        .set_query_timeout(FREE_TIMEOUT)
+        .set_caching(kad::Caching::Disabled)
+        .set_replication_interval(None)
+        .set_publication_interval(None)
+        .set_provider_publication_interval(None)
+        .set_periodic_bootstrap_interval(is_node.then_some(Duration::from_secs(600)));
+    let store =
+        MemoryStoreConfig { max_records: MAX_RECORDS, max_value_bytes: MAX_GOSSIP_BYTES + 1, ..Default::default() };
+    let mut kad = kad::Behaviour::with_config(peer, MemoryStore::with_config(peer, store), settings);
+    kad.set_mode(Some(if is_node { kad::Mode::Server } else { kad::Mode::Client }));
+    kad
+}

@@ -1,0 +1,217 @@
+//! What is known of the nodes: the proven registry, and the adverts and attestations that it vouches for.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use alloy_primitives::Address;
+use alloy_primitives::map::{AddressMap, AddressSet};
+use libp2p::{Multiaddr, PeerId};
+use parking_lot::Mutex;
+use parp_core::advert::{ADVERT_LIFETIME, Advert};
+use parp_core::free::FreeReply;
+use parp_core::limits::MAX_GREETING_ITEMS;
+use parp_core::quorum::{Attestation, Committee};
+use parp_core::registry::Registry;
+use rand::seq::IteratorRandom;
+use tokio::sync::watch;
+
+use crate::host::{now_ms, now_secs};
+use crate::identity;
+use crate::rate::{Bucket, Rate};
+
+/// How far a signer's clock may be ahead of ours, in seconds.
+const CLOCK_SKEW: u64 = 10;
+const GREETING_ADVERTS: usize = 16;
+/// A development chain can mine dozens of blocks a second.
+const MEMBER_RATE: Rate = Rate { per_second: 50, burst: 100 };
+const OTHER_SIGNER_RATE: Rate = Rate { per_second: 1, burst: 10 };
+
+/// What became of a well-formed advert or attestation.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Admission {
+    New,
+    /// It is known, outdated, or over its signer's rate.
+    Stale,
+    /// Its signer has no stake that we know of, which may be because our registry is behind.
+    Unstaked,
+}
+
+/// The nodes of the network. Only stakers have entries, so its size is paid for in deposits.
+pub struct Directory {
+    own: Option<Address>,
+    registry: watch::Sender<Option<Arc<Registry>>>,
+    adverts: watch::Sender<AddressMap<Listed>>,
+    attestations: watch::Sender<AddressMap<Attestation>>,
+    signers: Mutex<Signers>,
+}
+
+#[derive(Clone)]
+struct Listed {
+    advert: Advert,
+    peer: PeerId,
+}
+
+#[derive(Default)]
+struct Signers {
+    /// Who has been in a committee. A peer with an older committee still needs their signatures, slashed or not.
+    members: AddressSet,
+    rates: AddressMap<Bucket>,
+}
+
+impl Directory {
+    pub(crate) fn new(own: Option<Address>) -> Self {
+        Self {
+            own,
+            registry: Default::default(),
+            adverts: Default::default(),
+            attestations: Default::default(),
+            signers: Mutex::default(),
+        }
+    }
+
+    /// The registry as it was last proven, once it has been.
+    pub fn registry(&self) -> Option<Arc<Registry>> {
+        self.registry.borrow().clone()
+    }
+
+    /// Takes a newly proven registry, and drops the adverts of nodes that have no stake in it.
+    pub fn set_registry(&self, registry: Arc<Registry>) {
+        if self.registry().is_some_and(|known| Arc::ptr_eq(&known, &registry)) {
+            return;
+        }
+        if let Some(committee) = registry.committee() {
+            self.expect_committee(&committee);
+        }
+        self.registry.send_replace(Some(registry));
+        self.adverts.send_modify(|adverts| adverts.retain(|node, _| self.is_staked(*node)));
+    }
+
+    /// Accepts attestations from these nodes from now on.
+    pub fn expect_committee(&self, committee: &Committee) {
+        let mut signers = self.signers.lock();
+        for member in committee.members() {
+            if signers.members.insert(member.node) {
+                signers.rates.remove(&member.node);
+            }
+        }
+    }
+
+    /// Whether the node has a proven stake, leaving or not.
+    pub fn is_staked(&self, node: Address) -> bool {
+        self.registry.borrow().as_ref().and_then(|registry| registry.get(node)).is_some_and(|entry| entry.stake > 0)
+    }
+
+    /// The newest advert of a staked node.
+    pub fn advert(&self, node: Address) -> Option<Advert> {
+        self.adverts.borrow().get(&node).map(|listed| listed.advert.clone())
+    }
+
+    /// The adverts that have not expired.
+    pub fn adverts(&self) -> Vec<Advert> {
+        let now = now_secs();
+        self.adverts
+            .borrow()
+            .values()
+            .map(|listed| &listed.advert)
+            .filter(|advert| advert.offer().expiry > now)
+            .cloned()
+            .collect()
+    }
+
+    /// The peer id of a node that has advertised.
+    pub fn peer(&self, node: Address) -> Option<PeerId> {
+        self.adverts.borrow().get(&node).map(|listed| listed.peer)
+    }
+
+    /// Full addresses of up to `count` other nodes, to start from another time.
+    pub fn sample_addresses(&self, count: usize) -> Vec<Multiaddr> {
+        let adverts = self.adverts.borrow();
+        let others = adverts.values().filter(|listed| Some(listed.advert.node()) != self.own);
+        let full = |listed: &Listed| {
+            let peer = listed.peer;
+            identity::addresses(&listed.advert).into_iter().filter_map(move |address| address.with_p2p(peer).ok())
+        };
+        others.choose_multiple(&mut rand::rng(), count).into_iter().flat_map(full).collect()
+    }
+
+    /// Each signer's newest attestation.
+    pub fn attestations(&self) -> watch::Receiver<AddressMap<Attestation>> {
+        self.attestations.subscribe()
+    }
+
+    /// Follows changes of the registry and the adverts.
+    pub fn changes(&self) -> Changes {
+        Changes(self.adverts.subscribe())
+    }
+
+    pub(crate) fn watch_registry(&self) -> watch::Receiver<Option<Arc<Registry>>> {
+        self.registry.subscribe()
+    }
+
+    pub(crate) fn admit_advert(&self, advert: &Advert) -> Admission {
+        let (node, offer, now) = (advert.node(), advert.offer(), now_secs());
+        if !self.is_staked(node) {
+            return Admission::Unstaked;
+        }
+        let current = (now + 1..=now + ADVERT_LIFETIME + CLOCK_SKEW).contains(&offer.expiry);
+        let admitted = self.adverts.send_if_modified(|adverts| {
+            let known = adverts.get(&node).map(|listed| listed.advert.offer());
+            let newer = known.is_none_or(|known| known.sequence < offer.sequence || known.expiry <= now);
+            let admitted = current && newer && self.within_rate(node);
+            if admitted {
+                adverts.insert(node, Listed { advert: advert.clone(), peer: identity::peer_of(advert.public_key()) });
+            }
+            admitted
+        });
+        if admitted { Admission::New } else { Admission::Stale }
+    }
+
+    pub(crate) fn admit_attestation(&self, attestation: &Attestation) -> Admission {
+        let signer = attestation.signer();
+        if !self.signers.lock().members.contains(&signer) && !self.is_staked(signer) {
+            return Admission::Unstaked;
+        }
+        let admitted = self.attestations.send_if_modified(|newest| {
+            let newer = newest.get(&signer).is_none_or(|known| known.time_ms() < attestation.time_ms());
+            let admitted = newer && attestation.time_ms() <= now_ms() + 1000 * CLOCK_SKEW && self.within_rate(signer);
+            if admitted {
+                newest.insert(signer, attestation.clone());
+            }
+            admitted
+        });
+        if admitted { Admission::New } else { Admission::Stale }
+    }
+
+    /// The reply to a hello: the newest attestations, members' first, and our own advert with some others.
+    pub fn greeting(&self) -> FreeReply {
+        let mut attestations: Vec<Attestation> = self.attestations.borrow().values().cloned().collect();
+        let signers = self.signers.lock();
+        attestations.sort_by_key(|vote| std::cmp::Reverse((signers.members.contains(&vote.signer()), vote.time_ms())));
+        drop(signers);
+        let (own, others): (Vec<_>, Vec<_>) =
+            self.adverts().into_iter().partition(|advert| Some(advert.node()) == self.own);
+        let others = others.into_iter().choose_multiple(&mut rand::rng(), GREETING_ADVERTS);
+        FreeReply::Greeting {
+            attestations: attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect(),
+            adverts: own.iter().chain(&others).map(Advert::encode).collect(),
+        }
+    }
+
+    fn within_rate(&self, signer: Address) -> bool {
+        let (mut signers, now) = (self.signers.lock(), Instant::now());
+        let rate = if signers.members.contains(&signer) { MEMBER_RATE } else { OTHER_SIGNER_RATE };
+        signers.rates.entry(signer).or_insert_with(|| Bucket::full(rate, now)).take(1, now)
+    }
+}
+
+/// Tells when the directory's nodes have changed.
+pub struct Changes(watch::Receiver<AddressMap<Listed>>);
+
+impl Changes {
+    /// Waits until the registry or an advert has changed since the last call.
+    pub async fn next(&mut self) {
+        if self.0.changed().await.is_err() {
+            std::future::pending().await
+        }
+    }
+}

@@ -1,0 +1,301 @@
+//! The one task that owns the swarm.
+
+mod dht;
+mod requests;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use alloy_primitives::{Address, B256};
+use bytes::Bytes;
+use futures::StreamExt;
+use libp2p::gossipsub::{self, MessageAcceptance, MessageId};
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::dial_opts::DialOpts;
+use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, mdns};
+use parp_core::advert::Advert;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use self::dht::Queries;
+use self::requests::Requests;
+pub(crate) use self::requests::Service;
+use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
+use crate::directory::Admission;
+use crate::validator::Unchecked;
+use crate::{AskError, Config, Directory, Inbox, Presence, Reachability, identity};
+
+const COMMAND_QUEUE: usize = 1_024;
+const UNCHECKED_QUEUE: usize = 1_024;
+/// What a message of no use costs its sender. An honest peer forwards only what it could check.
+const USELESS_MESSAGE_COST: u32 = 10;
+/// Keeps staked peers in the gossip mesh ahead of any stranger.
+const STAKED_SCORE: f64 = 50.0;
+
+pub(crate) enum Command {
+    Send {
+        service: Service,
+        peer: PeerId,
+        bytes: Bytes,
+        reply: oneshot::Sender<Result<Bytes, AskError>>,
+    },
+    Dial(Multiaddr, oneshot::Sender<Result<PeerId, String>>),
+    Ban(PeerId),
+    Favour(PeerId),
+    Publish(Topic, Bytes),
+    /// The outcome for an [`Unchecked`]. No admission means that it was malformed.
+    Checked {
+        source: PeerId,
+        id: Option<MessageId>,
+        admission: Option<Admission>,
+    },
+    Route(Advert),
+    Put(Advert),
+    Get(Address, mpsc::Sender<Bytes>),
+    Closest(B256, oneshot::Sender<Vec<PeerId>>),
+    RoutingTable(oneshot::Sender<Vec<PeerId>>),
+}
+
+/// The far ends of the driver's queues.
+pub(crate) struct Ends {
+    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) unchecked: mpsc::Receiver<Unchecked>,
+    pub(crate) inbox: Inbox,
+}
+
+pub(crate) struct Driver {
+    swarm: Swarm<Behaviour>,
+    topics: [(Topic, gossipsub::TopicHash); Topic::ALL.len()],
+    directory: Arc<Directory>,
+    presence: watch::Sender<Presence>,
+    commands: mpsc::Receiver<Command>,
+    unchecked: mpsc::Sender<Unchecked>,
+    dials: HashMap<ConnectionId, oneshot::Sender<Result<PeerId, String>>>,
+    requests: Requests,
+    queries: Queries,
+}
+
+impl Driver {
+    pub(crate) fn new(
+        config: &Config,
+        directory: Arc<Directory>,
+        presence: watch::Sender<Presence>,
+    ) -> io::Result<(Self, Ends)> {
+        let (command_sender, commands) = mpsc::channel(COMMAND_QUEUE);
+        let (unchecked, unchecked_receiver) = mpsc::channel(UNCHECKED_QUEUE);
+        let (requests, inbox) = Requests::new();
+        let driver = Self {
+            swarm: behaviour::swarm(config)?,
+            topics: Topic::ALL.map(|topic| (topic, topic.of(&config.deployment).hash())),
+            directory,
+            presence,
+            commands,
+            unchecked,
+            dials: HashMap::new(),
+            requests,
+            queries: Queries::default(),
+        };
+        Ok((driver, Ends { commands: command_sender, unchecked: unchecked_receiver, inbox }))
+    }
+
+    pub(crate) fn peer(&self) -> PeerId {
+        *self.swarm.local_peer_id()
+    }
+
+    /// Listens, and waits until the port is known.
+    pub(crate) async fn listen(&mut self, address: &Multiaddr) -> Result<(), String> {
+        ensure_tcp_port_is_free(address).map_err(|error| error.to_string())?;
+        let id = self.swarm.listen_on(address.clone()).map_err(|error| explain(&error))?;
+        loop {
+            let event = self.swarm.select_next_some().await;
+            let outcome = match &event {
+                SwarmEvent::NewListenAddr { listener_id, .. } if *listener_id == id => Some(Ok(())),
+                SwarmEvent::ListenerClosed { listener_id, .. } if *listener_id == id => {
+                    Some(Err("it closed at once".into()))
+                }
+                _ => None,
+            };
+            self.on_event(event);
+            if let Some(outcome) = outcome {
+                return outcome;
+            }
+        }
+    }
+
+    pub(crate) async fn run(mut self) {
+        let mut registry = self.directory.watch_registry();
+        registry.mark_changed();
+        loop {
+            tokio::select! {
+                event = self.swarm.select_next_some() => self.on_event(event),
+                Some(command) = self.commands.recv() => self.on_command(command),
+                Some(reply) = self.requests.replies.next() => self.send_reply(reply),
+                Ok(()) = registry.changed() => self.on_registry(),
+            }
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        match command {
+            Command::Send { service, peer, bytes, reply } => self.send_request(service, peer, bytes, reply),
+            Command::Dial(address, reply) => {
+                let options = DialOpts::from(address);
+                let id = options.connection_id();
+                match self.swarm.dial(options) {
+                    Ok(()) => drop(self.dials.insert(id, reply)),
+                    Err(error) => drop(reply.send(Err(explain_dial(&error)))),
+                }
+            }
+            Command::Ban(peer) => self.ban(peer),
+            Command::Favour(peer) => self.swarm.behaviour_mut().gate.set_favoured(peer, true),
+            Command::Publish(topic, bytes) => {
+                // With nobody subscribed yet this fails, and peers get it with their next hello.
+                let _ = self.swarm.behaviour_mut().gossip.publish(self.topics[topic as usize].1.clone(), bytes);
+            }
+            Command::Checked { source, id, admission } => self.on_checked(source, id, admission),
+            Command::Route(advert) => self.route(&advert),
+            Command::Put(advert) => self.put(&advert),
+            Command::Get(node, found) => self.get(node, found),
+            Command::Closest(key, reply) => self.closest(key, reply),
+            Command::RoutingTable(reply) => drop(reply.send(self.routing_table())),
+        }
+    }
+
+    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::Behaviour(event) => self.on_protocol_event(event),
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, num_established, .. } => {
+                if num_established.get() == 1 {
+                    let node = identity::node_of(peer_id);
+                    self.presence.send_modify(|presence| _ = presence.connected.insert(peer_id, node));
+                    node.inspect(|node| self.rank(peer_id, *node));
+                }
+                self.dials.remove(&connection_id).map(|reply| reply.send(Ok(peer_id)));
+            }
+            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
+                self.dials.remove(&connection_id).map(|reply| reply.send(Err(explain_dial(&error))));
+            }
+            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
+                self.presence.send_modify(|presence| _ = presence.connected.remove(&peer_id));
+            }
+            SwarmEvent::NewListenAddr { .. }
+            | SwarmEvent::ExpiredListenAddr { .. }
+            | SwarmEvent::ExternalAddrConfirmed { .. }
+            | SwarmEvent::ExternalAddrExpired { .. } => self.presence.send_modify(|presence| {
+                presence.listening = self.swarm.listeners().cloned().collect();
+                presence.listening.sort();
+                presence.external = self.swarm.external_addresses().cloned().collect();
+            }),
+            _ => {}
+        }
+    }
+
+    fn on_protocol_event(&mut self, event: BehaviourEvent) {
+        match event {
+            BehaviourEvent::Paid(event) => self.on_request_event(Service::Paid, event),
+            BehaviourEvent::Free(event) => self.on_request_event(Service::Free, event),
+            BehaviourEvent::Kad(event) => self.on_dht_event(event),
+            BehaviourEvent::Gossip(gossipsub::Event::Message { propagation_source, message_id, message }) => {
+                if let Some(&(topic, _)) = self.topics.iter().find(|(_, hash)| *hash == message.topic) {
+                    self.check(Unchecked {
+                        source: propagation_source,
+                        id: Some(message_id),
+                        topic,
+                        bytes: message.data.into(),
+                    });
+                }
+            }
+            BehaviourEvent::Autonat(autonat::Event::StatusChanged { new, .. }) => {
+                let reachability = match new {
+                    autonat::NatStatus::Public(_) => Reachability::Public,
+                    autonat::NatStatus::Private => Reachability::Private,
+                    autonat::NatStatus::Unknown => Reachability::Unknown,
+                };
+                self.presence.send_modify(|presence| presence.reachability = reachability);
+            }
+            BehaviourEvent::Mdns(mdns::Event::Discovered(found)) => {
+                for (peer, _) in found {
+                    // mDNS gives the swarm the addresses. A peer that is connected or being dialled is skipped.
+                    let _ = self.swarm.dial(peer);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Queues a message for the validator. Strangers get only half of the queue.
+    fn check(&mut self, message: Unchecked) {
+        let reserved = if self.swarm.behaviour().gate.is_favoured(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
+        if self.unchecked.capacity() > reserved {
+            let _ = self.unchecked.try_send(message);
+        } else {
+            self.on_checked(message.source, message.id, Some(Admission::Stale));
+        }
+    }
+
+    fn on_checked(&mut self, source: PeerId, id: Option<MessageId>, admission: Option<Admission>) {
+        let Behaviour { gate, gossip, .. } = self.swarm.behaviour_mut();
+        let acceptance = match admission {
+            Some(Admission::New) => MessageAcceptance::Accept,
+            Some(Admission::Stale) if gate.is_favoured(source) => MessageAcceptance::Ignore,
+            Some(_) if gate.has_patience(source, USELESS_MESSAGE_COST, Instant::now()) => MessageAcceptance::Ignore,
+            _ => MessageAcceptance::Reject,
+        };
+        let rejected = matches!(acceptance, MessageAcceptance::Reject);
+        if let Some(id) = id {
+            gossip.report_message_validation_result(&id, &source, acceptance);
+        }
+        if rejected && self.swarm.is_connected(&source) {
+            self.ban(source);
+        }
+    }
+
+    fn on_registry(&mut self) {
+        self.unroute_unstaked();
+        let connected = self.presence.borrow().connected.clone();
+        for (peer, node) in connected {
+            node.inspect(|node| self.rank(peer, *node));
+        }
+    }
+
+    fn rank(&mut self, peer: PeerId, node: Address) {
+        let staked = self.directory.is_staked(node);
+        let behaviour = self.swarm.behaviour_mut();
+        behaviour.gate.set_favoured(peer, staked);
+        behaviour.gossip.set_application_score(&peer, if staked { STAKED_SCORE } else { 0.0 });
+    }
+
+    fn ban(&mut self, peer: PeerId) {
+        tracing::debug!(%peer, "banned a peer");
+        self.swarm.behaviour_mut().gate.ban(peer);
+        let _ = self.swarm.disconnect_peer_id(peer);
+    }
+}
+
+/// libp2p listens with `SO_REUSEPORT`, so two programs would share a port and each get half of the connections.
+fn ensure_tcp_port_is_free(address: &Multiaddr) -> io::Result<()> {
+    let mut parts = address.iter();
+    match (parts.next(), parts.next()) {
+        (Some(Protocol::Ip4(ip)), Some(Protocol::Tcp(port))) => std::net::TcpListener::bind((ip, port)).map(drop),
+        _ => Ok(()),
+    }
+}
+
+fn explain(error: &TransportError<io::Error>) -> String {
+    let TransportError::Other(error) = error else {
+        return "it is not a TCP or QUIC address, or is a name and the network file has DNS off".into();
+    };
+    let root = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
+    root.map(ToString::to_string).filter(|cause| !cause.is_empty()).unwrap_or_else(|| error.to_string())
+}
+
+fn explain_dial(error: &DialError) -> String {
+    let cause = match error {
+        DialError::Transport(attempts) if !attempts.is_empty() => explain(&attempts[0].1),
+        DialError::WrongPeerId { obtained, .. } => format!("another peer is there: {obtained}"),
+        other => other.to_string(),
+    };
+    parp_core::text::printable(&cause)
+}

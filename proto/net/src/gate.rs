@@ -1,0 +1,259 @@
+//! Who may connect, and how much each peer, each IP prefix and all strangers together may ask for free.
+
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::num::NonZeroUsize;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use libp2p::core::Endpoint;
+use libp2p::core::transport::PortUse;
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandlerInEvent, ToSwarm, dummy};
+use libp2p::{Multiaddr, PeerId};
+use lru::LruCache;
+
+use crate::rate::{Bucket, Rate};
+
+/// A token is about one cheap lookup. Following the head takes a few a block, and joining some hundred once.
+const PEER_RATE: Rate = Rate { per_second: 100, burst: 1_000 };
+const PREFIX_RATE: Rate = Rate { per_second: 200, burst: 3_000 };
+const STRANGERS_RATE: Rate = Rate { per_second: 2_000, burst: 10_000 };
+/// A new identity is free, so the handshake that it needs is charged to its prefix.
+const CONNECTION_COST: u32 = 20;
+const CONNECTIONS_PER_PREFIX: usize = 64;
+
+const BAN: Duration = Duration::from_secs(60);
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8_192).unwrap();
+
+#[derive(Debug, thiserror::Error)]
+enum Denied {
+    #[error("the peer is banned")]
+    Banned,
+    #[error("too many connections from this address range")]
+    Prefix,
+}
+
+struct Guest {
+    prefix: Option<IpAddr>,
+    bucket: Bucket,
+    favoured: bool,
+}
+
+pub(crate) struct Gate {
+    guests: HashMap<PeerId, Guest>,
+    inbound: HashMap<ConnectionId, IpAddr>,
+    inbound_by_prefix: HashMap<IpAddr, usize>,
+    prefixes: LruCache<IpAddr, Bucket>,
+    strangers: Bucket,
+    banned: LruCache<PeerId, Instant>,
+}
+
+impl Gate {
+    pub(crate) fn new() -> Self {
+        Self {
+            guests: HashMap::new(),
+            inbound: HashMap::new(),
+            inbound_by_prefix: HashMap::new(),
+            prefixes: LruCache::sparse(REMEMBERED),
+            strangers: Bucket::full(STRANGERS_RATE, Instant::now()),
+            banned: LruCache::sparse(REMEMBERED),
+        }
+    }
+
+    /// Charges a connected peer. One that pays or is staked answers to its own limit only,
+    /// so that a flood of strangers cannot starve it.
+    pub(crate) fn allows(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
+        let Some(&Guest { prefix, favoured, .. }) = self.guests.get(&peer) else { return false };
+        self.has_patience(peer, cost, now)
+            && (favoured
+                || prefix.is_none_or(|prefix| self.charge_prefix(prefix, cost, now)) && self.strangers.take(cost, now))
+    }
+
+    /// Charges the peer's own limit alone.
+    pub(crate) fn has_patience(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
+        self.guests.get_mut(&peer).is_some_and(|guest| guest.bucket.take(cost, now))
+    }
+
+    pub(crate) fn set_favoured(&mut self, peer: PeerId, favoured: bool) {
+        if let Some(guest) = self.guests.get_mut(&peer) {
+            guest.favoured = favoured;
+        }
+    }
+
+    pub(crate) fn is_favoured(&self, peer: PeerId) -> bool {
+        self.guests.get(&peer).is_some_and(|guest| guest.favoured)
+    }
+
+    pub(crate) fn ban(&mut self, peer: PeerId) {
+        self.banned.put(peer, Instant::now() + BAN);
+    }
+
+    fn charge_prefix(&mut self, prefix: IpAddr, cost: u32, now: Instant) -> bool {
+        self.prefixes.get_or_insert_mut(prefix, || Bucket::full(PREFIX_RATE, now)).take(cost, now)
+    }
+
+    fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
+        match self.banned.peek(&peer) {
+            Some(until) if Instant::now() < *until => Err(ConnectionDenied::new(Denied::Banned)),
+            _ => Ok(dummy::ConnectionHandler),
+        }
+    }
+
+    fn forget(&mut self, connection: ConnectionId) {
+        let Some(prefix) = self.inbound.remove(&connection) else { return };
+        match self.inbound_by_prefix.get_mut(&prefix) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.inbound_by_prefix.remove(&prefix)),
+        }
+    }
+}
+
+/// What one party can be taken to control: a /24 or a /48. Loopback addresses each stand alone.
+fn prefix(address: &Multiaddr) -> Option<IpAddr> {
+    let ip = match address.iter().next()? {
+        Protocol::Ip4(ip) => IpAddr::V4(ip),
+        Protocol::Ip6(ip) => ip.to_canonical(),
+        _ => return None,
+    };
+    Some(match ip {
+        _ if ip.is_loopback() => ip,
+        IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() & !0xff).into(),
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 80 << 80).into(),
+    })
+}
+
+impl NetworkBehaviour for Gate {
+    type ConnectionHandler = dummy::ConnectionHandler;
+    type ToSwarm = Infallible;
+
+    fn handle_pending_inbound_connection(
+        &mut self,
+        id: ConnectionId,
+        _: &Multiaddr,
+        remote: &Multiaddr,
+    ) -> Result<(), ConnectionDenied> {
+        let Some(prefix) = prefix(remote) else { return Ok(()) };
+        let full = self.inbound_by_prefix.get(&prefix).is_some_and(|count| *count >= CONNECTIONS_PER_PREFIX);
+        if full || !self.charge_prefix(prefix, CONNECTION_COST, Instant::now()) {
+            return Err(ConnectionDenied::new(Denied::Prefix));
+        }
+        self.inbound.insert(id, prefix);
+        *self.inbound_by_prefix.entry(prefix).or_default() += 1;
+        Ok(())
+    }
+
+    fn handle_established_inbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: &Multiaddr,
+    ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
+        self.admit(peer)
+    }
+
+    fn handle_established_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: PeerId,
+        _: &Multiaddr,
+        _: Endpoint,
+        _: PortUse,
+    ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
+        self.admit(peer)
+    }
+
+    fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
+        match event {
+            FromSwarm::ConnectionEstablished(opened) => {
+                self.guests.entry(opened.peer_id).or_insert_with(|| Guest {
+                    prefix: prefix(opened.endpoint.get_remote_address()),
+                    bucket: Bucket::full(PEER_RATE, Instant::now()),
+                    favoured: false,
+                });
+            }
+            FromSwarm::ConnectionClosed(closed) => {
+                self.forget(closed.connection_id);
+                if closed.remaining_established == 0 {
+                    self.guests.remove(&closed.peer_id);
+                }
+            }
+            FromSwarm::ListenFailure(failure) => self.forget(failure.connection_id),
+            _ => {}
+        }
+    }
+
+    fn on_connection_handler_event(&mut self, _: PeerId, _: ConnectionId, event: Infallible) {
+        match event {}
+    }
+
+    fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, THandlerInEvent<Self>>> {
+        Poll::Pending
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn address(ip: &str) -> Multiaddr {
+        Multiaddr::from(ip.parse::<IpAddr>().unwrap()).with(Protocol::Tcp(1))
+    }
+
+    fn guest(gate: &mut Gate, ip: &str, now: Instant) -> PeerId {
+        let peer = PeerId::random();
+        gate.guests.insert(
+            peer,
+            Guest { prefix: prefix(&address(ip)), bucket: Bucket::full(PEER_RATE, now), favoured: false },
+        );
+        peer
+    }
+
+    #[test]
+    fn neighbours_share_a_prefix() {
+        let same = |a, b| prefix(&address(a)) == prefix(&address(b));
+        assert!(
+            same("192.0.2.1", "192.0.2.200")
+                && same("192.0.2.1", "::ffff:192.0.2.9")
+                && same("2001:db8:1::1", "2001:db8:1:2::")
+        );
+        assert!(
+            !same("192.0.2.1", "192.0.3.1")
+                && !same("2001:db8:1::1", "2001:db8:2::1")
+                && !same("127.0.0.2", "127.0.0.3")
+        );
+    }
+
+    #[test]
+    fn a_prefix_has_a_limit_of_connections_which_closing_frees() {
+        let (mut gate, from) = (Gate::new(), address("192.0.2.1"));
+        let connect = |gate: &mut Gate, id, from| {
+            gate.handle_pending_inbound_connection(ConnectionId::new_unchecked(id), from, from).is_ok()
+        };
+        assert!((0..CONNECTIONS_PER_PREFIX).all(|id| connect(&mut gate, id, &from)));
+        assert!(!connect(&mut gate, 1_000, &from));
+        let elsewhere = address("198.51.100.1");
+        assert!(connect(&mut gate, 1_001, &elsewhere));
+        gate.forget(ConnectionId::new_unchecked(0));
+        assert!(connect(&mut gate, 1_002, &from));
+    }
+
+    #[test]
+    fn strangers_meet_three_limits_and_a_favoured_peer_only_its_own() {
+        let (mut gate, now) = (Gate::new(), Instant::now());
+        let drain = |gate: &mut Gate, ip: &str| {
+            let peer = guest(gate, ip, now);
+            (0..).take_while(|_| gate.allows(peer, 1, now)).count() as u32
+        };
+        assert_eq!(drain(&mut gate, "192.0.2.1"), PEER_RATE.burst);
+        assert_eq!((0..9).map(|_| drain(&mut gate, "192.0.2.2")).sum::<u32>(), PREFIX_RATE.burst - PEER_RATE.burst);
+        let elsewhere: u32 = (0..20).map(|net| drain(&mut gate, &format!("198.51.{net}.1"))).sum();
+        assert_eq!(elsewhere, STRANGERS_RATE.burst - PREFIX_RATE.burst);
+
+        let customer = guest(&mut gate, "192.0.2.3", now);
+        gate.set_favoured(customer, true);
+        assert!(gate.allows(customer, PEER_RATE.burst, now) && !gate.allows(customer, 1, now));
+    }
+}

@@ -1,0 +1,21 @@
+//! What both kinds of peer need from the machine that they run on: a clock, files, a store and a terminal.
+
+mod database;
+mod files;
+mod program;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use self::database::{Database, Schema, StoreError, Stored, default_data_dir};
+pub use self::files::{FileError, KeyArgs, read_key, read_network, read_text, write_atomically};
+pub use self::program::{Failure, Signals, run_program};
+
+/// Unix time in milliseconds.
+pub fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// Unix time in seconds.
+pub fn now_secs() -> u64 {
+    now_ms() / 1000
+}

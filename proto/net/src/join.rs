@@ -1,0 +1,141 @@
+//! Keeps a peer in the swarm: connected to a few nodes, and with current adverts of a sample of them.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use futures::StreamExt;
+use futures::future::join_all;
+use futures::stream::FuturesUnordered;
+use libp2p::multiaddr::Protocol;
+use libp2p::{Multiaddr, PeerId};
+use parp_core::advert::ADVERT_LIFETIME;
+use rand::seq::IteratorRandom;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::host::now_secs;
+use crate::{Net, node_of};
+
+const CONNECTED_NODES: usize = 3;
+/// How many nodes a peer looks for, whatever the size of the network.
+pub const SAMPLE: usize = 32;
+const AT_ONCE: usize = 4;
+/// An advert is looked for again this long before it ends. Nodes renew theirs well before that.
+const RENEWAL_MARGIN: u64 = ADVERT_LIFETIME / 6;
+
+const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// With no node connected nothing works, so the seeds are tried more often.
+const LONGEST_PAUSE_ALONE: Duration = Duration::from_secs(3);
+/// A round does not wait longer for a slow peer. What it asked for still arrives.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Text that is not a peer's address.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{0:?} is not a multiaddr such as /ip4/192.0.2.1/udp/9595/quic-v1 or /dnsaddr/example.org")]
+pub struct BadPeer(String);
+
+/// Reads a multiaddr.
+pub fn parse_peer(text: &str) -> Result<Multiaddr, BadPeer> {
+    text.trim().parse().ok().filter(|address: &Multiaddr| !address.is_empty()).ok_or_else(|| BadPeer(text.to_owned()))
+}
+
+pub(crate) async fn run(net: Net, seeds: Vec<Multiaddr>) {
+    // A dial that hangs must not hold up the rounds, nor the other seeds.
+    let seeding = seeds.into_iter().map(|seed| tend_seed(&net, seed)).collect::<FuturesUnordered<_>>().collect::<()>();
+    tokio::join!(seeding, explore(&net));
+}
+
+async fn tend_seed(net: &Net, seed: Multiaddr) {
+    let mut peer = seed.iter().find_map(|part| if let Protocol::P2p(peer) = part { Some(peer) } else { None });
+    if peer == Some(net.peer()) {
+        return;
+    }
+    let mut presence = net.presence();
+    let mut pause = SHORTEST_PAUSE;
+    loop {
+        let needed = !peer.is_some_and(|peer| presence.borrow().connected.contains_key(&peer))
+            && connected_nodes(net).len() < CONNECTED_NODES;
+        if !needed {
+            pause = SHORTEST_PAUSE;
+            let _ = timeout(LONGEST_PAUSE, presence.changed()).await;
+        } else {
+            let outcome = match net.dial(seed.clone()).await {
+                Ok(dialled) => net.greet(*peer.insert(dialled)).await.map_err(|error| error.to_string()),
+                Err(error) => Err(error),
+            };
+            net.note_seed(&seed, outcome.err());
+            pause = longer(net, pause);
+        }
+        sleep(pause).await;
+    }
+}
+
+async fn explore(net: &Net) {
+    let mut registry = net.directory().watch_registry();
+    let mut presence = net.presence();
+    let mut looked_up = HashMap::new();
+    let mut pause = SHORTEST_PAUSE;
+    loop {
+        let known = net.directory().adverts().len();
+        let _ = timeout(PATIENCE, round(net, &mut looked_up)).await;
+        pause = if net.directory().adverts().len() > known { SHORTEST_PAUSE } else { longer(net, pause) };
+        let nodes = connected_nodes(net).len();
+        // A newly connected node may need a hello, and a lost one a replacement.
+        let churn = async {
+            while presence.changed().await.is_ok() && connected_nodes(net).len() == nodes {}
+            sleep(SHORTEST_PAUSE).await;
+        };
+        tokio::select! {
+            Ok(()) = registry.changed() => pause = SHORTEST_PAUSE,
+            () = churn => {}
+            () = sleep(pause) => {}
+        }
+    }
+}
+
+fn longer(net: &Net, pause: Duration) -> Duration {
+    (2 * pause).min(if connected_nodes(net).is_empty() { LONGEST_PAUSE_ALONE } else { LONGEST_PAUSE })
+}
+
+/// `looked_up` has when each missing node was last looked for, so that dead ones cost little.
+async fn round(net: &Net, looked_up: &mut HashMap<Address, (Instant, Duration)>) {
+    let directory = net.directory();
+    let Some(registry) = directory.registry() else { return };
+    let own = node_of(net.peer());
+    let is_current = |node: Address| {
+        directory.advert(node).is_some_and(|advert| advert.offer().expiry > now_secs() + RENEWAL_MARGIN)
+    };
+    let others = || registry.active().map(|entry| entry.node).filter(|node| Some(*node) != own);
+    let lacks_sample = || others().filter(|node| is_current(*node)).count() < SAMPLE.min(others().count());
+
+    let connected = connected_nodes(net);
+    let mut to_greet: Vec<PeerId> =
+        connected.iter().filter(|(_, node)| !is_current(*node)).map(|(peer, _)| *peer).take(AT_ONCE).collect();
+    let unconnected = others()
+        .filter(|node| connected.iter().all(|(_, other)| other != node))
+        .filter_map(|node| directory.peer(node));
+    to_greet.extend(unconnected.choose_multiple(&mut rand::rng(), CONNECTED_NODES.saturating_sub(connected.len())));
+    if to_greet.is_empty() && lacks_sample() {
+        to_greet.extend(net.presence().borrow().connected.keys().choose(&mut rand::rng()));
+    }
+    join_all(to_greet.into_iter().map(|peer| net.greet(peer))).await;
+
+    looked_up.retain(|node, _| registry.is_active(*node) && !is_current(*node));
+    if lacks_sample() {
+        let due = others()
+            .filter(|node| !is_current(*node) && looked_up.get(node).is_none_or(|(at, wait)| at.elapsed() >= *wait));
+        let missing = due.choose_multiple(&mut rand::rng(), AT_ONCE);
+        for node in &missing {
+            let wait = looked_up.get(node).map_or(SHORTEST_PAUSE, |(_, wait)| (2 * *wait).min(10 * LONGEST_PAUSE));
+            looked_up.insert(*node, (Instant::now(), wait));
+        }
+        join_all(missing.into_iter().map(|node| net.find(node))).await;
+    }
+}
+
+fn connected_nodes(net: &Net) -> Vec<(PeerId, Address)> {
+    let presence = net.presence();
+    let nodes: Vec<_> = presence.borrow().connected.iter().filter_map(|(peer, node)| Some((*peer, (*node)?))).collect();
+    nodes.into_iter().filter(|(_, node)| net.directory().is_staked(*node)).collect()
+}
