@@ -37,7 +37,8 @@ fn act(evm: &mut Evm, from: Address, action: Action) -> Result<(), &'static str>
 /// The state from the slot, which must also be what the contract itself says.
 fn state(evm: &mut Evm, parties: &Parties) -> State {
     let state = State::from_slot(evm.slot(CAST.deployment.channels(), parties.slot()));
-    let output = evm.simulate(CAST.deployment.channels(), &channels::channelsOfCall { ids: vec![parties.id()] }.abi_encode());
+    let output =
+        evm.simulate(CAST.deployment.channels(), &channels::channelsOfCall { ids: vec![parties.id()] }.abi_encode());
     assert_eq!(State::from(channels::channelsOfCall::abi_decode_returns(&output.unwrap()).unwrap().remove(0)), state);
     state
 }
@@ -86,7 +87,10 @@ fn a_consent_holds_in_rust_exactly_when_it_opens() {
         (parties, consent, true),
     ] {
         assert_eq!(consent.is_for(&CAST.deployment, &parties), good);
-        assert_eq!(act(evm, parties.wallet, Action::Open(vec![(parties, consent)])), if good { Ok(()) } else { Err("NoConsent") });
+        assert_eq!(
+            act(evm, parties.wallet, Action::Open(vec![(parties, consent)])),
+            if good { Ok(()) } else { Err("NoConsent") }
+        );
     }
 }
 
@@ -94,7 +98,9 @@ fn a_consent_holds_in_rust_exactly_when_it_opens() {
 fn the_registry_is_read_from_storage_with_every_fate() {
     let (evm, contract) = (&mut Evm::new(), CAST.deployment.deposits());
     let [rich, leaving, gone] = [b"a", b"b", b"c"].map(|seed| Key::from_seed(seed));
-    [(&rich, 1 << 95), (&leaving, 2 * ETHER), (&gone, ETHER)].into_iter().for_each(|(key, stake)| evm.register(key, stake));
+    [(&rich, 1 << 95), (&leaving, 2 * ETHER), (&gone, ETHER)]
+        .into_iter()
+        .for_each(|(key, stake)| evm.register(key, stake));
     evm.send(OWNER, contract, 0, &deposits::leaveCall { node: gone.address() }.abi_encode()).unwrap();
     evm.set_time(START + UNBONDING_DELAY);
     evm.send(OWNER, contract, 0, &deposits::withdrawCall { node: gone.address() }.abi_encode()).unwrap();
@@ -107,7 +113,13 @@ fn the_registry_is_read_from_storage_with_every_fate() {
 
     let (account, nodes) = evm.snapshot(contract);
     let read = |nodes: &Pool| Registry::read(&mut StateReader::new(&header(Default::default()), nodes), &account);
-    let entry = |key: &Key, stake, unbonded_at, slashed| Entry { node: key.address(), owner: OWNER, stake, unbonded_at, slashed };
+    let entry = |key: &Key, stake, unbonded_at, slashed| Entry {
+        node: key.address(),
+        owner: OWNER,
+        stake,
+        unbonded_at,
+        slashed,
+    };
     let expected = [
         entry(&CAST.node, 0, None, true),
         entry(&rich, (1 << 95) + 1, None, false),

@@ -65,7 +65,9 @@ fn free_requests_and_replies() {
     let requests: Vec<_> = pairs.iter().map(|(request, _)| request.encode()).collect();
     survives(&requests, 10_000, |bytes| FreeRequest::decode(bytes).is_ok());
     let replies: Vec<_> = pairs.iter().map(|(_, reply)| reply.encode()).collect();
-    survives(&replies, 5_000, |bytes| pairs.iter().filter(|(request, _)| FreeReply::decode(bytes.clone(), request).is_ok()).count() > 0);
+    survives(&replies, 5_000, |bytes| {
+        pairs.iter().filter(|(request, _)| FreeReply::decode(bytes.clone(), request).is_ok()).count() > 0
+    });
 }
 
 #[test]
@@ -79,7 +81,9 @@ fn headers_and_gossip() {
     });
     let advert = Advert::sign(&CAST.deployment, &CAST.node, &wire::offer()).unwrap();
     survives(&[advert.encode()], 2_000, |bytes| {
-        Advert::decode(&CAST.deployment, &bytes).inspect(|it| assert!(*it == advert || it.node() != advert.node())).is_ok()
+        Advert::decode(&CAST.deployment, &bytes)
+            .inspect(|it| assert!(*it == advert || it.node() != advert.node()))
+            .is_ok()
     });
 }
 

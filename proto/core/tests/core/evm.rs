@@ -32,7 +32,9 @@ impl Evm {
         for rich in [OWNER, CAST.wallet.address()] {
             db.insert_account_info(rich, AccountInfo::from_balance(U256::from(u128::MAX)));
         }
-        let context = Context::mainnet().with_db(db).modify_cfg_chained(|cfg| (cfg.chain_id, cfg.disable_nonce_check) = (CHAIN_ID, true));
+        let context = Context::mainnet()
+            .with_db(db)
+            .modify_cfg_chained(|cfg| (cfg.chain_id, cfg.disable_nonce_check) = (CHAIN_ID, true));
         let mut evm = Self(context.build_mainnet());
         evm.set_time(START);
         let code = parp_contracts::deployment_code(&fraud_proofs::constructorCall {
@@ -57,7 +59,13 @@ impl Evm {
     }
 
     /// The output, or the name of the contract's error.
-    pub(crate) fn send(&mut self, from: Address, to: Address, value: u128, input: &[u8]) -> Result<Vec<u8>, &'static str> {
+    pub(crate) fn send(
+        &mut self,
+        from: Address,
+        to: Address,
+        value: u128,
+        input: &[u8],
+    ) -> Result<Vec<u8>, &'static str> {
         outcome(self.0.transact_commit(transaction(from, to.into(), value, input)).unwrap())
     }
 
@@ -82,7 +90,8 @@ impl Evm {
     /// An account's storage root, and all the nodes under it.
     pub(crate) fn snapshot(&self, address: Address) -> (Account, Pool) {
         let slots = self.db().cache.accounts[&address].storage.iter().filter(|(_, value)| !value.is_zero());
-        let storage: Entries = slots.map(|(slot, value)| (keccak256(B256::from(*slot)).to_vec(), alloy_rlp::encode(value))).collect();
+        let storage: Entries =
+            slots.map(|(slot, value)| (keccak256(B256::from(*slot)).to_vec(), alloy_rlp::encode(value))).collect();
         let account = Account { storage_root: tries::prove(&storage, &[]).0, ..Account::default() };
         (account, storage.keys().flat_map(|key| tries::prove(&storage, key).1).collect())
     }
@@ -97,6 +106,9 @@ fn transaction(caller: Address, kind: TxKind, value: u128, input: &[u8]) -> TxEn
 fn outcome(result: ExecutionResult) -> Result<Vec<u8>, &'static str> {
     match &result {
         ExecutionResult::Success { output, .. } => Ok(output.data().to_vec()),
-        _ => Err(result.output().and_then(|data| parp_contracts::explain_revert(data)).unwrap_or_else(|| panic!("{result:?}"))),
+        _ => Err(result
+            .output()
+            .and_then(|data| parp_contracts::explain_revert(data))
+            .unwrap_or_else(|| panic!("{result:?}"))),
     }
 }

@@ -164,7 +164,9 @@ impl Block {
     }
 
     pub(crate) fn claim(&self, call: &Call) -> Claim {
-        let of = |entries: &Entries, key: &[u8]| claim(entries.get(key).cloned().unwrap_or_default(), tries::prove(entries, key).1);
+        let of = |entries: &Entries, key: &[u8]| {
+            claim(entries.get(key).cloned().unwrap_or_default(), tries::prove(entries, key).1)
+        };
         let account = |address: &Address| of(&self.state, keccak256(address).as_slice());
         match call {
             Call::Account(address) => account(address),
@@ -174,7 +176,9 @@ impl Block {
             }
             Call::Code(CONTRACT) => claim(CODE, account(&CONTRACT).proof),
             Call::Storage(address, _) | Call::Code(address) => claim("", account(address).proof),
-            Call::Transaction(index) | Call::Receipt(index) => of(&tries::of_items(&self.list(call)), &alloy_rlp::encode(index)),
+            Call::Transaction(index) | Call::Receipt(index) => {
+                of(&tries::of_items(&self.list(call)), &alloy_rlp::encode(index))
+            }
             Call::Transactions | Call::Receipts | Call::Withdrawals => Claim::of_list(self.list(call)),
             Call::Ommers => Claim::of_value(OMMERS),
             Call::Touched(_) => Claim {
@@ -194,6 +198,8 @@ impl Block {
 
     /// The true lists, as another node would give them.
     pub(crate) fn truths(&self) -> Vec<Verified> {
-        [Call::Transactions, Call::Receipts].map(|call| verdict::check(&self.header, &call, &self.claim(&call)).unwrap()).into()
+        [Call::Transactions, Call::Receipts]
+            .map(|call| verdict::check(&self.header, &call, &self.claim(&call)).unwrap())
+            .into()
     }
 }

@@ -177,6 +177,9 @@ fn a_node_that_refuses_and_then_claims_the_amount_uses_up_the_bound() {
 #[test]
 fn the_budget_is_spent_to_the_last_wei_and_a_voucher_pays_once() {
     let (mut tab, mut till) = (Tab::resume(90, 0), Till::default());
-    assert_eq!([11, 10, 1].map(|price| tab.charge(price, 100, 100)), [Err(CannotPay::Budget), Ok(100), Err(CannotPay::Budget)]);
+    assert_eq!(
+        [11, 10, 1].map(|price| tab.charge(price, 100, 100)),
+        [Err(CannotPay::Budget), Ok(100), Err(CannotPay::Budget)]
+    );
     assert_eq!([10, 10, 0].map(|price| till.admit(&voucher(10), price)), [true, false, true]);
 }

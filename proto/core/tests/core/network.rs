@@ -38,7 +38,10 @@ stake = "1.5 ether"
 #[test]
 fn a_file_reads_and_is_written_back() {
     let network = Network::parse(FILE.as_bytes()).unwrap();
-    assert_eq!((network.deployment().chain_id(), network.deployment().fraud_proofs().to_string()), (1337, ADDRESS.into()));
+    assert_eq!(
+        (network.deployment().chain_id(), network.deployment().fraud_proofs().to_string()),
+        (1337, ADDRESS.into())
+    );
     assert_eq!(network.discovery, Discovery { mdns: false, upnp: false, dns: false });
     assert_eq!([99, 100].map(|time| network.chain.rules(5, time).fork), [Fork::London, Fork::Prague]);
     let Heads::StakeQuorum(quorum) = &network.heads;

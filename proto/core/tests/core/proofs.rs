@@ -73,7 +73,8 @@ fn a_mainnet_proof_shows_no_other_key() {
     let mut present_keys = 0;
     for Recorded { header, call, claim } in &all {
         // An exclusion proof may rightly cover other absent keys, so it is tried on those that are known to be there.
-        let known = all.iter().filter(|other| other.header == *header && other.call != *call && !other.claim.value.is_empty());
+        let known =
+            all.iter().filter(|other| other.header == *header && other.call != *call && !other.claim.value.is_empty());
         let mut others: Vec<Call> = known.map(|other| other.call.clone()).collect();
         present_keys += others.len();
         others.extend((0..16).filter(|_| !claim.value.is_empty()).map(|byte| match call {
@@ -81,7 +82,10 @@ fn a_mainnet_proof_shows_no_other_key() {
             _ => Call::Account(Address::repeat_byte(byte)),
         }));
         for other in others {
-            assert!(matches!(check(header, &other, claim), Err(Fault::Proof(_) | Fault::Value)), "{call:?} as {other:?}");
+            assert!(
+                matches!(check(header, &other, claim), Err(Fault::Proof(_) | Fault::Value)),
+                "{call:?} as {other:?}"
+            );
         }
     }
     assert!(present_keys > 50, "{present_keys}");
@@ -94,7 +98,9 @@ fn bytes(text: &str) -> Vec<u8> {
 #[test]
 fn the_ethereum_test_tries_show_their_keys_and_none_beside_them() {
     let mut roots = 0;
-    for file in ["trietest", "trieanyorder", "trietest_secureTrie", "trieanyorder_secureTrie", "hex_encoded_securetrie_test"] {
+    for file in
+        ["trietest", "trieanyorder", "trietest_secureTrie", "trieanyorder_secureTrie", "hex_encoded_securetrie_test"]
+    {
         let Some(cases) = vectors::load(&format!("ethereum-tests/TrieTests/{file}.json")) else { return };
         for (name, case) in cases.as_object().unwrap() {
             let steps: Vec<(&str, &Value)> = match &case["in"] {

@@ -27,7 +27,9 @@ fn key(place: usize) -> Key {
 /// Member `n` has `stakes[n]` and signs `votes[n]` with its time. Votes beyond the stakes are outsiders'.
 fn tally(stakes: &[u128], votes: &[(&Header, u64)], known: &[Header]) -> Tally {
     let members = stakes.iter().enumerate().map(|(place, &stake)| Member { node: key(place).address(), stake });
-    let sign = |(place, &(head, time)): (usize, &(&Header, u64))| Attestation::sign(&CAST.deployment, &key(place), head.clone(), time);
+    let sign = |(place, &(head, time)): (usize, &(&Header, u64))| {
+        Attestation::sign(&CAST.deployment, &key(place), head.clone(), time)
+    };
     let votes: Vec<_> = votes.iter().enumerate().map(sign).collect();
     Committee::new(members.collect()).unwrap().tally(
         |node| votes.iter().find(|vote| vote.signer() == node),

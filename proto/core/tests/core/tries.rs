@@ -28,7 +28,11 @@ pub(crate) fn prove(entries: &Entries, key: &[u8]) -> (B256, Vec<Node>) {
 }
 
 /// Like [`prove`], but `encode` turns the items of each node on the way into its bytes.
-pub(crate) fn prove_with(entries: &Entries, key: &[u8], encode: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>) -> (B256, Vec<Node>) {
+pub(crate) fn prove_with(
+    entries: &Entries,
+    key: &[u8],
+    encode: &mut dyn FnMut(Vec<Vec<u8>>) -> Vec<u8>,
+) -> (B256, Vec<Node>) {
     if entries.is_empty() {
         return (EMPTY_ROOT_HASH, Vec::new());
     }
@@ -74,7 +78,8 @@ impl Builder<'_> {
     }
 
     fn child(&mut self, leaves: &[Leaf<'_>], key: Option<&[u8]>, step: &[u8]) -> Vec<u8> {
-        let below: Vec<_> = leaves.iter().filter_map(|(path, value)| Some((path.strip_prefix(step)?, *value))).collect();
+        let below: Vec<_> =
+            leaves.iter().filter_map(|(path, value)| Some((path.strip_prefix(step)?, *value))).collect();
         if below.is_empty() {
             return string(&[]);
         }

@@ -64,7 +64,12 @@ pub(crate) fn mainnet() -> Option<Vec<Recorded>> {
         add(Call::Account(address), entry, alloy_rlp::encode(account), account_proof.clone());
         for slot in entry["storageProof"].as_array().unwrap() {
             let proof = [account_proof.clone(), nodes(&slot["proof"])].concat();
-            add(Call::Storage(address, parse(&slot["key"])), slot, alloy_rlp::encode(parse::<U256>(&slot["value"])), proof);
+            add(
+                Call::Storage(address, parse(&slot["key"])),
+                slot,
+                alloy_rlp::encode(parse::<U256>(&slot["value"])),
+                proof,
+            );
         }
     }
     assert_eq!(all.len(), 29 + 19);

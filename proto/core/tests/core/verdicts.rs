@@ -65,7 +65,9 @@ fn honest_claims_of_every_kind_give_their_answers() {
         Answer::List(block.list(&Call::Receipts)),
         Answer::List(block.list(&Call::Withdrawals)),
         Answer::Ommers(vec![0xc0].into()),
-        Answer::Touched([Call::Account(CONTRACT), Call::Code(CONTRACT), Call::Storage(CONTRACT, SLOT)].map(checked).into()),
+        Answer::Touched(
+            [Call::Account(CONTRACT), Call::Code(CONTRACT), Call::Storage(CONTRACT, SLOT)].map(checked).into(),
+        ),
         Answer::Located(Some(Location { number: 3, index: 4 })),
         Answer::Sent(Ok(())),
     ];
@@ -77,7 +79,9 @@ fn a_response_that_the_node_did_not_sign_for_this_request_is_invalid() {
     let block = Block::new();
     let lie = exchange(&block.header, vec![Call::Account(CONTRACT)], vec![Claim::default()]);
     assert_eq!(outcome(&lie, &[]), Outcome::Fraud(Offence::Proof));
-    let signed = |deployment: &Deployment, key| Response::sign(deployment, key, &lie.request, AMOUNT, lie.header.hash(), lie.response.claims.clone());
+    let signed = |deployment: &Deployment, key| {
+        Response::sign(deployment, key, &lie.request, AMOUNT, lie.header.hash(), lie.response.claims.clone())
+    };
     let changes: [&dyn Fn(&mut Exchange); 9] = [
         &|it| it.response = signed(&CAST.deployment, &CAST.wallet),
         &|it| it.response = signed(&Deployment::new(CHAIN_ID + 1, CAST.deployment.fraud_proofs()), &CAST.node),
@@ -107,7 +111,13 @@ fn other_terms_are_fraud() {
 
 #[test]
 fn a_false_value_a_false_absence_and_a_broken_proof_are_fraud() {
-    for call in [Call::Account(CONTRACT), Call::Storage(CONTRACT, SLOT), Call::Code(CONTRACT), Call::Transaction(0), Call::Receipt(1)] {
+    for call in [
+        Call::Account(CONTRACT),
+        Call::Storage(CONTRACT, SLOT),
+        Call::Code(CONTRACT),
+        Call::Transaction(0),
+        Call::Receipt(1),
+    ] {
         assert_eq!(after(call.clone(), |claim| claim.value = "false".into()), Outcome::Fraud(Offence::Value));
         assert_eq!(after(call.clone(), |claim| claim.value.clear()), Outcome::Fraud(Offence::Value));
         assert_eq!(after(call, |claim| drop(claim.proof.pop())), Outcome::Fraud(Offence::Proof));

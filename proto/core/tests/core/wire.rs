@@ -8,20 +8,36 @@ use parp_core::call::{Call, Execution, Prices, Target};
 use parp_core::channel::{Consent, MAX_BUDGET};
 use parp_core::digest::Deployment;
 use parp_core::free::{Draft, FreeReply, FreeRequest};
-use parp_core::limits::{MAX_ADDRESSES, MAX_CALLS, MAX_HEADERS, MAX_RESPONSE_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
+use parp_core::limits::{
+    MAX_ADDRESSES, MAX_CALLS, MAX_HEADERS, MAX_NODES, MAX_RESPONSE_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
+};
 use parp_core::quorum::Attestation;
 use parp_core::refusal::{Reason, Refusal, Standing};
 use parp_core::request::Request;
 use parp_core::response::{Claim, Response};
+use parp_core::trie::Node;
 
-use crate::fixture::{Block, CAST, CONTRACT, NOBODY, SLOT, exchange, header, on_terms, request};
+use crate::fixture::{Block, CAST, CONTRACT, NOBODY, SLOT, claim, exchange, header, on_terms, request};
 
 pub(crate) fn offer() -> Offer {
-    Offer { addresses: vec!["here".into(), "there".into()], prices: Prices::at_level(3), proof_window: 128, sequence: 4, expiry: 5 }
+    Offer {
+        addresses: vec!["here".into(), "there".into()],
+        prices: Prices::at_level(3),
+        proof_window: 128,
+        sequence: 4,
+        expiry: 5,
+    }
 }
 
 pub(crate) fn execution() -> Execution {
-    Execution { from: NOBODY, to: Some(CONTRACT), value: U256::MAX, input: "input".into(), gas: 9, known_code: vec![SLOT] }
+    Execution {
+        from: NOBODY,
+        to: Some(CONTRACT),
+        value: U256::MAX,
+        input: "input".into(),
+        gas: 9,
+        known_code: vec![SLOT],
+    }
 }
 
 pub(crate) fn standing() -> Box<Standing> {
@@ -33,16 +49,25 @@ pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
     let (block, parties, signature) = (Block::new(), CAST.parties, CAST.node.sign(SLOT));
     let child = header(alloy_consensus::Header { parent_hash: block.header.hash(), number: 1, ..Default::default() });
     let consent = Box::new(Consent::sign(&CAST.deployment, &CAST.node, &parties, MAX_BUDGET, Prices::at_level(2), 99));
-    let targets = vec![Target { account: CONTRACT, slots: vec![SLOT, B256::ZERO] }, Target { account: NOBODY, slots: Vec::new() }];
+    let targets = vec![
+        Target { account: CONTRACT, slots: vec![SLOT, B256::ZERO] },
+        Target { account: NOBODY, slots: Vec::new() },
+    ];
     vec![
-        (FreeRequest::Hello, FreeReply::Greeting { attestations: vec!["a".into()], adverts: vec!["b".into(), "c".into()] }),
+        (
+            FreeRequest::Hello,
+            FreeReply::Greeting { attestations: vec!["a".into()], adverts: vec!["b".into(), "c".into()] },
+        ),
         (FreeRequest::Headers(child.hash(), 3), FreeReply::Headers(vec![child, block.header.clone()])),
         (FreeRequest::Proofs(SLOT, targets), FreeReply::Nodes(block.claim(&Call::Account(CONTRACT)).proof)),
         (FreeRequest::Handshake(parties, 10), FreeReply::Consent(consent.clone())),
         (FreeRequest::Bind(parties, consent), FreeReply::Done),
         (FreeRequest::Close(parties, signature), FreeReply::Release(Some(standing()), signature)),
         (FreeRequest::Close(parties, signature), FreeReply::Release(None, signature)),
-        (FreeRequest::Quote(Draft { from: NOBODY, to: CONTRACT, value: 1, input: "input".into() }), FreeReply::Fees { gas: 0, tip: 0 }),
+        (
+            FreeRequest::Quote(Draft { from: NOBODY, to: CONTRACT, value: 1, input: "input".into() }),
+            FreeReply::Fees { gas: 0, tip: 0 },
+        ),
         (FreeRequest::Relay("transaction".into()), FreeReply::Done),
         (FreeRequest::Report("report".into()), FreeReply::Done),
     ]
@@ -95,8 +120,8 @@ fn a_request_adds_at_most_170_bytes_to_its_call_and_a_response_160_to_its_result
         assert!(overhead <= 170, "{overhead}");
     }
     // The result is the value and its proof, here of an account as deep as mainnet has them.
-    let proof: Vec<_> = (0..10).map(|byte| parp_core::trie::Node::new(vec![byte; 532])).collect();
-    let deep = crate::fixture::claim(vec![1; 104], proof);
+    let proof: Vec<_> = (0..10).map(|byte| Node::new(vec![byte; 532])).collect();
+    let deep = claim(vec![1; 104], proof);
     for claim in [block.claim(&Call::Account(CONTRACT)), block.claim(&Call::Storage(CONTRACT, SLOT)), deep] {
         let result = claim.value.len() + claim.proof.iter().map(|node| node.rlp().len()).sum::<usize>();
         let exchange = on_terms(exchange(&block.header, vec![Call::Account(CONTRACT)], vec![claim]), MAX_BUDGET, SLOT);
@@ -116,7 +141,10 @@ fn a_node_that_proofs_share_is_sent_once() {
 #[test]
 fn each_limit_is_reached_and_not_passed() {
     let calls = |count| Request::decode(request(1, SLOT, vec![Call::Ommers; count]).encode()).map(drop);
-    assert_eq!([0, MAX_CALLS, MAX_CALLS + 1].map(calls), [Err(WireError::Field("calls")), Ok(()), Err(WireError::Limit("calls"))]);
+    assert_eq!(
+        [0, MAX_CALLS, MAX_CALLS + 1].map(calls),
+        [Err(WireError::Field("calls")), Ok(()), Err(WireError::Limit("calls"))]
+    );
 
     let proofs = |accounts, slots| {
         let targets = vec![Target { account: CONTRACT, slots: vec![SLOT; slots] }; accounts];
@@ -125,12 +153,23 @@ fn each_limit_is_reached_and_not_passed() {
     assert_eq!(proofs(MAX_TARGETS, MAX_TARGET_SLOTS / MAX_TARGETS), Ok(()));
     assert_eq!(proofs(MAX_TARGETS + 1, 0), Err(WireError::Limit("fields")));
     assert_eq!(proofs(1, MAX_TARGET_SLOTS + 1), Err(WireError::Limit("slots")));
-    assert_eq!(FreeRequest::decode(FreeRequest::Headers(SLOT, u32::MAX).encode()), Ok(Some(FreeRequest::Headers(SLOT, MAX_HEADERS))));
+    assert_eq!(
+        FreeRequest::decode(FreeRequest::Headers(SLOT, u32::MAX).encode()),
+        Ok(Some(FreeRequest::Headers(SLOT, MAX_HEADERS)))
+    );
 
-    let advert = |count| Advert::sign(&CAST.deployment, &CAST.node, &Offer { addresses: vec!["a".into(); count], ..offer() }).map(drop);
+    let advert = |count| {
+        Advert::sign(&CAST.deployment, &CAST.node, &Offer { addresses: vec!["a".into(); count], ..offer() }).map(drop)
+    };
     assert_eq!([MAX_ADDRESSES, MAX_ADDRESSES + 1].map(advert), [Ok(()), Err(WireError::Limit("addresses"))]);
 
     let mut response = Block::new().honest(vec![Call::Ommers]).response;
+    response.claims = vec![claim("", (0..MAX_NODES).map(|number| Node::new(number.to_string())).collect())];
+    let encoded = response.encode().unwrap();
+    assert!(Response::decode(encoded.clone(), SLOT) == Ok(Ok(response.clone())));
+    // Field 4: one more claim, which refers to node 0.
+    let one_more = [&encoded[..], &[0x22, 3, 0x12, 1, 0]].concat();
+    assert_eq!(Response::decode(one_more.into(), SLOT).map(drop), Err(WireError::Limit("nodes")));
     response.claims = vec![Claim::of_value(vec![0; MAX_RESPONSE_BYTES])];
     assert_eq!(response.encode(), Err(WireError::Limit("bytes")));
 }
@@ -139,7 +178,10 @@ fn each_limit_is_reached_and_not_passed() {
 fn headers_must_start_at_the_hash_asked_for_and_form_a_chain() {
     let (request, FreeReply::Headers(chain)) = free_pairs().remove(1) else { panic!() };
     for headers in [vec![], chain[1..].to_vec(), vec![chain[0].clone(); 2]] {
-        assert_eq!(FreeReply::decode(FreeReply::Headers(headers).encode(), &request), Err(WireError::Field("chain of headers")));
+        assert_eq!(
+            FreeReply::decode(FreeReply::Headers(headers).encode(), &request),
+            Err(WireError::Field("chain of headers"))
+        );
     }
 }
 

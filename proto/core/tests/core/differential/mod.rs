@@ -47,7 +47,11 @@ impl Court {
             }
         }
         let name = match verdict {
-            Verdict::Valid(_) if exchange.response.claims.iter().all(|claim| claim.value.is_empty() && claim.items.is_empty()) => "Absent".into(),
+            Verdict::Valid(_)
+                if exchange.response.claims.iter().all(|claim| claim.value.is_empty() && claim.items.is_empty()) =>
+            {
+                "Absent".into()
+            }
             Verdict::Valid(_) => "Present".into(),
             Verdict::Invalid(why) => format!("{why:?}"),
             Verdict::Fraud(evidence) => format!("{:?}", evidence.offence()),
@@ -85,7 +89,12 @@ fn accusations(exchange: &Exchange, truths: &[Verified]) -> Vec<Evidence> {
             // Of a long list, the items that differ and the ends.
             let tried = |item: &usize| *item < 4 || item + 2 > end || truth.get(*item) != claim.items.get(*item);
             for item in (0..=end).filter(tried) {
-                all.push(Evidence::of_list(exchange, index, item as u32, &tries::prove(&entries, &alloy_rlp::encode(item)).1));
+                all.push(Evidence::of_list(
+                    exchange,
+                    index,
+                    item as u32,
+                    &tries::prove(&entries, &alloy_rlp::encode(item)).1,
+                ));
             }
         }
     }

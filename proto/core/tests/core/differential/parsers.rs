@@ -25,8 +25,16 @@ struct Forge {
 impl Forge {
     fn case(&mut self) -> (Header, Call, Claim) {
         let (address, slot) = (Address::from(self.rng.random::<[u8; 20]>()), B256::from(self.rng.random::<[u8; 32]>()));
-        let index = *[0, 1, 0x7f, 0x80, 0xff, 0x100, 0xffff, 0x1_0000, 0xff_ffff, 0x100_0000, u32::MAX].choose(&mut self.rng).unwrap();
-        let calls = [Call::Account(address), Call::Storage(address, slot), Call::Code(address), Call::Transaction(index), Call::Receipt(index)];
+        let index = *[0, 1, 0x7f, 0x80, 0xff, 0x100, 0xffff, 0x1_0000, 0xff_ffff, 0x100_0000, u32::MAX]
+            .choose(&mut self.rng)
+            .unwrap();
+        let calls = [
+            Call::Account(address),
+            Call::Storage(address, slot),
+            Call::Code(address),
+            Call::Transaction(index),
+            Call::Receipt(index),
+        ];
         let call = calls.choose(&mut self.rng).unwrap().clone();
 
         let mut fields = alloy_consensus::Header::default();
@@ -37,10 +45,13 @@ impl Forge {
         } else {
             let (mut storage_root, value) = (B256::ZERO, alloy_rlp::encode(self.rng.random::<u16>()));
             let stored = self.trie(&mut storage_root, keccak256(slot).as_slice(), value);
-            let account = self.encode(vec![string(&[1]), string(&[]), string(&storage_root.0), string(&keccak256(CODE).0)]);
+            let account =
+                self.encode(vec![string(&[1]), string(&[]), string(&storage_root.0), string(&keccak256(CODE).0)]);
             let found = self.trie(&mut fields.state_root, keccak256(address).as_slice(), account);
             match call {
-                Call::Storage(..) if !found.value.is_empty() => claim(stored.value, [found.proof, stored.proof].concat()),
+                Call::Storage(..) if !found.value.is_empty() => {
+                    claim(stored.value, [found.proof, stored.proof].concat())
+                }
                 Call::Code(_) if !found.value.is_empty() => claim(CODE, found.proof),
                 _ => found,
             }
@@ -84,20 +95,25 @@ impl Forge {
         let used: Vec<usize> = (0..items.len()).filter(|at| items[*at] != [0x80]).collect();
         let any = rng.random_range(0..items.len());
         let at = used.choose(rng).copied().filter(|_| rng.random_ratio(3, 4)).unwrap_or(any);
-        let payload = alloy_rlp::Header::decode(&mut &items[at][..]).map_or(Vec::new(), |header| {
-            items[at][items[at].len() - header.payload_length..].to_vec()
-        });
+        let payload = alloy_rlp::Header::decode(&mut &items[at][..])
+            .map_or(Vec::new(), |header| items[at][items[at].len() - header.payload_length..].to_vec());
         match rng.random_range(0..14) {
             0 => drop(items.remove(at)),
             1 => items.push(string(&[])),
-            2 => items[at] = [&[0x80][..], &[0xc0], &[0], &[0x20], &[0x81, 0x20], &[0xb8], &[0xbf; 9], &[]].choose(rng).unwrap().to_vec(),
+            2 => {
+                items[at] = [&[0x80][..], &[0xc0], &[0], &[0x20], &[0x81, 0x20], &[0xb8], &[0xbf; 9], &[]]
+                    .choose(rng)
+                    .unwrap()
+                    .to_vec()
+            }
             3 => items[at] = list(&[payload]),
             4 => items[at] = string(&[&payload[..], &[0]].concat()),
             5 => items[at] = string(&mutate(rng, &payload)),
             6 => items[at] = wordy(rng, 0xb7, &payload),
             7 | 8 => {
                 let flags = [0x00, 0x01, 0x10, 0x1f, 0x20, 0x21, 0x30, 0x40, 0x60, 0xa0];
-                let rest = alloy_rlp::Header::decode_bytes(&mut &items[0][..], false).ok().and_then(|path| path.get(1..));
+                let rest =
+                    alloy_rlp::Header::decode_bytes(&mut &items[0][..], false).ok().and_then(|path| path.get(1..));
                 items[0] = string(&[&[*flags.choose(rng).unwrap()], rest.unwrap_or_default()].concat());
             }
             9 => return wordy(rng, 0xf7, &items.concat()),
@@ -135,10 +151,12 @@ fn sound_tries_with_inline_nodes_and_short_keys() {
 fn malformed_nodes_and_accounts() {
     let (mut court, mut forge) = (Court::new(), Forge { rng: seeded(31), spoiling: 0.3, inline_nodes: 0 });
     let mut malformed = 0;
-    for _ in 0..600 {
+    for _ in 0..3_000 {
         let (header, call, meant) = forge.case();
         let mut taken: Vec<Node> = Vec::new();
-        let mut nodes = |hash| meant.proof.iter().find(|node| node.hash() == hash).inspect(|node| taken.push((*node).clone())).cloned();
+        let mut nodes = |hash| {
+            meant.proof.iter().find(|node| node.hash() == hash).inspect(|node| taken.push((*node).clone())).cloned()
+        };
         // Any other claim would be slashed by a laxer parser too, and so hide it.
         let claims = match lookup(&header, &call, &mut nodes).unwrap() {
             Ok(shown) if shown.value_hash == keccak256(CODE) => vec![claim(CODE, shown.proof)],
@@ -152,6 +170,6 @@ fn malformed_nodes_and_accounts() {
             court.hear_claim(&header, &call, claim);
         }
     }
-    assert!(malformed > 150, "{malformed}");
-    court.saw(&[("Present", 100), ("Absent", 100), ("Proof", 300), ("Uncheckable", 3)]);
+    assert!(malformed > 750, "{malformed}");
+    court.saw(&[("Present", 500), ("Absent", 500), ("Proof", 1_500), ("Uncheckable", 15)]);
 }

@@ -67,9 +67,10 @@ fn every_kind_of_call_under_every_truncation_and_random_mutations() {
 fn batches_with_other_terms_other_counts_and_other_signatures() {
     let (mut court, rng, block) = (Court::new(), &mut seeded(12), Block::new());
     let (truths, all) = (block.truths(), Block::calls());
-    for round in 0..105 {
+    for round in 0..280 {
         let calls: Vec<Call> = (0..rng.random_range(1..8)).map(|_| all.choose(rng).unwrap().clone()).collect();
-        let (mut claims, at): (Vec<_>, _) = (calls.iter().map(|call| block.claim(call)).collect(), rng.random_range(0..calls.len()));
+        let (mut claims, at): (Vec<_>, _) =
+            (calls.iter().map(|call| block.claim(call)).collect(), rng.random_range(0..calls.len()));
         match round % 7 {
             0 => claims.truncate(at),
             1 => claims.insert(at, Claim::default()),
@@ -85,13 +86,17 @@ fn batches_with_other_terms_other_counts_and_other_signatures() {
         }
         court.hear(&exchange, &truths);
     }
-    court.saw(&[("Amount", 15), ("Block", 15), ("Signature", 15), ("ClaimCount", 15), ("Proof", 8), ("Value", 3)]);
+    court.saw(&[("Amount", 40), ("Block", 40), ("Signature", 40), ("ClaimCount", 30), ("Proof", 30), ("Value", 5)]);
 }
 
 #[test]
 fn the_limits_of_evidence_are_the_same_and_the_largest_fits_a_transaction() {
     let mut court = Court::new();
-    let header = header(alloy_consensus::Header { extra_data: vec![1; MAX_HEADER_BYTES - 510].into(), state_root: B256::ZERO, ..Default::default() });
+    let header = header(alloy_consensus::Header {
+        extra_data: vec![1; MAX_HEADER_BYTES - 510].into(),
+        state_root: B256::ZERO,
+        ..Default::default()
+    });
     assert!(header.raw().len() > MAX_HEADER_BYTES - 32);
     for (nodes, bytes, verdict) in [
         (1, MAX_EVIDENCE_PROOF_BYTES, "Proof"),
