@@ -1,0 +1,94 @@
+//! The local JSON-RPC endpoint: HTTP and WebSocket on one loopback port.
+
+mod guard;
+mod methods;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use jsonrpsee::server::middleware::rpc::RpcServiceBuilder;
+use jsonrpsee::server::{BatchRequestConfig, Server, ServerConfig, ServerHandle};
+
+use self::guard::{Guard, Origins};
+use self::methods::{HexIds, Methods};
+use crate::eth::Eth;
+
+/// As on geth. A transaction with six blobs takes 1.6 MB.
+const MAX_BODY_BYTES: u32 = 5 << 20;
+/// One response, or all of a batch.
+const MAX_RESPONSE_BYTES: u32 = 32 << 20;
+const MAX_BATCH: u32 = 1000;
+/// WebSockets, and HTTP requests under way.
+const MAX_CONNECTIONS: u32 = 1024;
+/// Messages that wait for a slow WebSocket before their senders wait too.
+const SOCKET_QUEUE: u32 = 64;
+
+/// Where the endpoint listens, and for whom.
+#[derive(Debug, Clone, Default)]
+pub struct EndpointConfig {
+    /// The port on 127.0.0.1. Zero takes any that is free.
+    pub port: u16,
+    /// Web origins to serve beside wallet extensions and pages on localhost, such as `https://app.example`.
+    pub allowed_origins: Vec<String>,
+}
+
+/// Why the endpoint did not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum EndpointError {
+    /// Another program has the port.
+    #[error("port {0} is in use: stop the program that has it, or choose another with --port")]
+    PortInUse(u16),
+    /// The system refused the port for another reason.
+    #[error("cannot listen on port {port} ({cause}): choose another with --port")]
+    Listen {
+        /// The port that was asked for.
+        port: u16,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// An allowed origin is not one that a browser would ever send.
+    #[error("{0:?} is not a web origin: write a scheme and a host and no path, as in https://app.example")]
+    Origin(String),
+}
+
+/// A running endpoint. It stops when dropped.
+pub struct Endpoint {
+    address: SocketAddr,
+    _server: ServerHandle,
+}
+
+impl Endpoint {
+    pub(crate) async fn start(eth: Eth, config: EndpointConfig) -> Result<Self, EndpointError> {
+        let origins = Origins::new(&config.allowed_origins)?;
+        let limits = ServerConfig::builder()
+            .max_request_body_size(MAX_BODY_BYTES)
+            .max_response_body_size(MAX_RESPONSE_BYTES)
+            .set_batch_request_config(BatchRequestConfig::Limit(MAX_BATCH))
+            .max_connections(MAX_CONNECTIONS)
+            .set_message_buffer_capacity(SOCKET_QUEUE)
+            .set_id_provider(HexIds)
+            .build();
+        let subscriptions = methods::subscriptions(eth.clone());
+        let port = config.port;
+        let refused = |cause: io::Error| match cause.kind() {
+            io::ErrorKind::AddrInUse => EndpointError::PortInUse(port),
+            _ => EndpointError::Listen { port, cause },
+        };
+        let server = Server::builder()
+            .set_config(limits)
+            .set_http_middleware(tower::ServiceBuilder::new().layer_fn(move |inner| Guard::new(origins.clone(), inner)))
+            .set_rpc_middleware(RpcServiceBuilder::new().layer_fn(move |inner| Methods::new(eth.clone(), inner)))
+            .build((Ipv4Addr::LOCALHOST, port))
+            .await
+            .map_err(refused)?;
+        Ok(Self { address: server.local_addr().map_err(refused)?, _server: server.start(subscriptions) })
+    }
+
+    /// Where it listens.
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+}

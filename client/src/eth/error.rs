@@ -1,0 +1,120 @@
+//! Errors as wallets expect them: the codes and the wording that their libraries match on.
+
+use alloy_primitives::Bytes;
+use alloy_sol_types::{Panic, Revert, SolError};
+
+use crate::Error;
+use crate::reader::ReadError;
+
+/// Why a method gave no result.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum RpcError {
+    /// The client has no such method.
+    #[error("the method {0} does not exist/is not available")]
+    UnknownMethod(String),
+    /// The parameters are malformed, or contradict each other.
+    #[error("{0}")]
+    InvalidParams(String),
+    /// No canonical block has that number or hash.
+    #[error("header not found")]
+    UnknownBlock,
+    /// No filter has that id, or it has expired.
+    #[error("filter not found")]
+    UnknownFilter,
+    /// A filter or subscription can no longer keep its promise to miss and repeat nothing.
+    #[error("filter not found: it was dropped after a reorg whose removed logs cannot be listed")]
+    LostTrack,
+    /// The call reverted with this data.
+    #[error("execution reverted{}", reason(.0))]
+    Reverted(Bytes),
+    /// The call is no valid transaction, or it halted.
+    #[error("{0}")]
+    Execution(String),
+    /// A backend's own words for why it did not take a transaction.
+    #[error("{0}")]
+    NotAccepted(String),
+    /// A call that has no proof found no node to go to.
+    #[error("no node with an open channel could be asked")]
+    NobodyToAsk,
+    /// The request is beyond one of the client's limits.
+    #[error("limit exceeded: at most {max} {what}")]
+    Limit {
+        /// The limit.
+        max: u64,
+        /// What it counts.
+        what: &'static str,
+    },
+    /// The data could not be had with a proof.
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    /// A fault in the client itself.
+    #[error("internal error: {0}")]
+    Internal(String),
+}
+
+impl RpcError {
+    pub(super) fn params(message: impl ToString) -> Self {
+        Self::InvalidParams(message.to_string())
+    }
+
+    pub(super) fn limit(max: usize, what: &'static str) -> Self {
+        Self::Limit { max: max as u64, what }
+    }
+
+    /// The JSON-RPC error code.
+    pub fn code(&self) -> i32 {
+        match self {
+            Self::Reverted(_) => 3,
+            Self::UnknownMethod(_) => -32601,
+            Self::InvalidParams(_) => -32602,
+            Self::Internal(_) => -32603,
+            Self::Limit { .. } => -32005,
+            _ => -32000,
+        }
+    }
+
+    /// The error's `data` member.
+    pub fn data(&self) -> Option<&Bytes> {
+        if let Self::Reverted(data) = self { Some(data) } else { None }
+    }
+}
+
+impl From<Error> for RpcError {
+    fn from(error: Error) -> Self {
+        Self::Read(error.into())
+    }
+}
+
+impl From<tokio::task::JoinError> for RpcError {
+    fn from(error: tokio::task::JoinError) -> Self {
+        Self::Internal(error.to_string())
+    }
+}
+
+/// Refuses a `count` of `what` beyond `max`.
+pub(super) fn at_most(count: usize, max: usize, what: &'static str) -> Result<(), RpcError> {
+    if count <= max { Ok(()) } else { Err(RpcError::limit(max, what)) }
+}
+
+/// What Solidity's two built-in errors say, in geth's words.
+fn reason(data: &[u8]) -> String {
+    if let Ok(revert) = Revert::abi_decode(data) {
+        return format!(": {}", revert.reason);
+    }
+    let Ok(panic) = Panic::abi_decode(data) else { return String::new() };
+    let words = match panic.code.saturating_to::<u8>() {
+        0x00 => "generic panic",
+        0x01 => "assert(false)",
+        0x11 => "arithmetic underflow or overflow",
+        0x12 => "division or modulo by zero",
+        0x21 => "enum overflow",
+        0x22 => "invalid encoded storage byte array accessed",
+        0x31 => "out-of-bounds array access; popping on an empty array",
+        0x32 => "out-of-bounds access of an array or bytesN",
+        0x41 => "out of memory",
+        0x51 => "uninitialized function",
+        _ => return format!(": unknown panic code: {:#x}", panic.code),
+    };
+    format!(": {words}")
+}

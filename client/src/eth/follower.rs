@@ -1,0 +1,140 @@
+//! One reader's place in the chain, behind a filter or a subscription: it misses and repeats nothing.
+
+use std::collections::VecDeque;
+
+use alloy_eips::BlockNumberOrTag;
+use alloy_rpc_types_eth::{Filter, Log};
+use futures::{StreamExt, TryStreamExt, stream};
+use parp_core::header::Header;
+
+use super::logs::{self, MAX_LOG_BYTES, MAX_LOGS, PARALLEL_BLOCKS};
+use super::{Eth, RpcError};
+use crate::reader::ReadError;
+
+/// The deepest reorg that is followed: two epochs, after which Ethereum's blocks are final.
+const MAX_REORG: usize = 64;
+/// New blocks in one step. The rest come with the next.
+const MAX_STEP: u64 = 256;
+/// Logs that are kept to be shown again as removed, since nodes may forget a block that was reorganised away.
+const MAX_KEPT_BYTES: usize = 64 << 10;
+
+/// A block that the reader has passed.
+struct Passed {
+    header: Header,
+    /// The logs that it was shown. `None` once they were dropped for room.
+    logs: Option<Vec<Log>>,
+}
+
+/// What happened since the last step.
+#[derive(Default)]
+pub(super) struct Changes {
+    /// New blocks, oldest first.
+    pub(super) headers: Vec<Header>,
+    /// Removed logs, newest first, and then new ones.
+    pub(super) logs: Vec<Log>,
+}
+
+pub(super) struct Follower {
+    /// `None` for a reader of blocks only.
+    filter: Option<Filter>,
+    /// Consecutive blocks, oldest first.
+    trail: VecDeque<Passed>,
+}
+
+impl Follower {
+    /// Begins after the present head.
+    pub(super) async fn new(eth: &Eth, filter: Option<Filter>) -> Result<Self, RpcError> {
+        if let Some(filter) = &filter {
+            logs::check_terms(filter)?;
+            if filter.get_block_hash().is_some() {
+                return Err(RpcError::params("a filter that follows the chain cannot have a blockHash"));
+            }
+            if filter.get_from_block().zip(filter.get_to_block()).is_some_and(|(from, to)| from > to) {
+                return Err(RpcError::params("invalid block range params"));
+            }
+        }
+        let head = eth.reader.latest().await?;
+        // The blocks before it only serve to find where a reorg began.
+        let before = eth.reader.range(&head, head.number.saturating_sub(MAX_REORG as u64)..=head.number).await;
+        let headers = before.unwrap_or_else(|_| vec![head]);
+        Ok(Self {
+            filter,
+            trail: headers.into_iter().map(|header| Passed { header, logs: Some(Vec::new()) }).collect(),
+        })
+    }
+
+    pub(super) fn filter(&self) -> Option<&Filter> {
+        self.filter.as_ref()
+    }
+
+    /// Moves toward the head. If this fails or is cancelled, the follower stays where it was.
+    pub(super) async fn step(&mut self, eth: &Eth) -> Result<Changes, RpcError> {
+        let head = eth.reader.latest().await?;
+        let shared = self.shared_with(eth, &head).await?;
+        let mut changes = Changes::default();
+        for passed in self.trail.range(shared..).rev() {
+            let logs = match &passed.logs {
+                Some(logs) => logs.clone(),
+                None => self.logs(eth, &passed.header).await.map_err(|_| RpcError::LostTrack)?,
+            };
+            changes.logs.extend(logs.into_iter().rev().map(|log| Log { removed: true, ..log }));
+        }
+
+        let last = self.trail[shared - 1].header.number;
+        let new = self.pass(eth, eth.reader.range(&head, last + 1..=last + MAX_STEP).await?).await?;
+        self.trail.truncate(shared);
+        for passed in new {
+            changes.headers.push(passed.header.clone());
+            changes.logs.extend(passed.logs.iter().flatten().cloned());
+            self.trail.push_back(passed);
+        }
+        self.trim();
+        Ok(changes)
+    }
+
+    /// How many blocks of the trail are in the chain that ends at `head`: at least one.
+    async fn shared_with(&self, eth: &Eth, head: &Header) -> Result<usize, RpcError> {
+        for (index, Passed { header, .. }) in self.trail.iter().enumerate().rev() {
+            if eth.reader.ancestor(head, header.number).await?.is_some_and(|found| found.hash() == header.hash()) {
+                return Ok(index + 1);
+            }
+        }
+        Err(RpcError::LostTrack)
+    }
+
+    /// Reads the logs of as many of these blocks as one result has room for.
+    async fn pass(&self, eth: &Eth, headers: Vec<Header>) -> Result<Vec<Passed>, ReadError> {
+        let read = |header| async move { self.logs(eth, &header).await.map(|logs| (header, logs)) };
+        let mut blocks = stream::iter(headers).map(read).buffered(PARALLEL_BLOCKS);
+        let (mut passed, mut count, mut bytes) = (Vec::new(), 0, 0);
+        while let Some((header, logs)) = blocks.try_next().await? {
+            count += logs.len();
+            bytes += logs::weight(&logs);
+            if !passed.is_empty() && (count > MAX_LOGS || bytes > MAX_LOG_BYTES) {
+                break;
+            }
+            passed.push(Passed { header, logs: Some(logs) });
+        }
+        Ok(passed)
+    }
+
+    async fn logs(&self, eth: &Eth, header: &Header) -> Result<Vec<Log>, ReadError> {
+        let Some(filter) = &self.filter else { return Ok(Vec::new()) };
+        // A tag moves with the chain, and so bounds nothing.
+        let (from, to) = filter.block_option.as_range();
+        let [from, to] = [from, to].map(|tag| tag.and_then(BlockNumberOrTag::as_number));
+        let within = (from.unwrap_or(0)..=to.unwrap_or(u64::MAX)).contains(&header.number);
+        if within { eth.block_logs(header, filter).await } else { Ok(Vec::new()) }
+    }
+
+    fn trim(&mut self) {
+        self.trail.drain(..self.trail.len().saturating_sub(MAX_REORG + 1));
+        let mut bytes = 0;
+        for passed in self.trail.iter_mut().rev() {
+            bytes += passed.logs.as_deref().map_or(0, logs::weight);
+            if bytes > MAX_KEPT_BYTES {
+                passed.logs.take_if(|logs| !logs.is_empty());
+            }
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Sending transactions, and remembering them: they are all of the mempool that the client can vouch for.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use alloy_consensus::transaction::Recovered;
+use alloy_consensus::{Transaction as _, TxEip4844Variant, TxEnvelope};
+use alloy_eips::{Decodable2718, Encodable2718};
+use alloy_primitives::{Address, B256, Bytes};
+use parp_core::call::Call;
+use parp_core::limits::MAX_REQUEST_BYTES;
+use parp_core::verdict::{Answer, Verified};
+
+use super::error::at_most;
+use super::transactions::{MAX_CONSULTED, OPINIONS};
+use super::{Eth, RpcError, decode};
+
+/// What a paid request has room for beside its voucher.
+const MAX_TRANSACTION_BYTES: usize = MAX_REQUEST_BYTES - 1024;
+const MAX_SENT: usize = 1024;
+const MAX_SENT_BYTES: usize = 2 << 20;
+/// A mempool drops a transaction without a word, and its nonce must then come free again.
+const LIFETIME: Duration = Duration::from_secs(30 * 60);
+/// How long a sender waits for the second node, once the first has taken the transaction.
+const SECOND_WAIT: Duration = Duration::from_secs(2);
+
+/// The transactions that nodes took from this client, oldest first.
+#[derive(Default)]
+pub(super) struct Sent(VecDeque<(Instant, Recovered<TxEnvelope>)>);
+
+impl Sent {
+    pub(super) fn get(&self, hash: B256) -> Option<Recovered<TxEnvelope>> {
+        self.live().find(|sent| *sent.tx_hash() == hash).cloned()
+    }
+
+    /// The first nonce from `proven` on that no sent transaction has.
+    pub(super) fn next_nonce(&self, sender: Address, proven: u64) -> u64 {
+        let mut nonces: Vec<_> = self.live().filter(|sent| sent.signer() == sender).map(|sent| sent.nonce()).collect();
+        nonces.sort_unstable();
+        nonces.into_iter().fold(proven, |next, nonce| next.saturating_add((nonce == next).into()))
+    }
+
+    fn live(&self) -> impl Iterator<Item = &Recovered<TxEnvelope>> {
+        self.0.iter().filter(|(since, _)| since.elapsed() < LIFETIME).map(|(_, sent)| sent)
+    }
+
+    fn insert(&mut self, new: Recovered<TxEnvelope>) {
+        self.0.retain(|(_, old)| (old.signer(), old.nonce()) != (new.signer(), new.nonce()));
+        self.0.push_back((Instant::now(), new));
+        let mut bytes: usize = self.0.iter().map(|(_, sent)| sent.encode_2718_len()).sum();
+        while (self.0.len() > MAX_SENT || bytes > MAX_SENT_BYTES)
+            && let Some((_, oldest)) = self.0.pop_front()
+        {
+            bytes -= oldest.encode_2718_len();
+        }
+    }
+}
+
+impl Eth {
+    pub(super) async fn send(&self, raw: Bytes) -> Result<B256, RpcError> {
+        at_most(raw.len(), MAX_TRANSACTION_BYTES, "bytes in a transaction")?;
+        let transaction = read(&raw)?;
+        let hash = *transaction.tx_hash();
+        let head = self.reader.latest().await?;
+        let (source, call) = (self.reader.source(), Call::Send(raw.0));
+        let (mut asked, mut refusals, mut failure) = (Vec::new(), Vec::new(), None);
+        for _ in 0..MAX_CONSULTED {
+            let reply = match source.consult(&head, call.clone(), &mut asked).await {
+                Ok(reply) => reply,
+                Err(error) => {
+                    failure = Some(error);
+                    continue;
+                }
+            };
+            let Some(Answer::Sent(outcome)) = reply.as_ref().map(Verified::answer) else { break };
+            match outcome {
+                // A node that did not answer may have passed the transaction on all the same.
+                Err(reason) if failure.is_none() || !reason.contains("already") => refusals.push(reason.clone()),
+                _ => {
+                    self.sent.lock().insert(transaction);
+                    if refusals.is_empty() {
+                        // The first node may be lying. The second's answer does not matter: it may have it already.
+                        let _ = tokio::time::timeout(SECOND_WAIT, source.consult(&head, call, &mut asked)).await;
+                    }
+                    return Ok(hash);
+                }
+            }
+            if refusals.len() == OPINIONS {
+                break;
+            }
+        }
+        let refusal = refusals.into_iter().next().map(RpcError::NotAccepted);
+        Err(refusal.or(failure.map(RpcError::from)).unwrap_or(RpcError::NobodyToAsk))
+    }
+}
+
+/// Reads a transaction as it is sent, and gives it as a block would hold it: without its blobs.
+fn read(raw: &[u8]) -> Result<Recovered<TxEnvelope>, RpcError> {
+    let transaction = match TxEnvelope::decode_2718_exact(raw) {
+        Ok(TxEnvelope::Eip4844(signed)) => {
+            TxEnvelope::Eip4844(signed.map(|blob| TxEip4844Variant::TxEip4844(blob.into())))
+        }
+        Ok(transaction) => transaction,
+        Err(error) => return Err(RpcError::params(format_args!("failed to decode signed transaction: {error}"))),
+    };
+    let sender = decode::sender(&transaction).ok_or_else(|| RpcError::params("invalid sender"))?;
+    Ok(Recovered::new_unchecked(transaction, sender))
+}

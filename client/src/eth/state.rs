@@ -1,0 +1,76 @@
+//! Accounts, code and storage.
+
+use alloy_eips::BlockId;
+use alloy_primitives::{Address, B256, Bytes, U64, U256};
+use alloy_rpc_types_eth::{EIP1186AccountProofResponse, EIP1186StorageProof};
+use parp_core::call::Call;
+use parp_core::trie::Node;
+use parp_core::verdict::Answer;
+
+use super::error::at_most;
+use super::params::StorageKey;
+use super::{Eth, RpcError};
+use crate::reader::ReadError;
+
+/// As on geth.
+const MAX_PROOF_KEYS: usize = 1024;
+
+impl Eth {
+    pub(super) async fn balance(&self, address: Address, block: Option<BlockId>) -> Result<U256, RpcError> {
+        Ok(self.reader.account(&self.state_header(block).await?, address).await?.balance)
+    }
+
+    pub(super) async fn nonce(&self, address: Address, block: Option<BlockId>) -> Result<U64, RpcError> {
+        let proven = self.reader.account(&self.state_header(block).await?, address).await?.nonce;
+        let pending = block.is_some_and(|block| block.is_pending());
+        Ok(U64::from(if pending { self.sent.lock().next_nonce(address, proven) } else { proven }))
+    }
+
+    pub(super) async fn code(&self, address: Address, block: Option<BlockId>) -> Result<Bytes, RpcError> {
+        Ok(self.reader.code(&self.state_header(block).await?, address).await?.into())
+    }
+
+    pub(super) async fn storage(
+        &self,
+        address: Address,
+        slot: StorageKey,
+        block: Option<BlockId>,
+    ) -> Result<B256, RpcError> {
+        Ok(self.reader.slot(&self.state_header(block).await?, address, slot.key).await?.into())
+    }
+
+    pub(super) async fn proof(
+        &self,
+        address: Address,
+        slots: Option<Vec<StorageKey>>,
+        block: Option<BlockId>,
+    ) -> Result<EIP1186AccountProofResponse, RpcError> {
+        let slots = slots.unwrap_or_default();
+        at_most(slots.len(), MAX_PROOF_KEYS, "storage keys in a proof")?;
+        let calls =
+            [Call::Account(address)].into_iter().chain(slots.iter().map(|slot| Call::Storage(address, slot.key)));
+        let answers = self.reader.proofs(&self.state_header(block).await?, calls.collect()).await?;
+        let Some((Answer::Account { account, proof }, values)) = answers.split_first() else {
+            return Err(ReadError::Mismatch.into());
+        };
+        let storage = slots.iter().zip(values).map(|(slot, answer)| {
+            let Answer::Storage { value, proof, .. } = answer else { return Err(ReadError::Mismatch) };
+            let key = if slot.padded { slot.key.into() } else { U256::from_be_bytes(slot.key.0).into() };
+            Ok(EIP1186StorageProof { key, value: *value, proof: nodes(proof) })
+        });
+        let account = account.unwrap_or_default();
+        Ok(EIP1186AccountProofResponse {
+            address,
+            balance: account.balance,
+            code_hash: account.code_hash,
+            nonce: account.nonce,
+            storage_hash: account.storage_root,
+            account_proof: nodes(proof),
+            storage_proof: storage.collect::<Result<_, _>>()?,
+        })
+    }
+}
+
+fn nodes(proof: &[Node]) -> Vec<Bytes> {
+    proof.iter().map(|node| node.rlp().clone().into()).collect()
+}

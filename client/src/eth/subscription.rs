@@ -1,0 +1,69 @@
+//! Subscriptions to new heads and to logs.
+
+use std::time::Duration;
+
+use alloy_rpc_types_eth::Filter;
+use parp_core::header::Header;
+use serde_json::value::RawValue;
+use tokio::sync::{OwnedSemaphorePermit, watch};
+
+use super::follower::Follower;
+use super::params::Params;
+use super::{Eth, RpcError, decode, json};
+
+/// Over all connections.
+pub(super) const MAX_SUBSCRIPTIONS: usize = 128;
+/// The pause before a failed step is tried again.
+const RETRY: Duration = Duration::from_secs(1);
+
+/// A stream of notifications. It queues nothing: a slow reader falls behind, and catches up from the chain.
+pub(crate) struct Subscription {
+    eth: Eth,
+    follower: Follower,
+    heads: watch::Receiver<Option<Header>>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Eth {
+    /// Starts a subscription from the parameters of `eth_subscribe`.
+    pub(crate) async fn subscribe(&self, params: Option<&RawValue>) -> Result<Subscription, RpcError> {
+        let (kind, filter): (String, Option<Filter>) = Params::new(params)?.read()?;
+        let filter = match kind.as_str() {
+            "newHeads" => None,
+            "logs" => Some(filter.unwrap_or_default()),
+            _ => return Err(RpcError::params("only newHeads and logs can be subscribed to: nothing else has a proof")),
+        };
+        let permit = self.subscriptions.clone().try_acquire_owned();
+        let _permit = permit.map_err(|_| RpcError::limit(MAX_SUBSCRIPTIONS, "subscriptions"))?;
+        let follower = Follower::new(self, filter).await?;
+        Ok(Subscription { eth: self.clone(), follower, heads: self.reader.source().heads(), _permit })
+    }
+}
+
+impl Subscription {
+    /// Waits for the next notifications. An error ends the subscription; failed reads are tried again instead.
+    pub(crate) async fn next(&mut self) -> Result<Vec<Box<RawValue>>, RpcError> {
+        loop {
+            self.heads.mark_unchanged();
+            let changes = match self.follower.step(&self.eth).await {
+                Ok(changes) => changes,
+                Err(RpcError::Read(error)) => {
+                    tracing::debug!(%error, "a subscription is held up");
+                    tokio::time::sleep(RETRY).await;
+                    continue;
+                }
+                Err(error) => return Err(error),
+            };
+            let items: Vec<_> = match self.follower.filter() {
+                Some(_) => changes.logs.iter().map(json).collect::<Result<_, _>>()?,
+                None => changes.headers.iter().map(|header| json(&decode::header(header))).collect::<Result<_, _>>()?,
+            };
+            if !items.is_empty() {
+                return Ok(items);
+            }
+            if changes.headers.is_empty() {
+                self.heads.changed().await.map_err(|_| RpcError::Internal("the client has stopped".into()))?;
+            }
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Finding older blocks from a trusted one.
+//!
+//! Every lookup starts from a header that its caller holds, and all that is remembered is which block descends
+//! from which. No table of the canonical chain exists that a reorg could leave stale.
+
+use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
+
+use alloy_eips::eip2935::{HISTORY_SERVE_WINDOW, HISTORY_STORAGE_ADDRESS};
+use alloy_primitives::{B256, U256};
+use lru::LruCache;
+use parp_core::chain::Fork;
+use parp_core::header::Header;
+use parp_core::limits::MAX_HEADERS;
+
+use super::{ReadError, Reader};
+
+/// The blocks of one request for headers, and between two linked blocks.
+const STRIDE: u64 = MAX_HEADERS as u64;
+/// The blocks that the EIP-2935 contract remembers.
+const WINDOW: u64 = HISTORY_SERVE_WINDOW as u64;
+/// Up to here free headers are about as quick as a paid jump.
+const MIN_JUMP: u64 = 4 * STRIDE;
+/// Blocks that one lookup passes by parent hash: 128 requests.
+const MAX_WALK: u64 = 16_384;
+/// Blocks between the head and the oldest that is looked for: 123 jumps, given nodes with archive state.
+const MAX_DEPTH: u64 = 1_000_000;
+const MAX_LINKS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
+
+/// For blocks whose number is a multiple of [`STRIDE`], the hash of the block that many earlier.
+pub(super) struct Links(LruCache<B256, B256>);
+
+impl Links {
+    pub(super) fn new() -> Self {
+        Self(LruCache::new(MAX_LINKS))
+    }
+}
+
+/// A block that is known to be an ancestor of where the lookup began.
+#[derive(Clone, Copy)]
+struct Place {
+    number: u64,
+    hash: B256,
+}
+
+impl Reader {
+    /// The block with this number in the chain that ends at `head`. `None` beyond `head`.
+    pub(crate) async fn ancestor(&self, head: &Header, number: u64) -> Result<Option<Header>, ReadError> {
+        if number >= head.number {
+            return Ok((number == head.number).then(|| head.clone()));
+        }
+        if head.number - number > MAX_DEPTH {
+            return Err(ReadError::TooFarBack(number));
+        }
+        let mut at = head.clone();
+        while at.number - number > MIN_JUMP
+            && let Some(older) = self.jump(&at, number.max(at.number.saturating_sub(WINDOW))).await
+        {
+            at = older;
+        }
+        if at.number - number > MAX_WALK {
+            return Err(ReadError::TooFarBack(number));
+        }
+        self.walk(at, number).await.map(Some)
+    }
+
+    /// The block with this hash, if the chain that ends at `head` has it.
+    pub(crate) async fn canonical(&self, head: &Header, hash: B256) -> Result<Option<Header>, ReadError> {
+        if hash == head.hash() {
+            return Ok(Some(head.clone()));
+        }
+        let Some(claimed) = self.source.headers(hash, 1).await?.pop() else { return Ok(None) };
+        Ok(self.ancestor(head, claimed.number).await?.filter(|header| header.hash() == hash))
+    }
+
+    /// The blocks with these numbers, up to `head`, oldest first.
+    pub(crate) async fn range(&self, head: &Header, numbers: RangeInclusive<u64>) -> Result<Vec<Header>, ReadError> {
+        self.select(head, numbers, |_| true, usize::MAX).await
+    }
+
+    /// The blocks of [`Self::range`] that are `wanted`. The search ends early once it has more than `enough`.
+    pub(crate) async fn select(
+        &self,
+        head: &Header,
+        numbers: RangeInclusive<u64>,
+        wanted: impl Fn(&Header) -> bool,
+        enough: usize,
+    ) -> Result<Vec<Header>, ReadError> {
+        let (oldest, newest) = (*numbers.start(), head.number.min(*numbers.end()));
+        if oldest > newest {
+            return Ok(Vec::new());
+        }
+        let mut at = self.ancestor(head, newest).await?.ok_or(ReadError::NoHeader(newest))?;
+        let mut found = Vec::from_iter(wanted(&at).then(|| at.clone()));
+        while at.number > oldest && found.len() <= enough {
+            for header in self.page(Place { number: at.number - 1, hash: at.parent_hash }, oldest).await? {
+                found.extend(wanted(&header).then(|| header.clone()));
+                at = header;
+            }
+        }
+        found.reverse();
+        Ok(found)
+    }
+
+    /// Reads an older block's hash from the state at `from`. A failure only means that the headers are walked.
+    async fn jump(&self, from: &Header, number: u64) -> Option<Header> {
+        if self.chain.rules(from.number, from.timestamp).fork < Fork::Prague {
+            return None;
+        }
+        let hash = self.slot(from, HISTORY_STORAGE_ADDRESS, U256::from(number % WINDOW).into()).await.ok()?;
+        if hash.is_zero() {
+            return None;
+        }
+        self.page(Place { number, hash: hash.into() }, number).await.ok()?.pop()
+    }
+
+    async fn walk(&self, from: Header, number: u64) -> Result<Header, ReadError> {
+        if from.number == number {
+            return Ok(from);
+        }
+        let mut at = Place { number: from.number - 1, hash: from.parent_hash };
+        while at.number > number {
+            let stop = number.max((at.number - 1) / STRIDE * STRIDE);
+            let whole_stride = at.number - stop == STRIDE;
+            let linked = if whole_stride { self.links.lock().0.get(&at.hash).copied() } else { None };
+            let hash = match linked {
+                Some(hash) => hash,
+                None => self.descend(at, stop).await?,
+            };
+            if whole_stride {
+                self.links.lock().0.put(at.hash, hash);
+            }
+            at = Place { number: stop, hash };
+        }
+        self.page(at, number).await?.pop().ok_or(ReadError::NoHeader(number))
+    }
+
+    /// The hash of block `number`, by way of every header after it.
+    async fn descend(&self, mut at: Place, number: u64) -> Result<B256, ReadError> {
+        while at.number > number {
+            let oldest = self.page(at, number + 1).await?.pop().ok_or(ReadError::NoHeader(at.number))?;
+            at = Place { number: oldest.number - 1, hash: oldest.parent_hash };
+        }
+        Ok(at.hash)
+    }
+
+    /// At least one header, from `at` back to `oldest` at most, newest first.
+    async fn page(&self, at: Place, oldest: u64) -> Result<Vec<Header>, ReadError> {
+        let count = STRIDE.min(at.number - oldest + 1);
+        let mut headers = self.source.headers(at.hash, count as u32).await?;
+        headers.truncate(count as usize);
+        let begins = headers.first().is_some_and(|first| (first.number, first.hash()) == (at.number, at.hash));
+        let linked = headers.array_windows().all(|[child, parent]| child.follows(parent));
+        if begins && linked { Ok(headers) } else { Err(ReadError::NoHeader(at.number)) }
+    }
+}
