@@ -3,6 +3,7 @@
 use alloy_primitives::map::B256Map;
 use alloy_primitives::{B256, keccak256};
 use bytes::Bytes;
+use prost::encoding::{decode_varint, encode_varint};
 
 use crate::digest::{self, Deployment, hash_words, word};
 use crate::key::{Key, Signature};
@@ -104,13 +105,15 @@ impl Response {
         };
         let mut places = B256Map::default();
         for claim in &self.claims {
-            let place = |node: &Node| {
-                *places.entry(node.hash()).or_insert_with(|| {
+            let mut proof = Vec::new();
+            for node in &claim.proof {
+                let place = places.entry(node.hash()).or_insert_with(|| {
                     message.nodes.push(node.rlp().clone());
-                    (message.nodes.len() as u16 - 1).to_be_bytes()
-                })
-            };
-            let proof = claim.proof.iter().flat_map(place).collect();
+                    message.nodes.len() as u64 - 1
+                });
+                encode_varint(*place, &mut proof);
+            }
+            let proof = proof.into();
             message.claims.push(pb::Claim { value: claim.value.clone(), proof, item_count: claim.items.len() as u32 });
             message.items.extend_from_slice(&claim.items);
         }
@@ -127,15 +130,16 @@ impl Response {
         }
         wire::at_most(message.claims.len(), MAX_CALLS, "claims")?;
         wire::at_most(message.nodes.len(), MAX_NODES, "nodes")?;
-        wire::at_most(message.claims.iter().map(|claim| claim.proof.len()).sum(), 2 * MAX_NODES, "nodes")?;
+        // Each varint has one byte without the top bit.
+        let references = message.claims.iter().flat_map(|claim| &claim.proof).filter(|byte| **byte < 0x80);
+        wire::at_most(references.count(), MAX_NODES, "nodes")?;
 
         let nodes: Vec<Node> = message.nodes.into_iter().map(Node::new).collect();
-        let node = |place: &[u8]| nodes.get(usize::from(u16::from_be_bytes(place.try_into().ok()?))).cloned();
         let mut items = &message.items[..];
         let claim = |claim: pb::Claim| {
             Ok(Claim {
                 value: claim.value,
-                proof: wire::required(claim.proof.chunks(2).map(node).collect(), "proof")?,
+                proof: wire::required(read_proof(&claim.proof, &nodes), "proof")?,
                 items: wire::required(items.split_off(..claim.item_count as usize), "item count")?.to_vec(),
             })
         };
@@ -146,4 +150,12 @@ impl Response {
             signature: Signature::from_wire(&message.signature)?,
         }))
     }
+}
+
+fn read_proof(mut places: &[u8], nodes: &[Node]) -> Option<Vec<Node>> {
+    let mut proof = Vec::new();
+    while !places.is_empty() {
+        proof.push(nodes.get(usize::try_from(decode_varint(&mut places).ok()?).ok()?)?.clone());
+    }
+    Some(proof)
 }
