@@ -117,7 +117,12 @@ impl Evidence {
         let differs = |item: &u32| claimed.get(*item as usize) != truth.get(*item as usize);
         let differing = (0..claimed.len().max(truth.len()) as u32).filter(differs);
         let root = trie::list_root(truth);
-        let nodes = trie::list_nodes(truth, differing.clone().filter(|item| *item as usize <= truth.len()));
+        // The absence of an added item may end at any node of the true trie.
+        let nodes = if claimed.len() > truth.len() {
+            trie::list_nodes(truth, 0..truth.len() as u32)
+        } else {
+            trie::list_nodes(truth, differing.clone())
+        };
         let (item, proof) = differing
             .filter_map(|item| Some((item, in_list(root, item, &mut &nodes).ok()?.proof)))
             .min_by_key(|(_, proof)| proof.iter().map(|node| node.rlp().len()).sum::<usize>())
