@@ -23,12 +23,17 @@ pub fn printable(text: &str) -> String {
 
 /// Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ends.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
+    decode_verbatim(bytes).map(|text| text.replace('\u{a0}', " "))
+}
+
+/// Like [`decode`], and keeps no-break spaces, which in a password are not a slip of copying.
+pub fn decode_verbatim(bytes: &[u8]) -> Result<String, TextError> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0xff, 0, ..] => utf16(bytes, u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0xff, ..] => utf16(bytes, u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").replace('\u{a0}', " ");
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     match text.find(char::REPLACEMENT_CHARACTER) {
         Some(at) => Err(TextError {
             line: line_at(&text, at),

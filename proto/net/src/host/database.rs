@@ -118,8 +118,8 @@ impl Database {
         if existed && !fs::metadata(&path).is_ok_and(|file| file.len() > 0) {
             return Err(StoreError::Damaged { path, cause: "the file is empty or missing".into() });
         }
-        let connection =
-            prepare(&path, schema, deployment.id(), address).map_err(|error| StoreError::sqlite(&path, &error))??;
+        let connection = prepare(&path, existed, schema, deployment.id(), address)
+            .map_err(|error| StoreError::sqlite(&path, &error))??;
         if !existed {
             writeln!(lock, "This file locks the store beside it.").map_err(|error| StoreError::io(folder, &error))?;
         }
@@ -184,6 +184,7 @@ fn lock(folder: &Path, path: &Path) -> Result<File, StoreError> {
 
 fn prepare(
     path: &Path,
+    existed: bool,
     schema: Schema,
     network: B256,
     address: Address,
@@ -194,6 +195,10 @@ fn prepare(
         return Ok(Err(StoreError::Damaged { path: path.into(), cause: parp_core::text::printable(&check) }));
     }
     let found = connection.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))? as usize;
+    // A file cut to a byte, or parted from its log, passes the check as a new one.
+    if existed && found == 0 {
+        return Ok(Err(StoreError::Damaged { path: path.into(), cause: "its tables are gone".into() }));
+    }
     let Some(steps) = schema.migrations.get(found..) else {
         return Ok(Err(StoreError::Newer { path: path.into(), found, known: schema.migrations.len() }));
     };

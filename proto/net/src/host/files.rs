@@ -65,7 +65,8 @@ pub fn read_network(path: &Path) -> Result<Network, FileError> {
     let text = read_text(path)?;
     let network = Network::parse(text.as_bytes()).and_then(|network| {
         for peer in &network.peers {
-            let line = text::line_at(&text, text.find(&format!("{peer}\"")).unwrap_or(0));
+            let at = ['"', '\''].iter().find_map(|quote| text.find(&format!("{quote}{peer}{quote}")));
+            let line = text::line_at(&text, at.unwrap_or(0));
             parse_peer(peer).map_err(|error| TextError { line, cause: error.to_string() })?;
         }
         Ok(network)
@@ -109,7 +110,7 @@ pub fn read_key(path: &Path, password_file: Option<&Path>) -> Result<Key, FileEr
     let secret = if text.trim_start().starts_with('{') {
         let keystore = parse_keystore(&text).map_err(about(path))?;
         let password = match password_file {
-            Some(file) => read_text(file)?.lines().next().unwrap_or_default().to_owned(),
+            Some(file) => read_password(file).map_err(about(file))?,
             None => ask_password(path).map_err(about(path))?,
         };
         decrypt(&keystore, &password)
@@ -117,6 +118,10 @@ pub fn read_key(path: &Path, password_file: Option<&Path>) -> Result<Key, FileEr
         text::parse_hex(&text).map_err(Cause::NotAKey)
     };
     secret.and_then(|secret| Key::from_bytes(secret).ok_or(Cause::OutOfRange)).map_err(about(path))
+}
+
+fn read_password(path: &Path) -> Result<String, Cause> {
+    Ok(text::decode_verbatim(&read_bytes(path)?)?.lines().next().unwrap_or_default().to_owned())
 }
 
 fn ask_password(keystore: &Path) -> Result<String, Cause> {
@@ -131,7 +136,12 @@ fn ask_password(keystore: &Path) -> Result<String, Cause> {
 
 /// Also checks the sizes that the keystore library would panic on.
 fn parse_keystore(text: &str) -> Result<EthKeystore, Cause> {
-    let malformed = |error: serde_json::Error| Cause::NotAKeystore(error.to_string());
+    // serde's other messages quote the value, which in a file of another format may be the key.
+    let malformed = |error: serde_json::Error| {
+        let (quotes_nothing, message) = (!error.is_data(), error.to_string());
+        let shown = quotes_nothing || message.starts_with("missing field");
+        Cause::NotAKeystore(if shown { message } else { "a field has a value that it cannot have".into() })
+    };
     let mut json: serde_json::Map<_, _> = serde_json::from_str(text).map_err(malformed)?;
     // ethers and MyEtherWallet write this key with a capital.
     if let Some(crypto) = json.remove("Crypto") {
@@ -140,8 +150,8 @@ fn parse_keystore(text: &str) -> Result<EthKeystore, Cause> {
     let keystore: EthKeystore = serde_json::from_value(json.into()).map_err(malformed)?;
     let sound_kdf = match keystore.crypto.kdfparams {
         KdfparamsType::Pbkdf2 { dklen, .. } => dklen >= 32,
-        KdfparamsType::Scrypt { dklen, n, r, .. } => {
-            dklen >= 32 && n.is_power_of_two() && u64::from(n) * u64::from(r) <= MAX_SCRYPT_BYTES / 128
+        KdfparamsType::Scrypt { dklen, n, r, p, .. } => {
+            dklen >= 32 && n.is_power_of_two() && u64::from(n.max(p)) * u64::from(r) <= MAX_SCRYPT_BYTES / 128
         }
     };
     let sound = sound_kdf && keystore.crypto.cipherparams.iv.len() == 16 && keystore.crypto.ciphertext.len() == 32;
