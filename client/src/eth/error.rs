@@ -23,7 +23,7 @@ pub enum RpcError {
     #[error("filter not found")]
     UnknownFilter,
     /// A filter or subscription can no longer keep its promise to miss and repeat nothing.
-    #[error("filter not found: it was dropped after a reorg whose removed logs cannot be listed")]
+    #[error("filter not found: it was dropped after a reorg or a gap that it could not follow")]
     LostTrack,
     /// The call reverted with this data.
     #[error("execution reverted{}", reason(.0))]

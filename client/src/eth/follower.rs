@@ -95,8 +95,11 @@ impl Follower {
     /// How many blocks of the trail are in the chain that ends at `head`: at least one.
     async fn shared_with(&self, eth: &Eth, head: &Header) -> Result<usize, RpcError> {
         for (index, Passed { header, .. }) in self.trail.iter().enumerate().rev() {
-            if eth.reader.ancestor(head, header.number).await?.is_some_and(|found| found.hash() == header.hash()) {
-                return Ok(index + 1);
+            match eth.reader.ancestor(head, header.number).await {
+                Ok(Some(found)) if found.hash() == header.hash() => return Ok(index + 1),
+                Ok(_) => {}
+                Err(ReadError::TooFarBack(_)) => break,
+                Err(error) => return Err(error.into()),
             }
         }
         Err(RpcError::LostTrack)

@@ -10,6 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use super::follower::Follower;
 use super::params::Params;
 use super::{Eth, RpcError, decode, json};
+use crate::reader::ReadError;
 
 /// Over all connections.
 pub(super) const MAX_SUBSCRIPTIONS: usize = 128;
@@ -47,7 +48,7 @@ impl Subscription {
             self.heads.mark_unchanged();
             let changes = match self.follower.step(&self.eth).await {
                 Ok(changes) => changes,
-                Err(RpcError::Read(error)) => {
+                Err(RpcError::Read(error @ (ReadError::Source(_) | ReadError::NoHeader(_)))) => {
                     tracing::debug!(%error, "a subscription is held up");
                     tokio::time::sleep(RETRY).await;
                     continue;

@@ -120,8 +120,9 @@ impl Eth {
             } else {
                 denials += 1;
             }
+            // Outvoted, a place that cannot be proven counts for nothing: one liar could turn every poll into an error.
             if denials == OPINIONS {
-                break;
+                return Ok(None);
             }
         }
         match unproven {

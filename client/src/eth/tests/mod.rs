@@ -1,1 +1,8 @@
+//! The methods, over a stand-in for the swarm whose every answer passes the real proof check.
 
+mod calls;
+mod chain;
+pub(crate) mod fake;
+mod logs;
+mod mainnet;
+mod transactions;

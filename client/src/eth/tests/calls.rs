@@ -1,0 +1,162 @@
+//! Execution.
+
+use alloy_primitives::{Address, U256, hex};
+use parp_core::call::{Call, Execution, Target};
+use parp_core::chain::{Activation, Chain, Fork};
+use serde_json::{Value, json};
+
+use super::fake::{BASE_FEE, Holder, World, hex, word};
+
+const CONTRACT: Address = Address::repeat_byte(0xc0);
+const USER: Address = Address::repeat_byte(0x11);
+/// `mstore(0, top); return(0, 32)`
+const RETURN_TOP: [u8; 6] = hex!("5f52 6020 5ff3");
+/// `sload(sload(0))`: the second slot is found only by running.
+const CHASE: [u8; 3] = hex!("5f5454");
+
+fn returning(code: &[u8]) -> Holder {
+    let slots = vec![(0, U256::from(5)), (5, U256::from(42))];
+    Holder { code: [code, &RETURN_TOP].concat().into(), slots, ..Holder::default() }
+}
+
+fn world(code: &[u8]) -> World {
+    World::new(&[(CONTRACT, returning(code)), (USER, Holder { balance: 100_000 * BASE_FEE, ..Holder::default() })])
+}
+
+async fn gas(world: &World, request: &Value) -> u64 {
+    u64::from_str_radix(&world.get("eth_estimateGas", json!([request])).await.as_str().unwrap()[2..], 16).unwrap()
+}
+
+#[tokio::test]
+async fn a_call_that_the_hint_covers_takes_one_round_trip() {
+    let world = world(&CHASE);
+    *world.hint.lock() = vec![Target { account: CONTRACT, slots: vec![word(0), word(5)] }];
+    for known_code in [0, 1] {
+        for _ in 0..2 {
+            assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(42)));
+        }
+        let reads = world.take_reads();
+        let [[Call::Touched(execution), _]] = &Vec::from_iter(reads.iter().map(Vec::as_slice))[..] else {
+            panic!("{reads:?}")
+        };
+        assert_eq!(Execution::decode(execution.clone()).unwrap().known_code.len(), known_code);
+        world.mine(&[]);
+    }
+}
+
+#[tokio::test]
+async fn what_the_hint_misses_is_fetched_up_to_a_limit() {
+    assert_eq!(world(&CHASE).get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(42)));
+
+    // `for (;;) sload(gas())`
+    let greedy = world(&hex!("5b 5a5450 5f56"));
+    greedy.refuses("eth_call", json!([{ "to": CONTRACT }]), -32005, "at most 1024 fetches").await;
+    assert_eq!(greedy.take_reads().len(), 1024);
+}
+
+#[tokio::test]
+async fn overrides_lie_over_the_proven_state() {
+    let world = world(&CHASE);
+    let with = async |changes: Value| {
+        world.get("eth_call", json!([{ "to": CONTRACT }, "latest", { CONTRACT.to_string(): changes }])).await
+    };
+    let slot = |key, value| json!({ word(key).to_string(): word(value) });
+    assert_eq!(with(json!({ "stateDiff": slot(5, 1) })).await, json!(word(1)));
+    assert_eq!(with(json!({ "state": slot(0, 5) })).await, json!(word(0)));
+    assert_eq!(
+        with(json!({ "code": hex::encode_prefixed(returning(&hex!("47")).code), "balance": "0x8" })).await,
+        json!(word(8))
+    );
+    assert_eq!(with(json!({})).await, json!(word(42)));
+
+    let time = json!({ "data": hex::encode_prefixed(returning(&hex!("42")).code) });
+    assert_eq!(world.get("eth_call", json!([time, null, null, { "time": "0x63" }])).await, json!(word(99)));
+}
+
+#[tokio::test]
+async fn a_delegation_runs_in_the_delegating_account() {
+    let code = [&hex!("ef0100")[..], CONTRACT.as_slice()].concat().into();
+    let delegating = Holder { code, slots: vec![(0, U256::from(1)), (1, U256::from(7))], ..Holder::default() };
+    let world = World::new(&[(CONTRACT, returning(&CHASE)), (USER, delegating)]);
+    assert_eq!(world.get("eth_call", json!([{ "from": CONTRACT, "to": USER }])).await, json!(word(7)));
+    let list = world.get("eth_createAccessList", json!([{ "to": USER }])).await;
+    assert_eq!(list["accessList"], json!([{ "address": USER, "storageKeys": [word(0), word(1)] }]));
+}
+
+#[tokio::test]
+async fn a_call_has_its_own_blocks_rules_and_history() {
+    let forks =
+        [(Fork::London, 0), (Fork::Shanghai, 2)].map(|(fork, block)| Activation { fork, block, time: 0, blobs: None });
+    let world = World::of(Chain { id: 1, forks: forks.into() });
+    // `blockhash(0)`, written with PUSH0.
+    world.set_state(&[(CONTRACT, returning(&hex!("5f40")))]);
+    let blocks = world.mine_empty(4);
+    world.refuses("eth_call", json!([{ "to": CONTRACT }, "0x1"]), -32000, "invalid opcode").await;
+    assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT }, "0x2"])).await, json!(blocks[0].hash()));
+}
+
+#[tokio::test]
+async fn fees_count_only_when_they_are_named() {
+    let world = world(&hex!("48"));
+    let priced = |from, price| json!([{ "from": from, "to": CONTRACT, "maxFeePerGas": hex(price) }]);
+    assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(0)));
+    assert_eq!(world.get("eth_call", priced(USER, BASE_FEE)).await, json!(word(BASE_FEE)));
+    for method in ["eth_call", "eth_estimateGas"] {
+        world.refuses(method, priced(USER, BASE_FEE - 1), -32000, "less than block base fee").await;
+        world.refuses(method, priced(Address::ZERO, BASE_FEE), -32000, "insufficient funds").await;
+        world.refuses(method, json!([{ "to": USER, "value": "0x1" }]), -32000, "insufficient funds").await;
+    }
+}
+
+#[tokio::test]
+async fn failures_are_worded_as_tools_expect() {
+    // Reverts with its calldata.
+    let world = world(&hex!("365f5f37 365ffd"));
+    let panic = format!("0x4e487b71{:x}", word(0x11));
+    for method in ["eth_call", "eth_estimateGas"] {
+        let error = world.ask(method, json!([{ "to": CONTRACT, "input": panic }])).await.unwrap_err();
+        assert_eq!((error.code(), json!(error.data())), (3, json!(panic)));
+        assert_eq!(error.to_string(), "execution reverted: arithmetic underflow or overflow");
+    }
+    world.refuses("eth_call", json!([{ "input": "0x01", "data": "0x02" }]), -32602, "not equal").await;
+    world.refuses("eth_call", json!([{ "gasPrice": "0x1", "maxFeePerGas": "0x1" }]), -32602, "both gasPrice").await;
+    // Asks for 4 GB of memory.
+    let hungry = json!([{ "data": "0x63ffffffff51", "gas": "0xffffffffff" }]);
+    world.refuses("eth_call", hungry.clone(), -32000, "at most 50000000 gas").await;
+    world.refuses("eth_estimateGas", hungry, -32000, "gas required exceeds allowance (16777216)").await;
+}
+
+#[tokio::test]
+async fn an_estimate_is_enough_and_close() {
+    let requests = [
+        // Clears a slot, for a refund.
+        (&hex!("5f5f55 5f")[..], json!({ "to": CONTRACT })),
+        // Reverts unless 1,000,000 gas are left, and uses next to none.
+        (&hex!("620f4240 5a 11 600c 57 5f5ffd 5b5f"), json!({ "to": CONTRACT })),
+        (&[], json!({ "data": "0x60016000f3" })),
+        // The floor price of calldata is above what this spends.
+        (&[], json!({ "to": USER, "data": format!("0x{}", "ff".repeat(1000)) })),
+    ];
+    for (code, mut request) in requests {
+        let world = world(code);
+        let estimate = gas(&world, &request).await;
+        for (limit, enough) in [(estimate, true), (estimate * 98 / 100, false)] {
+            request["gas"] = json!(hex(limit));
+            assert_eq!(world.ask("eth_call", json!([request])).await.is_ok(), enough, "{request}");
+        }
+    }
+    assert_eq!(gas(&world(&[]), &json!({ "from": USER, "to": Address::ZERO, "value": "0x1" })).await, 21_000);
+}
+
+#[tokio::test]
+async fn an_access_list_has_what_a_reverted_call_touched() {
+    // `sload(5); balance(0xff); balance(4); revert(0, 0)`
+    let world = world(&hex!("600554 60ff31 600431 5f5ffd"));
+    let result = world.get("eth_createAccessList", json!([{ "from": USER, "to": CONTRACT }])).await;
+    let touched = json!([
+        { "address": Address::with_last_byte(0xff), "storageKeys": [] },
+        { "address": CONTRACT, "storageKeys": [word(5)] },
+    ]);
+    let gas_used = hex(21_000 + 2 * 2400 + 1900 + 3 * 103 + 4);
+    assert_eq!(result, json!({ "accessList": touched, "gasUsed": gas_used, "error": "execution reverted" }));
+}
