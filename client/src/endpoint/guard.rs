@@ -4,17 +4,23 @@
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures::future::{self, BoxFuture};
 use http::header::{self, HeaderValue};
 use http::uri::Authority;
 use http::{Method, StatusCode};
+use http_body::Body;
+use http_body_util::BodyExt;
+use jsonrpsee::server::http::response::too_large;
 use jsonrpsee::server::ws::is_upgrade_request;
 use jsonrpsee::server::{HttpBody, HttpRequest, HttpResponse};
 use tower::Service;
 
-use super::EndpointError;
+use super::{EndpointError, MAX_BODY_BYTES};
 
+/// How long the sender of too large a body may go on sending.
+const LINGER: Duration = Duration::from_secs(2);
 const EXTENSION_SCHEMES: [&str; 3] = ["chrome-extension", "moz-extension", "safari-web-extension"];
 
 /// Marks the requests that came over a WebSocket.
@@ -81,6 +87,7 @@ impl<S> Guard<S> {
 impl<S, B> Service<HttpRequest<B>> for Guard<S>
 where
     S: Service<HttpRequest<B>, Response = HttpResponse, Error: Send + 'static, Future: Send + 'static>,
+    B: Body + Send + Unpin + 'static,
 {
     type Response = HttpResponse;
     type Error = S::Error;
@@ -101,12 +108,21 @@ where
         if request.method() == Method::OPTIONS {
             return Box::pin(future::ok(shared_with(origin, preflight(&request))));
         }
+        if request.body().size_hint().lower() > MAX_BODY_BYTES.into() {
+            tokio::spawn(tokio::time::timeout(LINGER, discard(request.into_body())));
+            return Box::pin(future::ok(shared_with(origin, too_large(MAX_BODY_BYTES))));
+        }
         if is_upgrade_request(&request) {
             request.extensions_mut().insert(OverSocket);
         }
         let response = self.inner.call(request);
         Box::pin(async move { Ok(shared_with(origin, response.await?)) })
     }
+}
+
+/// If the connection closed under a sender that is still writing, it would see a broken pipe and not the refusal.
+async fn discard(mut body: impl Body + Unpin) {
+    while body.frame().await.is_some_and(|frame| frame.is_ok()) {}
 }
 
 fn forbidden(why: &'static str) -> HttpResponse {

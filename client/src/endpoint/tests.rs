@@ -89,8 +89,15 @@ async fn too_much_is_refused_unread() {
     let (world, endpoint) = start().await;
     let refusal = reply(&endpoint, (0..=MAX_BATCH.into()).map(read).collect()).await;
     assert!(refusal["error"].to_string().contains("1000"), "{refusal}");
-    let head = format!("POST / HTTP/1.1\r\n{LOCAL}Content-Length: {}\r\n", MAX_BODY_BYTES + 1);
-    assert!(exchange(&endpoint, &head, "").await.starts_with("HTTP/1.1 413"));
+
+    // The refusal comes before the body is sent, and sending it breaks nothing.
+    let mut stream = TcpStream::connect(endpoint.address()).await.unwrap();
+    let (body, mut status) = (vec![b' '; MAX_BODY_BYTES as usize + 1], [0; 12]);
+    let head = format!("POST / HTTP/1.1\r\n{LOCAL}Content-Length: {}\r\n\r\n", body.len());
+    stream.write_all(head.as_bytes()).await.unwrap();
+    stream.read_exact(&mut status).await.unwrap();
+    assert_eq!(&status, b"HTTP/1.1 413");
+    stream.write_all(&body).await.unwrap();
     assert!(world.take_reads().is_empty());
 }
 
