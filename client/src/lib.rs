@@ -1,1 +1,37 @@
-//! The PARP light client: verified Ethereum reads from an open swarm
+//! The PARP light client: verified Ethereum reads from an open swarm of staked nodes.
+//!
+//! A [`Client`] needs a network file, a funded key and one reachable peer. It returns chain data only after
+//! checking it against a header that it trusts.
+
+mod buyer;
+mod channels;
+#[doc(hidden)]
+pub mod cli;
+mod client;
+mod config;
+mod context;
+mod endpoint;
+mod error;
+mod eth;
+mod heads;
+mod peers;
+mod reader;
+mod reporter;
+mod source;
+mod status;
+mod store;
+
+pub use channels::ChannelState;
+pub use client::Client;
+pub use config::Config;
+pub use endpoint::{Endpoint, EndpointConfig, EndpointError};
+pub use error::Error;
+pub use eth::RpcError;
+pub use status::{CaseStatus, ChannelStatus, HeadStatus, NodeStatus, Status, VerdictCounts};
+
+/// For the project's simulations. Not a part of the API.
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::eth::Eth;
+    pub use crate::source::{Settled, Source};
+}

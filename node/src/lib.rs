@@ -1,1 +1,29 @@
-//! A PARP full node: a sidecar that sells an execution client's answers
+//! A PARP full node: a sidecar that sells an execution client's answers.
+//!
+//! A [`Node`] signs heads, advertises itself, serves free and paid requests, and watches its channels. It takes
+//! nothing from its [`Backend`] on trust: each claim passes the client's own check before it is signed.
+
+mod advertiser;
+mod backend;
+mod book;
+#[doc(hidden)]
+pub mod cli;
+mod config;
+mod context;
+mod error;
+mod heads;
+mod node;
+pub mod operator;
+mod prover;
+mod sender;
+mod service;
+mod startup;
+mod watchtower;
+
+pub use backend::{Backend, BackendError};
+pub use config::Config;
+pub use error::Error;
+pub use node::{ChannelStatus, Node, Status};
+#[doc(hidden)]
+pub use prover::Prover;
+pub use sender::{Mined, SendError, Sender};

@@ -1,1 +1,9 @@
-//! PARP's devnet, scenarios and benchmarks
+//! PARP's devnet, scenarios and benchmarks. All lying and faulty behaviour lives here.
+
+pub mod anvil;
+pub mod devnet;
+pub mod liar;
+pub mod report;
+pub mod scenarios;
+pub mod testbed;
+pub mod world;

@@ -1,0 +1,115 @@
+//! Asks one node after another, and a second one when the first is slow.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use alloy_primitives::Address;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parp_core::call::Call;
+use parp_core::header::Header;
+use parp_core::refusal::Reason;
+use parp_core::verdict::Verified;
+use tokio::time::timeout;
+
+use super::is_light;
+use super::purchase::{Failure, purchase};
+use crate::Error;
+use crate::context::Context;
+use crate::peers::summary;
+
+/// How long a read waits for a channel. Wallets give up after 10 s, and should get the reason first.
+const CHANNEL_WAIT: Duration = Duration::from_secs(8);
+/// The pauses before all nodes are asked again, when they only lag or are busy.
+const PAUSES_MS: [u64; 4] = [50, 150, 400, 900];
+/// The time that a heavy request has before it is paid for a second time.
+const HEAVY_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Gets the answers from whichever node gives them.
+pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call]) -> Result<Vec<Verified>, Error> {
+    let (began, mut pauses) = (Instant::now(), PAUSES_MS.into_iter().map(Duration::from_millis));
+    let mut book = context.book.subscribe();
+    loop {
+        book.mark_unchanged();
+        let failures = match ask_each(context, header, calls, &mut Vec::new()).await {
+            Ok(answers) => return Ok(answers),
+            Err(failures) => failures,
+        };
+        let left = CHANNEL_WAIT.saturating_sub(began.elapsed());
+        let pause = if context.book.best(&[]).is_none() {
+            // The obstacle is no change of the book, so it is looked for again now and then.
+            context.book.obstacle().is_none().then_some(left.min(Duration::from_millis(250)))
+        } else if failures.is_empty() {
+            Some(Duration::ZERO)
+        } else {
+            pauses.next().filter(|_| failures.iter().any(Failure::may_pass))
+        };
+        match pause.filter(|_| !left.is_zero()) {
+            Some(pause) => _ = timeout(pause, book.changed()).await,
+            None => return Err(explain(context, header, failures)),
+        }
+    }
+}
+
+/// Gets one node's word that has not been heard yet.
+pub(crate) async fn consult(
+    context: &Arc<Context>,
+    header: &Header,
+    call: Call,
+    asked: &mut Vec<Address>,
+) -> Result<Option<Verified>, Error> {
+    if asked.is_empty() && context.book.obstacle().is_none() {
+        let mut book = context.book.subscribe();
+        let _ =
+            timeout(CHANNEL_WAIT, async { while context.book.best(&[]).is_none() && book.changed().await.is_ok() {} })
+                .await;
+    }
+    match ask_each(context, header, &[call], asked).await {
+        Ok(mut answers) => Ok(answers.pop()),
+        Err(failures) if failures.is_empty() && !asked.is_empty() => Ok(None),
+        Err(failures) => Err(explain(context, header, failures)),
+    }
+}
+
+async fn ask_each(
+    context: &Arc<Context>,
+    header: &Header,
+    calls: &[Call],
+    asked: &mut Vec<Address>,
+) -> Result<Vec<Verified>, Vec<Failure>> {
+    let (mut purchases, mut failures) = (FuturesUnordered::new(), Vec::new());
+    loop {
+        let channel = context.book.best(asked);
+        let patience = match &channel {
+            Some(channel) if calls.iter().all(is_light) => channel.live().record.patience(),
+            _ => HEAVY_PATIENCE,
+        };
+        if let Some(channel) = &channel {
+            asked.push(channel.parties.node);
+            // A task of its own, so that it is judged and accounted for even when another node wins.
+            purchases.push(tokio::spawn(purchase(context.clone(), channel.clone(), header.clone(), calls.to_vec())));
+        }
+        match timeout(patience, purchases.next()).await {
+            Ok(Some(Ok(Ok(answers)))) => return Ok(answers),
+            Ok(Some(Ok(Err(failure)))) => failures.push(failure),
+            Ok(Some(Err(_)) | None) => return Err(failures),
+            Err(_) => _ = channel.inspect(|channel| channel.live().record.avoid(Instant::now())),
+        }
+    }
+}
+
+fn explain(context: &Context, header: &Header, failures: Vec<Failure>) -> Error {
+    let limit = failures
+        .iter()
+        .find_map(|failure| if let Failure::Limit(error) = failure { Some(error.clone()) } else { None });
+    match limit {
+        Some(error) => error,
+        None if failures.iter().any(|failure| failure.is_refusal(Reason::Pruned)) => {
+            Error::Pruned { number: header.number }
+        }
+        None if failures.is_empty() => {
+            context.book.obstacle().or_else(|| context.peers.isolation()).unwrap_or(Error::NoChannel)
+        }
+        None => Error::Unanswered(summary(&failures)),
+    }
+}

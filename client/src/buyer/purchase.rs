@@ -1,0 +1,214 @@
+//! One paid request to one node, from the signature to the verdict.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use bytes::Bytes;
+use parp_core::call::Call;
+use parp_core::evidence::Exchange;
+use parp_core::header::Header;
+use parp_core::ledger::CannotPay;
+use parp_core::refusal::{Reason, Refusal};
+use parp_core::request::Request;
+use parp_core::response::Response;
+use parp_core::verdict::{Verdict, Verified, judge};
+use parp_net::host::now_secs;
+use parp_net::{AskError, PeerId};
+
+use super::is_light;
+use crate::channels::Channel;
+use crate::context::Context;
+use crate::{Error, reporter};
+
+/// What may be paid without an answer on one channel, in account reads. Half of it may be lost before the
+/// channel is given up, and the other half leaves room for the requests under way.
+const UNANSWERED_READS: u128 = 4_096;
+/// How often a request is signed again after a node has shown that it is owed more.
+const CATCH_UPS: usize = 3;
+/// How long a node that sent an Invalid response gets no channel, in seconds.
+const DISTRUST_SECS: u64 = 86_400;
+/// A larger response is hashed on a thread that may block.
+const LARGE_RESPONSE_BYTES: usize = 256 << 10;
+
+/// How many responses got each verdict since the start.
+#[derive(Default)]
+pub(crate) struct Verdicts {
+    pub(crate) valid: AtomicU64,
+    pub(crate) invalid: AtomicU64,
+    pub(crate) fraud: AtomicU64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Failure {
+    #[error(transparent)]
+    Limit(Error),
+    #[error(transparent)]
+    CannotPay(#[from] CannotPay),
+    #[error(transparent)]
+    Ask(#[from] AskError),
+    #[error("invalid response: {0}")]
+    Invalid(String),
+    #[error("a signed lie")]
+    Lie,
+}
+
+impl Failure {
+    pub(super) fn is_refusal(&self, reason: Reason) -> bool {
+        matches!(self, Self::Ask(AskError::Refused(refusal)) if refusal.reason == reason)
+    }
+
+    /// Whether asking again in a moment may go better, at this node or at the one that replaces it.
+    pub(super) fn may_pass(&self) -> bool {
+        let lasting = [Reason::Pruned, Reason::TooLarge, Reason::Rejected];
+        !matches!(self, Self::Limit(_)) && !lasting.into_iter().any(|reason| self.is_refusal(reason))
+    }
+}
+
+pub(super) async fn purchase(
+    context: Arc<Context>,
+    channel: Arc<Channel>,
+    header: Header,
+    calls: Vec<Call>,
+) -> Result<Vec<Verified>, Failure> {
+    let mut tries = 0;
+    loop {
+        let outcome = attempt(&context, &channel, &header, calls.clone()).await;
+        tries += 1;
+        if tries > CATCH_UPS || !outcome.as_ref().is_err_and(|failure| failure.is_refusal(Reason::Underpaid)) {
+            return outcome.inspect_err(|failure| note(&context, &channel, failure));
+        }
+    }
+}
+
+async fn attempt(
+    context: &Arc<Context>,
+    channel: &Channel,
+    header: &Header,
+    calls: Vec<Call>,
+) -> Result<Vec<Verified>, Failure> {
+    let peer = context.net.directory().peer(channel.parties.node).ok_or(AskError::Unreachable)?;
+    let timed = calls.iter().all(is_light);
+    let (price, amount) = charge(context, channel, &calls)?;
+    let request = Request::sign(context.deployment(), &channel.session_key, channel.id, amount, header.hash(), calls);
+    let began = Instant::now();
+    let outcome = match context.net.pay(peer, request.encode()).await {
+        Ok(bytes) => assess(context, channel, peer, header, request, bytes).await,
+        Err(error @ AskError::Malformed(_)) => Err(distrust(context, channel, peer, error.to_string()).await),
+        Err(error) => Err(error.into()),
+    };
+
+    let mut live = channel.live();
+    match &outcome {
+        Ok(_) => {
+            live.tab.answered(price);
+            live.record.served(timed.then(|| began.elapsed()));
+        }
+        Err(Failure::Ask(error @ (AskError::Refused(_) | AskError::Unreachable | AskError::Foreign))) => {
+            live.tab.refused(price);
+            context.spending.release(price);
+            if let AskError::Refused(Refusal { standing: Some(standing), .. }) = error
+                && standing.voucher.is_signed_by(context.deployment(), channel.parties.session_key)
+            {
+                context.spending.add(live.tab.catch_up(standing));
+            }
+        }
+        Err(_) => live.tab.unanswered(price),
+    }
+    outcome
+}
+
+/// Returns the request's price, and the cumulative amount to sign.
+fn charge(context: &Context, channel: &Channel, calls: &[Call]) -> Result<(u128, u128), Failure> {
+    let mut live = channel.live();
+    // It may have been retired, and its release asked for, since it was picked.
+    let consent = live.consent.filter(|_| !live.retired).ok_or(CannotPay::Budget)?;
+    let (price, budget) = (consent.prices.of(calls), live.chain.budget);
+    context.spending.reserve(price, now_secs()).map_err(Failure::Limit)?;
+    let amount = live.tab.charge(price, budget, max_unanswered(consent.prices.level()));
+    Ok((price, amount.inspect_err(|_| context.spending.release(price))?))
+}
+
+fn max_unanswered(price_level: u64) -> u128 {
+    UNANSWERED_READS * u128::from(price_level)
+}
+
+async fn assess(
+    context: &Arc<Context>,
+    channel: &Channel,
+    peer: PeerId,
+    header: &Header,
+    request: Request,
+    bytes: Bytes,
+) -> Result<Vec<Verified>, Failure> {
+    let (shared, parties, header, received) = (context.clone(), channel.parties, header.clone(), bytes.clone());
+    let decide = move || {
+        let response = Response::decode(received, request.voucher().channel)
+            .map_err(AskError::Malformed)?
+            .map_err(AskError::Refused)?;
+        let exchange = Exchange { parties, header, request, response };
+        Ok((judge(shared.deployment(), &exchange, &[]), exchange))
+    };
+    let decided = match bytes.len() {
+        ..LARGE_RESPONSE_BYTES => decide(),
+        _ => tokio::task::spawn_blocking(decide).await.unwrap_or(Err(AskError::NoReply)),
+    };
+    match decided {
+        Ok((Verdict::Valid(answers), _)) => {
+            context.verdicts.valid.fetch_add(1, Ordering::Relaxed);
+            Ok(answers)
+        }
+        Ok((Verdict::Invalid(why), _)) => Err(distrust(context, channel, peer, why.to_string()).await),
+        Ok((verdict @ (Verdict::Fraud(_) | Verdict::Undecided(_)), exchange)) => {
+            context.book.retire(channel, "the node signed a lie");
+            reporter::open_case(context, exchange, &verdict, &bytes).await;
+            drop_node(context, channel).await;
+            Err(Failure::Lie)
+        }
+        Err(error @ AskError::Malformed(_)) => Err(distrust(context, channel, peer, error.to_string()).await),
+        Err(error) => Err(error.into()),
+    }
+}
+
+async fn distrust(context: &Context, channel: &Channel, peer: PeerId, why: String) -> Failure {
+    tracing::warn!(node = %channel.parties.node, why, "a response is invalid");
+    context.verdicts.invalid.fetch_add(1, Ordering::Relaxed);
+    context.book.retire(channel, "the node sent an invalid response");
+    drop_node(context, channel).await;
+    context.net.ban(peer).await;
+    Failure::Invalid(why)
+}
+
+async fn drop_node(context: &Context, channel: &Channel) {
+    let (node, until) = (channel.parties.node, now_secs() + DISTRUST_SECS);
+    context.book.distrust(node, until);
+    context.check_stored(context.store.distrust(node, until).await);
+}
+
+/// Draws the consequences of a failure for the channel.
+fn note(context: &Context, channel: &Channel, failure: &Failure) {
+    tracing::debug!(node = %channel.parties.node, %failure, "a request failed");
+    let (mut live, now) = (channel.live(), Instant::now());
+    match failure {
+        _ if failure.is_refusal(Reason::UnknownChannel) => {
+            live.bound = false;
+            live.record.failed(now);
+        }
+        // The block may be newer than the node's head, or on a fork that it never saw.
+        _ if failure.is_refusal(Reason::UnknownBlock) => {}
+        Failure::Ask(_) if failure.may_pass() => live.record.failed(now),
+        _ => {}
+    }
+    let (bound, low, lost_too_much) =
+        (live.bound, live.is_low(), live.tab.lost() > max_unanswered(live.price_level()) / 2);
+    drop(live);
+    if lost_too_much {
+        context.book.blame(channel, "too much was paid without an answer");
+    } else if failure.is_refusal(Reason::ChannelClosed) {
+        context.book.blame(channel, "the node says that it is closed");
+    } else if low && matches!(failure, Failure::CannotPay(CannotPay::Budget)) {
+        context.book.retire(channel, "its budget is used up");
+    } else if !bound {
+        context.book.announce();
+    }
+}

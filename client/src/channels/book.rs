@@ -1,0 +1,252 @@
+//! The channels of a client, in memory.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use alloy_primitives::map::AddressMap;
+use alloy_primitives::{Address, B256};
+use parking_lot::{Mutex, MutexGuard};
+use parp_core::channel::{Consent, Parties, State, Status};
+use parp_core::key::Key;
+use parp_core::ledger::Tab;
+use parp_net::host::now_secs;
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::Record;
+use crate::store::{ChannelRow, Saved};
+use crate::{Config, Error};
+
+/// How long a node gets no new channel after the first that ended through its fault. Each further one
+/// quadruples it, so that a node cannot drain the wallet by making it open and close for ever.
+const FIRST_SHUN: Duration = Duration::from_secs(15);
+
+/// The paper's five states of a light client, here for each channel.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ChannelState {
+    /// The channel is settled.
+    Idle,
+    /// The node is being asked for its consent.
+    Handshaking,
+    /// The node has consented, and the opening is not proven yet.
+    Unbonded,
+    /// The channel is proven open, and the node serves it.
+    Bonded,
+    /// The channel is on its way to being settled.
+    Unbonding,
+}
+
+pub(crate) struct Channel {
+    pub(crate) parties: Parties,
+    pub(crate) id: B256,
+    pub(crate) session_key: Key,
+    live: Mutex<Live>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Live {
+    pub(crate) consent: Option<Consent>,
+    /// As proven at the newest head, so a reorg can take it back.
+    pub(crate) chain: State,
+    /// Whether `chain` was proven since the start.
+    pub(crate) proven: bool,
+    /// Since which block it has been Closed, or unopened past its consent.
+    pub(crate) over_since: Option<u64>,
+    /// Whether the node has acknowledged it.
+    pub(crate) bound: bool,
+    /// No more is paid on it, and it is to be closed.
+    pub(crate) retired: bool,
+    pub(crate) tab: Tab,
+    pub(crate) record: Record,
+    pub(crate) next_close_attempt: Option<Instant>,
+}
+
+impl Live {
+    pub(crate) fn state(&self) -> ChannelState {
+        match self.chain.status {
+            Status::Closed => ChannelState::Idle,
+            Status::Closing => ChannelState::Unbonding,
+            Status::Open if self.retired => ChannelState::Unbonding,
+            Status::Open if self.bound => ChannelState::Bonded,
+            Status::Open | Status::None => ChannelState::Unbonded,
+        }
+    }
+
+    /// Whether it is open and this client means to use it.
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.chain.status == Status::Open && !self.retired
+    }
+
+    /// Whether it holds some of the wallet's money.
+    pub(crate) fn is_unsettled(&self) -> bool {
+        matches!(self.chain.status, Status::Open | Status::Closing)
+    }
+
+    /// With a fifth of the budget left, there is time to open the next channel.
+    pub(crate) fn is_low(&self) -> bool {
+        self.tab.spent() + self.tab.under_way() >= self.chain.budget / 5 * 4
+    }
+
+    pub(crate) fn price_level(&self) -> u64 {
+        self.consent.map_or(0, |consent| consent.prices.level())
+    }
+}
+
+impl Channel {
+    pub(crate) fn new(config: &Config, row: &ChannelRow) -> Self {
+        let (parties, session_key) = Parties::derive(&config.network.deployment(), &config.key, row.node, row.salt);
+        let live = Live {
+            consent: row.consent,
+            retired: row.retired,
+            tab: Tab::resume(row.spent, row.lost),
+            ..Live::default()
+        };
+        Self { id: parties.id(), parties, session_key, live: live.into() }
+    }
+
+    pub(crate) fn live(&self) -> MutexGuard<'_, Live> {
+        self.live.lock()
+    }
+
+    pub(crate) fn row(&self) -> ChannelRow {
+        let (live, Parties { node, salt, .. }) = (self.live(), self.parties);
+        ChannelRow {
+            node,
+            salt,
+            consent: live.consent,
+            spent: live.tab.spent(),
+            lost: live.tab.lost(),
+            retired: live.retired,
+        }
+    }
+}
+
+pub(crate) struct Book {
+    /// Its receivers also hear when a channel's state changes.
+    channels: watch::Sender<Vec<Arc<Channel>>>,
+    wanted: AtomicUsize,
+    /// Whether the last step left nothing unknown: no search unfinished, and no transaction under way.
+    at_rest: AtomicBool,
+    pub(crate) handshaking: Mutex<Vec<Address>>,
+    /// Why no more channels can be opened, when it takes the user to change that.
+    obstacle: Mutex<Option<Error>>,
+    /// Until when, in Unix seconds.
+    distrusted: Mutex<AddressMap<u64>>,
+    /// How many channels ended through each node's fault, and when the last did.
+    faults: Mutex<AddressMap<(u32, Instant)>>,
+}
+
+impl Book {
+    pub(crate) fn new(config: &Config, saved: &Saved) -> Self {
+        Self {
+            channels: watch::Sender::new(saved.channels.iter().map(|row| Channel::new(config, row).into()).collect()),
+            wanted: config.channels.into(),
+            at_rest: false.into(),
+            handshaking: Mutex::default(),
+            obstacle: Mutex::default(),
+            faults: Mutex::default(),
+            distrusted: Mutex::new(saved.distrusted.iter().copied().collect()),
+        }
+    }
+
+    pub(crate) fn channels(&self) -> Vec<Arc<Channel>> {
+        self.channels.borrow().clone()
+    }
+
+    pub(crate) fn get(&self, id: B256) -> Option<Arc<Channel>> {
+        self.channels.borrow().iter().find(|channel| channel.id == id).cloned()
+    }
+
+    pub(crate) fn add(&self, channel: Channel) {
+        self.channels.send_modify(|channels| channels.push(channel.into()));
+    }
+
+    pub(crate) fn remove(&self, id: B256) {
+        self.channels.send_modify(|channels| channels.retain(|channel| channel.id != id));
+    }
+
+    pub(crate) fn subscribe(&self) -> watch::Receiver<Vec<Arc<Channel>>> {
+        self.channels.subscribe()
+    }
+
+    /// Wakes those who wait for a channel's state to change.
+    pub(crate) fn announce(&self) {
+        self.channels.send_modify(|_| {});
+    }
+
+    pub(crate) fn retire(&self, channel: &Channel, why: &str) {
+        if !std::mem::replace(&mut channel.live().retired, true) {
+            tracing::info!(node = %channel.parties.node, why, "giving up a channel");
+            self.announce();
+        }
+    }
+
+    /// Retires a channel through its node's fault.
+    pub(crate) fn blame(&self, channel: &Channel, why: &str) {
+        if !channel.live().retired {
+            let mut faults = self.faults.lock();
+            let count = faults.get(&channel.parties.node).map_or(0, |(count, _)| *count);
+            faults.insert(channel.parties.node, (count + 1, Instant::now()));
+        }
+        self.retire(channel, why);
+    }
+
+    /// How many channels ended through the node's fault, or `None` while it gets no new one for that.
+    pub(crate) fn forgiven_faults(&self, node: Address) -> Option<u32> {
+        let Some(&(count, last)) = self.faults.lock().get(&node) else { return Some(0) };
+        (last.elapsed() > FIRST_SHUN * 4u32.pow(count.min(8) - 1)).then_some(count)
+    }
+
+    /// The best bonded channel whose node is not in `asked`.
+    pub(crate) fn best(&self, asked: &[Address]) -> Option<Arc<Channel>> {
+        let now = Instant::now();
+        let ranked = |channel: &Arc<Channel>| {
+            let live = channel.live();
+            let usable = live.state() == ChannelState::Bonded && !asked.contains(&channel.parties.node);
+            let (avoided, cost) = live.record.rank(live.price_level(), now);
+            usable.then(|| ((avoided, live.is_low(), cost), channel.clone()))
+        };
+        self.channels().iter().filter_map(ranked).min_by_key(|(rank, _)| *rank).map(|(_, channel)| channel)
+    }
+
+    pub(crate) fn wanted(&self) -> usize {
+        self.wanted.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn want(&self, channels: usize) {
+        self.wanted.store(channels, Ordering::Relaxed);
+        self.set_at_rest(false);
+        self.announce();
+    }
+
+    pub(super) fn set_at_rest(&self, at_rest: bool) {
+        self.at_rest.store(at_rest, Ordering::Relaxed);
+    }
+
+    /// Whether all of the wallet's money is known to be out of the channels.
+    pub(crate) fn is_settled(&self) -> bool {
+        self.at_rest.load(Ordering::Relaxed)
+            && self
+                .channels()
+                .iter()
+                .all(|channel| Some(channel.live()).is_some_and(|live| live.proven && !live.is_unsettled()))
+    }
+
+    pub(crate) fn obstacle(&self) -> Option<Error> {
+        self.obstacle.lock().clone()
+    }
+
+    pub(crate) fn set_obstacle(&self, obstacle: Option<Error>) {
+        *self.obstacle.lock() = obstacle;
+    }
+
+    pub(crate) fn distrust(&self, node: Address, until: u64) {
+        self.distrusted.lock().insert(node, until);
+    }
+
+    pub(crate) fn is_distrusted(&self, node: Address) -> bool {
+        self.distrusted.lock().get(&node).is_some_and(|until| now_secs() < *until)
+    }
+}

@@ -1,0 +1,233 @@
+//! Brings the channels in line with the chain. Each step starts from what is proven at the head and from the
+//! store, and remembers nothing that matters, so a reorg or a crash at any point is just another step.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parp_core::channel::Status;
+use parp_core::free::FreeRequest;
+use parp_core::header::Header;
+use parp_core::registry::Registry;
+use parp_net::AskError;
+use parp_net::host::StoreError;
+use tokio::time::{sleep, timeout};
+
+use super::book::Live;
+use super::opening::Opener;
+use super::search::{self, Recovery};
+use super::wallet::Wallet;
+use super::{Channel, ChannelState, closing};
+use crate::Error;
+use crate::context::Context;
+
+const TICK: Duration = Duration::from_millis(500);
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+/// Well within the swarm's idle timeout, so that failing over needs no new connection.
+const PING_INTERVAL: Duration = Duration::from_secs(15);
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const REMEMBERED_NODES: usize = 8;
+const REMEMBER_INTERVAL: Duration = Duration::from_secs(300);
+
+/// Opens, watches and closes channels.
+pub(crate) async fn keep(context: &Context, recovered: bool) -> Result<(), Error> {
+    let (mut proven, mut book, mut nodes) =
+        (context.proven.subscribe(), context.book.subscribe(), context.net.directory().changes());
+    let mut keeper = Keeper {
+        context,
+        wallet: Wallet::new(context),
+        opener: Opener::new(context),
+        recovery: Recovery::new(recovered),
+    };
+    loop {
+        let header = proven.borrow_and_update().clone();
+        if let (Some(header), Some(registry)) = (header, context.net.directory().registry()) {
+            match keeper.step(&header, &registry).await {
+                Err(error @ Error::Store(_)) => return Err(error),
+                Err(error) => {
+                    tracing::debug!(%error, "could not tend the channels");
+                    sleep(TICK).await;
+                }
+                Ok(()) => {}
+            }
+        }
+        tokio::select! {
+            _ = proven.changed() => {}
+            _ = book.changed() => {}
+            () = nodes.next() => {}
+            () = sleep(TICK) => {}
+        }
+    }
+}
+
+struct Keeper<'a> {
+    context: &'a Context,
+    wallet: Wallet<'a>,
+    opener: Opener<'a>,
+    recovery: Recovery,
+}
+
+impl Keeper<'_> {
+    async fn step(&mut self, header: &Header, registry: &Registry) -> Result<(), Error> {
+        let context = self.context;
+        self.observe(header).await?;
+        // While this client is cut off, every node looks gone, and the chain may have moved on.
+        if context.heads.fresh(&context.peers).is_err() {
+            context.book.channels().iter().for_each(|channel| channel.live().record = Default::default());
+            return Ok(());
+        }
+        self.review(registry);
+        self.recovery.advance(context, header, registry).await?;
+        let waiting = self.wallet.is_waiting(header).await?;
+        context.book.set_at_rest(!waiting && self.recovery.is_done() && context.book.wanted() == 0);
+        if waiting {
+            return Ok(());
+        }
+        // Failing to open must not stop a close, which may be what frees the money for it.
+        let opened = self.opener.open(&mut self.wallet, header, registry).await;
+        if !matches!(opened, Ok(true) | Err(Error::Store(_))) {
+            closing::close_next(context, &mut self.wallet, header, registry).await?;
+        }
+        opened.map(drop)
+    }
+
+    /// The liveness check: proves every channel's slot. It needs the network only when the contract's storage changed.
+    async fn observe(&self, header: &Header) -> Result<(), Error> {
+        let context = self.context;
+        let channels = context.book.channels();
+        let states = search::states(context, header, channels.iter().map(|channel| &channel.parties)).await?;
+        for (channel, state) in channels.iter().zip(states) {
+            let (changed, over_since) = {
+                let mut live = channel.live();
+                let changed = !live.proven || live.chain.status != state.status;
+                (live.chain, live.proven) = (state, true);
+                live.bound &= state.status == Status::Open;
+                let lapsed = state.status == Status::None
+                    && live.consent.is_none_or(|consent| header.timestamp > consent.expiry);
+                live.over_since =
+                    (lapsed || state.status == Status::Closed).then(|| live.over_since.unwrap_or(header.number));
+                (changed, live.over_since)
+            };
+            if changed {
+                tracing::debug!(node = %channel.parties.node, status = ?state.status, "proved a channel");
+                if state.status == Status::Closed {
+                    context.book.blame(channel, "the node has closed it");
+                }
+                context.book.announce();
+            }
+            if over_since.is_some_and(|number| context.is_final(number, header)) {
+                context
+                    .store
+                    .remove_channel(channel.parties.node, channel.parties.salt, state.status == Status::Closed)
+                    .await?;
+                context.book.remove(channel.id);
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up the channels that are of no more use.
+    fn review(&self, registry: &Registry) {
+        let Context { book, config, .. } = self.context;
+        let (channels, now) = (book.channels(), Instant::now());
+        let is_ample = |live: &Live| live.state() == ChannelState::Bonded && !live.is_low();
+        let ample = channels.iter().filter(|channel| is_ample(&channel.live())).count();
+        for channel in channels {
+            let (node, live) = (channel.parties.node, channel.live());
+            let replaced =
+                ample >= book.wanted().min(registry.active().filter(|entry| !book.is_distrusted(entry.node)).count());
+            let (wanted, low, outage) = (live.is_wanted(), live.is_low(), live.record.outage(now));
+            drop(live);
+            if !wanted {
+                continue;
+            } else if book.wanted() == 0 {
+                book.retire(&channel, "all channels are to be closed");
+            } else if !registry.is_active(node) || book.is_distrusted(node) {
+                book.retire(&channel, "the node is leaving, slashed or not trusted");
+            } else if outage > config.abandon_after {
+                book.blame(&channel, "the node is out of service");
+            } else if low && replaced {
+                book.retire(&channel, "its budget is low and it has been replaced");
+            }
+        }
+    }
+}
+
+/// Binds each open channel to its node, and then keeps the connection alive.
+pub(crate) async fn stay_in_touch(context: &Context) -> Result<(), Error> {
+    let mut book = context.book.subscribe();
+    let (mut tended, mut tending) = (HashSet::new(), FuturesUnordered::new());
+    loop {
+        for channel in context.book.channels() {
+            let wanted = channel.live().is_wanted();
+            if wanted && tended.insert(channel.id) {
+                tending.push(tend(context, channel));
+            }
+        }
+        tokio::select! {
+            _ = book.changed() => {}
+            Some(id) = tending.next() => { tended.remove(&id); }
+        }
+    }
+}
+
+async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B256 {
+    let mut book = context.book.subscribe();
+    let ping_interval = PING_INTERVAL.min(context.config.abandon_after / 2);
+    let mut retry = FIRST_RETRY;
+    while channel.live().is_wanted() {
+        let unbound = Some(channel.live()).filter(|live| !live.bound).and_then(|live| live.consent);
+        let head = context.proven.borrow().as_ref().map(Header::hash).unwrap_or_default();
+        let request =
+            unbound.map_or(FreeRequest::Headers(head, 1), |consent| FreeRequest::Bind(channel.parties, consent.into()));
+        let outcome = match context.net.directory().peer(channel.parties.node) {
+            Some(peer) => context.net.ask(peer, &request).await,
+            None => Err(AskError::Unreachable),
+        };
+        // Any reply answers a ping.
+        let reached = outcome.is_ok() || unbound.is_none() && matches!(outcome, Err(AskError::Refused(_)));
+        channel.live().record.reached(reached, Instant::now());
+        if !reached {
+            sleep(retry).await;
+            retry = (2 * retry).min(ping_interval / 4);
+            continue;
+        }
+        if unbound.is_some() {
+            channel.live().bound = true;
+            tracing::info!(node = %channel.parties.node, "a channel is bonded");
+            context.book.announce();
+        }
+        retry = FIRST_RETRY;
+        let unbonded =
+            async { while channel.live().state() == ChannelState::Bonded && book.changed().await.is_ok() {} };
+        let _ = timeout(ping_interval, unbonded).await;
+        sleep(retry).await;
+    }
+    channel.id
+}
+
+/// Writes what has been spent to the store.
+pub(crate) async fn save(context: &Context) -> Result<(), StoreError> {
+    let (day, spent) = context.spending.today();
+    context.store.save_amounts(context.book.channels().iter().map(|channel| channel.row()).collect(), day, spent).await
+}
+
+/// Saves amounts and peers as they change.
+pub(crate) async fn save_regularly(context: &Context) -> Result<(), Error> {
+    let (mut saved_rows, mut remembered) = (Vec::new(), (0, Instant::now()));
+    loop {
+        sleep(SAVE_INTERVAL).await;
+        let rows: Vec<_> = context.book.channels().iter().map(|channel| channel.row()).collect();
+        if rows != saved_rows {
+            save(context).await?;
+            saved_rows = rows;
+        }
+        let known = context.net.directory().adverts().len().min(REMEMBERED_NODES);
+        if known > remembered.0 || remembered.1.elapsed() > REMEMBER_INTERVAL {
+            context.store.remember_peers(context.net.directory().sample_addresses(REMEMBERED_NODES)).await?;
+            remembered = (known, Instant::now());
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! A client's channels: what it knows of them, and the tasks that open, watch and close them.
+
+mod book;
+mod closing;
+mod keeper;
+mod opening;
+mod record;
+mod search;
+mod wallet;
+
+pub use self::book::ChannelState;
+pub(crate) use self::book::{Book, Channel};
+pub(crate) use self::keeper::{keep, save, save_regularly, stay_in_touch};
+pub(crate) use self::record::Record;

@@ -1,0 +1,159 @@
+//! A running client.
+
+use std::sync::Arc;
+
+use parp_net::{Multiaddr, Net, parse_peer};
+use serde_json::value::RawValue;
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+
+use crate::buyer::{Queue, Spending, Verdicts};
+use crate::channels::{self, Book};
+use crate::context::Context;
+use crate::endpoint::{Endpoint, EndpointConfig, EndpointError};
+use crate::eth::{Eth, RpcError};
+use crate::heads::{self, Heads};
+use crate::peers::Peers;
+use crate::reporter::{self, Cases};
+use crate::source::Swarm;
+use crate::store::Store;
+use crate::{Config, Error, Status, status};
+
+/// A light client. It runs until it is dropped, which is as safe as a crash: its channels stay open for the next start.
+pub struct Client {
+    context: Arc<Context>,
+    eth: Eth,
+    tasks: JoinSet<()>,
+}
+
+impl Client {
+    /// Opens the store and starts to join the swarm. It does not wait for a head or a channel: see [`Self::ready`].
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        let (store, saved) = Store::open(&config).await?;
+        let heads = Heads::new(&config.network, saved.checkpoint.clone())?;
+        let mut seeds = config.peers.clone();
+        seeds.extend(config.network.peers.iter().map(|peer| parse_peer(peer)).collect::<Result<Vec<_>, _>>()?);
+        seeds.extend(store.peers().await?);
+        seeds.sort();
+        seeds.dedup();
+        if seeds.is_empty() && !config.network.discovery.mdns {
+            return Err(Error::NoSeeds);
+        }
+
+        let mut tasks = JoinSet::new();
+        let swarm = parp_net::Config {
+            deployment: config.network.deployment(),
+            serving_key: None,
+            listen: config.listen.clone(),
+            seeds,
+            discovery: config.network.discovery,
+        };
+        let (net, inbox) = Net::start(swarm, &mut tasks).await?;
+        net.directory().expect_committee(&heads.trusted_checkpoint()?.committee);
+        let context = Arc::new(Context {
+            peers: Peers::new(net.clone()),
+            net,
+            store,
+            heads,
+            proven: watch::Sender::default(),
+            book: Book::new(&config, &saved),
+            queue: Queue::new(),
+            spending: Spending::new(config.daily_limit_wei, saved.day, saved.spent_that_day),
+            verdicts: Verdicts::default(),
+            cases: Cases::new(saved.cases),
+            failure: watch::Sender::default(),
+            config,
+        });
+
+        let shared = context.clone();
+        tasks.spawn(async move { shared.peers.serve(inbox).await });
+        tasks.spawn(run(context.clone(), saved.recovered));
+        let eth = Eth::new(Arc::new(Swarm(context.clone())), context.config.network.chain.clone());
+        Ok(Self { context, eth, tasks })
+    }
+
+    /// Waits for a fresh head and a bonded channel. While it waits, [`Status::problem`] says for what.
+    pub async fn ready(&self) -> Result<(), Error> {
+        self.until(|context| status::readiness(context).is_ok()).await
+    }
+
+    /// Answers an Ethereum JSON-RPC method, with verified data only.
+    pub async fn request(&self, method: &str, params: Option<&RawValue>) -> Result<Box<RawValue>, RpcError> {
+        self.eth.call(method, params).await
+    }
+
+    /// Serves the same methods on a loopback port, for as long as the endpoint is kept.
+    pub async fn serve(&self, config: EndpointConfig) -> Result<Endpoint, EndpointError> {
+        Endpoint::start(self.eth.clone(), config).await
+    }
+
+    /// The head, the nodes, the channels and the verdicts.
+    pub fn status(&self) -> Status {
+        Status::of(&self.context)
+    }
+
+    /// The addresses at which other clients can reach this one, if it listens.
+    pub fn addresses(&self) -> Vec<Multiaddr> {
+        self.context.net.addresses()
+    }
+
+    /// Closes every channel and opens no more, and waits until the budgets are back in the wallet.
+    pub async fn close_channels(&self) -> Result<(), Error> {
+        self.context.book.want(0);
+        self.until(|context| context.book.is_settled()).await
+    }
+
+    /// Waits until the client cannot go on: its store fails, or it was cut off until its checkpoint expired.
+    pub async fn failure(&self) -> Error {
+        let mut failure = self.context.failure.subscribe();
+        loop {
+            if let Some(error) = failure.borrow_and_update().clone() {
+                return error;
+            }
+            let _ = failure.changed().await;
+        }
+    }
+
+    /// Stops, and stores what was spent to the last request.
+    pub async fn stop(mut self) -> Result<(), Error> {
+        self.tasks.shutdown().await;
+        Ok(channels::save(&self.context).await?)
+    }
+
+    pub(crate) fn readiness(&self) -> Result<(), Error> {
+        status::readiness(&self.context)
+    }
+
+    #[doc(hidden)]
+    pub fn net(&self) -> &Net {
+        &self.context.net
+    }
+
+    async fn until(&self, condition: impl Fn(&Context) -> bool) -> Result<(), Error> {
+        let (mut book, mut heads) = (self.context.book.subscribe(), self.context.heads.subscribe());
+        while !condition(&self.context) {
+            tokio::select! {
+                _ = book.changed() => {}
+                _ = heads.changed() => {}
+                // A head can become fresh again without changing.
+                () = tokio::time::sleep(std::time::Duration::from_millis(250)) => {}
+                error = self.failure() => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The client's upkeep. Each part runs for ever, unless nothing can go on.
+async fn run(context: Arc<Context>, recovered: bool) {
+    let outcome = tokio::try_join!(
+        heads::follow(&context),
+        heads::poll(&context),
+        heads::track_registry(&context),
+        channels::keep(&context, recovered),
+        channels::stay_in_touch(&context),
+        channels::save_regularly(&context),
+        reporter::report(&context),
+    );
+    context.failure.send_replace(outcome.err());
+}

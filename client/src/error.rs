@@ -1,0 +1,100 @@
+//! What can go wrong for a client.
+
+use std::sync::Arc;
+
+use alloy_primitives::Address;
+use parp_core::units::format_wei;
+use parp_net::host::StoreError;
+
+/// Why a client cannot start, or cannot answer. It never answers with what it could not verify.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// There is nowhere to start from.
+    #[error("no peer to start from: give one with --peer, or list some in the network file")]
+    NoSeeds,
+    /// No peer is connected.
+    #[error("no peer is reachable ({0}). Check the address, or give another with --peer")]
+    NoPeer(String),
+    /// Peers are connected, and no head has had a quorum yet.
+    #[error("no trusted head yet: more than half of the committee's stake must sign one")]
+    NoHead,
+    /// The newest trusted head is too old to pass for the latest.
+    #[error("the newest trusted head, block {number}, was last confirmed {age_secs} s ago: this client may be cut off")]
+    StaleHead {
+        /// The head's number.
+        number: u64,
+        /// Its age.
+        age_secs: u64,
+    },
+    /// The committee that this client knows may have withdrawn its stake.
+    #[error(
+        "the newest checkpoint is {} hours old and can no longer be trusted. Get a fresh network file from a source that you trust",
+        age_secs / 3600
+    )]
+    CheckpointExpired {
+        /// Its age.
+        age_secs: u64,
+    },
+    /// The wallet cannot fund a channel.
+    #[error(
+        "{address} has {} and needs {} to open a channel. Send ether to it, or lower --budget",
+        format_wei(*balance), format_wei(*needed)
+    )]
+    Unfunded {
+        /// The wallet.
+        address: Address,
+        /// Its proven balance, in wei.
+        balance: u128,
+        /// One budget and the gas to open and close it, in wei.
+        needed: u128,
+    },
+    /// Every node that was found is too dear, or is not trusted.
+    #[error("no trusted node sells at {} a read or less. Raise --max-price, or wait for more nodes", format_wei(*max_price))]
+    NoNode {
+        /// The highest price, in wei.
+        max_price: u128,
+    },
+    /// No channel is ready yet.
+    #[error("no channel is open yet: try again in a moment")]
+    NoChannel,
+    /// The day's spending limit is reached.
+    #[error("today's spending limit of {} is reached. It starts anew at 00:00 UTC, or raise --daily-limit", format_wei(*limit))]
+    SpendingLimit {
+        /// The limit, in wei.
+        limit: u128,
+    },
+    /// The block exists, and the nodes no longer have what it takes to prove this.
+    #[error("block {number} exists, but the nodes cannot prove its data any more: it is outside their proof window")]
+    Pruned {
+        /// The block's number.
+        number: u64,
+    },
+    /// No peer gave a verified answer. The text has each one's reason.
+    #[error("no node gave a verified answer ({0})")]
+    Unanswered(String),
+    /// Too many reads are waiting.
+    #[error("too many reads are waiting: try again in a moment")]
+    Busy,
+    /// The store cannot be used.
+    #[error(transparent)]
+    Store(Arc<StoreError>),
+    /// The swarm did not start.
+    #[error(transparent)]
+    Swarm(Arc<parp_net::StartError>),
+    /// The network file has a peer that is no address.
+    #[error(transparent)]
+    Peer(#[from] parp_net::BadPeer),
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        Self::Store(error.into())
+    }
+}
+
+impl From<parp_net::StartError> for Error {
+    fn from(error: parp_net::StartError) -> Self {
+        Self::Swarm(error.into())
+    }
+}

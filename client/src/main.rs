@@ -1,0 +1,5 @@
+//! `parp`, the light client.
+
+fn main() -> std::process::ExitCode {
+    parp_client::cli::main(std::env::args_os())
+}

@@ -1,0 +1,90 @@
+//! Where the Ethereum API gets trusted heads and verified answers.
+
+use std::sync::Arc;
+
+use alloy_primitives::{Address, B256};
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parp_core::call::Call;
+use parp_core::header::Header;
+use parp_core::verdict::Verified;
+use tokio::sync::watch;
+
+use crate::context::Context;
+use crate::{Error, Status, buyer};
+
+/// A block tag behind `latest`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Settled {
+    /// `safe`.
+    Safe,
+    /// `finalized`.
+    Finalized,
+}
+
+/// The swarm, or a stand-in for a chain that has no PARP contracts.
+pub trait Source: Send + Sync + 'static {
+    /// The trusted head, if it is fresh.
+    fn latest(&self) -> BoxFuture<'_, Result<Header, Error>>;
+
+    /// Follows the head, through reorgs too. It may skip blocks.
+    fn heads(&self) -> watch::Receiver<Option<Header>>;
+
+    /// The number of the block that a tag stands for.
+    fn settled(&self, latest: &Header, tag: Settled) -> u64;
+
+    /// Free. A header and some of its ancestors, newest first and `count` at most, or none if no peer knows the
+    /// hash. Nothing says that they are canonical.
+    fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>>;
+
+    /// Paid. One answer for each call, in order.
+    fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>>;
+
+    /// Paid. Puts an unproven call to a node that is not in `asked`, and adds it there. `None` once all are.
+    fn consult<'a>(
+        &'a self,
+        header: &'a Header,
+        call: Call,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Result<Option<Verified>, Error>>;
+
+    /// The result of `parp_status`.
+    fn status(&self) -> serde_json::Value;
+}
+
+pub(crate) struct Swarm(pub(crate) Arc<Context>);
+
+impl Source for Swarm {
+    fn latest(&self) -> BoxFuture<'_, Result<Header, Error>> {
+        self.0.heads.latest(&self.0.peers).boxed()
+    }
+
+    fn heads(&self) -> watch::Receiver<Option<Header>> {
+        self.0.heads.subscribe()
+    }
+
+    fn settled(&self, latest: &Header, tag: Settled) -> u64 {
+        self.0.heads.settled(latest, tag)
+    }
+
+    fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {
+        self.0.peers.headers(hash, count).boxed()
+    }
+
+    fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>> {
+        buyer::read(&self.0, header, calls).boxed()
+    }
+
+    fn consult<'a>(
+        &'a self,
+        header: &'a Header,
+        call: Call,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
+        buyer::consult(&self.0, header, call, asked).boxed()
+    }
+
+    fn status(&self) -> serde_json::Value {
+        serde_json::json!(Status::of(&self.0))
+    }
+}

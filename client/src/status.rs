@@ -1,0 +1,190 @@
+//! What `parp_status` tells.
+
+use std::sync::atomic::Ordering;
+
+use alloy_primitives::{Address, B256};
+use serde::{Deserialize, Serialize};
+
+use crate::context::Context;
+use crate::{ChannelState, Error};
+
+/// A client at one moment. In JSON, amounts are decimal strings of wei.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The wallet that funds the channels.
+    pub wallet: Address,
+    /// Why reads would fail now, if they would.
+    pub problem: Option<String>,
+    /// The newest trusted head.
+    pub head: Option<HeadStatus>,
+    /// How many peers are connected.
+    pub peers: usize,
+    /// The nodes that were found, and whose stake is proven now.
+    pub nodes: Vec<NodeStatus>,
+    /// The channels that are not finally settled.
+    pub channels: Vec<ChannelStatus>,
+    /// Wei paid for requests in this UTC day.
+    #[serde(with = "decimal")]
+    pub spent_today: u128,
+    /// The verdicts since the start.
+    pub verdicts: VerdictCounts,
+    /// The lies whose slash is not final yet.
+    pub evidence: Vec<CaseStatus>,
+}
+
+/// A trusted head.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HeadStatus {
+    /// The block's number.
+    pub number: u64,
+    /// The block's hash.
+    pub hash: B256,
+    /// How long ago it was last confirmed as the head.
+    pub age_secs: u64,
+}
+
+/// A node.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its serving key.
+    pub address: Address,
+    /// Its proven stake.
+    #[serde(with = "decimal")]
+    pub stake: u128,
+    /// Its advertised price level: about the price of an account read.
+    #[serde(with = "decimal")]
+    pub price: u128,
+    /// Whether it has started to leave.
+    pub leaving: bool,
+}
+
+/// A channel.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ChannelStatus {
+    /// The node's serving key.
+    pub node: Address,
+    /// The channel's id, once the node has consented.
+    pub id: Option<B256>,
+    /// Where it is in its life.
+    pub state: ChannelState,
+    /// Wei locked, or about to be.
+    #[serde(with = "decimal")]
+    pub budget: u128,
+    /// Wei that the node has earned.
+    #[serde(with = "decimal")]
+    pub spent: u128,
+    /// The part of `spent` that brought no answer.
+    #[serde(with = "decimal")]
+    pub unanswered: u128,
+    /// The node's recent time for a light read.
+    pub latency_ms: Option<f64>,
+}
+
+/// How many responses got each verdict.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VerdictCounts {
+    /// Answers.
+    pub valid: u64,
+    /// No answers, for which nobody can be slashed.
+    pub invalid: u64,
+    /// Signed lies.
+    pub fraud: u64,
+}
+
+/// A lie that is being reported.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct CaseStatus {
+    /// The accused.
+    pub node: Address,
+    /// What it signed. A false list has none until the true one is at hand.
+    pub offence: Option<String>,
+    /// Whether the slash is proven at the head.
+    pub slashed: bool,
+}
+
+impl Status {
+    pub(crate) fn of(context: &Context) -> Self {
+        let directory = context.net.directory();
+        let registry = directory.registry().unwrap_or_default();
+        let node = |entry: &parp_core::registry::Entry| {
+            let price = directory.advert(entry.node)?.offer().prices.level().into();
+            Some(NodeStatus { address: entry.node, stake: entry.stake, price, leaving: entry.unbonded_at.is_some() })
+        };
+        let case = |(node, case): (Address, crate::reporter::Case)| CaseStatus {
+            node,
+            offence: case.offence.map(|offence| offence.to_string()),
+            slashed: registry.get(node).is_some_and(|entry| entry.slashed),
+        };
+        let head = context.heads.subscribe().borrow().clone();
+        let [valid, invalid, fraud] = [&context.verdicts.valid, &context.verdicts.invalid, &context.verdicts.fraud]
+            .map(|count| count.load(Ordering::Relaxed));
+        let peers = context.net.presence().borrow().connected.len();
+        Self {
+            wallet: context.config.key.address(),
+            problem: readiness(context).err().map(|error| error.to_string()),
+            head: head.map(|head| HeadStatus {
+                number: head.number,
+                hash: head.hash(),
+                age_secs: context.heads.age_ms() / 1000,
+            }),
+            peers,
+            nodes: registry.entries().iter().filter_map(node).collect(),
+            channels: channels(context),
+            spent_today: context.spending.today().1,
+            verdicts: VerdictCounts { valid, invalid, fraud },
+            evidence: context.cases.all().into_iter().map(case).collect(),
+        }
+    }
+}
+
+/// Whether there are a fresh head and a bonded channel.
+pub(crate) fn readiness(context: &Context) -> Result<(), Error> {
+    context.heads.fresh(&context.peers)?;
+    context.book.best(&[]).map(drop).ok_or_else(|| context.book.obstacle().unwrap_or(Error::NoChannel))
+}
+
+fn channels(context: &Context) -> Vec<ChannelStatus> {
+    let budget = context.config.budget_wei;
+    let handshake = |node: Address| ChannelStatus {
+        node,
+        id: None,
+        state: ChannelState::Handshaking,
+        budget,
+        spent: 0,
+        unanswered: 0,
+        latency_ms: None,
+    };
+    let handshakes = context.book.handshaking.lock().clone();
+    let known = context.book.channels().into_iter().map(|channel| {
+        let live = channel.live();
+        ChannelStatus {
+            node: channel.parties.node,
+            id: Some(channel.id),
+            state: live.state(),
+            budget: live.consent.filter(|_| live.chain.budget == 0).map_or(live.chain.budget, |consent| consent.budget),
+            spent: live.tab.spent().max(live.chain.paid),
+            unanswered: live.tab.lost(),
+            latency_ms: live.record.latency().map(|latency| latency.as_micros() as f64 / 1000.0),
+        }
+    });
+    known.chain(handshakes.into_iter().map(handshake)).collect()
+}
+
+/// JavaScript's numbers would round an amount.
+mod decimal {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub(super) fn serialize<S: Serializer>(wei: &u128, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(wei)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u128, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}

@@ -1,0 +1,215 @@
+//! The execution client, over HTTP and `eth_*` methods only.
+
+mod eth;
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_json_rpc::{RequestPacket, ResponsePacket, RpcError, RpcRecv};
+use alloy_primitives::Bytes;
+use alloy_rpc_client::RpcClient;
+use alloy_transport::{TransportError, TransportErrorKind, TransportFut};
+use futures::future::try_join_all;
+use parp_core::refusal::{Reason, Refusal};
+use parp_core::text::printable;
+use reqwest::Url;
+use serde_json::Value;
+use tokio::sync::Semaphore;
+
+pub(crate) use self::eth::{Fees, transaction};
+use crate::Error;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(8);
+/// The receipts of the largest response, as JSON.
+const MAX_REPLY_BYTES: usize = 64 << 20;
+/// Erigon takes batches of 100 by default, and the others more.
+const BATCH: usize = 32;
+const AT_ONCE: usize = 16;
+
+/// Why the backend gave no answer. No variant holds its URL, which may have a password or an API key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BackendError {
+    /// The URL is not one of HTTP.
+    #[error("is not an http:// or https:// URL")]
+    Url,
+    /// There was no reply.
+    #[error("is unreachable: {0}")]
+    Unreachable(String),
+    /// It replied with an error.
+    #[error("refused: {message}")]
+    Refused {
+        /// Its own words.
+        message: String,
+        /// What a contract reverted with.
+        data: Option<Bytes>,
+    },
+    /// It replied with null.
+    #[error("does not have what was asked for")]
+    Missing,
+    /// Its reply is unreadable, or fails a check.
+    #[error("gave a bad answer: {0}")]
+    Malformed(String),
+}
+
+impl BackendError {
+    pub(crate) fn malformed(cause: impl fmt::Display) -> Self {
+        Self::Malformed(printable(&cause.to_string()))
+    }
+
+    /// For a refusal: the name of a PARP contract's error, or else the backend's own words.
+    pub(crate) fn rejection(&self) -> Option<&str> {
+        let Self::Refused { message, data } = self else { return None };
+        Some(data.as_ref().and_then(|data| parp_contracts::explain_revert(data)).unwrap_or(message))
+    }
+
+    /// Whether it is a refusal with one of these phrases. Execution clients share no error codes.
+    pub(crate) fn says(&self, phrases: &[&str]) -> bool {
+        matches!(self, Self::Refused { message, .. } if phrases.iter().any(|phrase| message.to_lowercase().contains(phrase)))
+    }
+}
+
+impl From<TransportError> for BackendError {
+    fn from(error: TransportError) -> Self {
+        match error {
+            RpcError::ErrorResp(error) => {
+                Self::Refused { message: printable(&error.message), data: error.as_revert_data() }
+            }
+            RpcError::NullResp => Self::Missing,
+            RpcError::DeserError { text, .. } if text == "null" => Self::Missing,
+            RpcError::DeserError { err, .. } => Self::malformed(err),
+            other => Self::Unreachable(printable(&other.to_string())),
+        }
+    }
+}
+
+impl From<BackendError> for Refusal {
+    fn from(error: BackendError) -> Self {
+        Reason::Unavailable.because(format_args!("the backend {error}"))
+    }
+}
+
+/// An execution client. It is cheap to clone, and prints as its scheme, host and port.
+#[derive(Clone)]
+pub struct Backend {
+    client: RpcClient,
+    origin: Arc<str>,
+    room: Arc<Semaphore>,
+}
+
+impl Backend {
+    /// The execution client at `url`. Nothing is sent yet.
+    pub fn new(url: &str) -> Result<Self, Error> {
+        let unusable = |cause| Error::Backend { origin: "the given address".into(), cause };
+        let url = Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+        let url = url.ok_or_else(|| unusable(BackendError::Url))?;
+        let builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT);
+        let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
+        // Loading the system's certificates is slow, and fails where there are none.
+        let builder = if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
+        let http = builder.build().map_err(|error| unusable(BackendError::Unreachable(root_cause(error))))?;
+        let origin = url.origin().ascii_serialization().into();
+        // alloy's own transport puts the whole URL into errors and logs, and reads replies of any size.
+        let transport =
+            tower::service_fn(move |packet| Box::pin(post(http.post(url.clone()), packet)) as TransportFut<'static>);
+        Ok(Self { client: RpcClient::new(transport, false), origin, room: Semaphore::new(AT_ONCE).into() })
+    }
+
+    /// The same backend with a limit of its own on calls under way, so that one kind of work cannot starve another.
+    pub(crate) fn lane(&self, at_once: usize) -> Self {
+        Self { room: Semaphore::new(at_once).into(), ..self.clone() }
+    }
+
+    /// A failure of this backend, for its operator.
+    pub(crate) fn blame(&self, cause: BackendError) -> Error {
+        Error::Backend { origin: self.origin.to_string(), cause }
+    }
+
+    /// Calls any method.
+    #[doc(hidden)]
+    pub async fn request<T: RpcRecv>(&self, method: &'static str, params: Value) -> Result<T, BackendError> {
+        let _room = self.room.acquire().await;
+        Ok(self.client.request(method, params).await?)
+    }
+
+    /// Calls one method many times, in as few round trips as every backend takes.
+    async fn request_each<T: RpcRecv>(&self, method: &'static str, params: &[Value]) -> Result<Vec<T>, BackendError> {
+        if let [params] = params {
+            return Ok(vec![self.request(method, params.clone()).await?]);
+        }
+        let batches = try_join_all(params.chunks(BATCH).map(|chunk| self.batch(method, chunk))).await?;
+        Ok(batches.into_iter().flatten().collect())
+    }
+
+    async fn batch<T: RpcRecv>(&self, method: &'static str, params: &[Value]) -> Result<Vec<T>, BackendError> {
+        let _room = self.room.acquire().await;
+        let mut batch = self.client.new_batch();
+        let replies = params.iter().map(|params| batch.add_call(method, params)).collect::<Result<Vec<_>, _>>()?;
+        batch.send().await?;
+        Ok(try_join_all(replies).await?)
+    }
+}
+
+impl fmt::Debug for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.origin)
+    }
+}
+
+fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}
+
+async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result<ResponsePacket, TransportError> {
+    let failed = |error| TransportErrorKind::custom_str(&root_cause(error));
+    let body = serde_json::to_vec(&packet).map_err(TransportError::ser_err)?;
+    let mut response = request.header("content-type", "application/json").body(body).send().await.map_err(failed)?;
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(failed)? {
+        if body.len() + chunk.len() > MAX_REPLY_BYTES {
+            return Err(TransportErrorKind::custom_str("the reply is too large"));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    let no_reply = |_| TransportErrorKind::custom_str(&format!("HTTP {} with no JSON-RPC reply", response.status()));
+    serde_json::from_slice(&body).map_err(no_reply)
+}
+
+fn root_cause(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn credentials_are_never_printed() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        let backend = Backend::new(&format!("http://user:secret@{address}/secret?key=secret")).unwrap();
+        let (outcome, _) = tokio::join!(backend.chain_id(), async { drop(listener.accept().await) });
+        let error = backend.blame(outcome.unwrap_err());
+        let printed = format!("{error} {error:?} {backend:?}");
+        assert!(
+            printed.contains(&format!("http://{address} is unreachable")) && !printed.contains("secret"),
+            "{printed}"
+        );
+        assert!(!Backend::new("ws://user:secret@localhost").unwrap_err().to_string().contains("secret"));
+    }
+
+    #[test]
+    fn a_revert_is_named_and_other_refusals_keep_their_wording() {
+        let refused = |data| BackendError::Refused { message: "Nonce too low".into(), data };
+        let selector = <parp_contracts::channels::StaleVoucher as alloy_sol_types::SolError>::SELECTOR;
+        assert_eq!(refused(Some(selector.into())).rejection(), Some("StaleVoucher"));
+        assert_eq!(refused(None).rejection(), Some("Nonce too low"));
+        assert!(refused(None).says(&["nonce too low"]));
+        assert_eq!(BackendError::Missing.rejection(), None);
+    }
+}

@@ -1,0 +1,85 @@
+//! The node's tables.
+
+use alloy_primitives::B256;
+use parp_core::channel::{Consent, Parties, State};
+use parp_core::key::Signature;
+use parp_core::ledger::Till;
+use parp_core::request::Voucher;
+use parp_net::host::{Database, Schema, StoreError, Stored};
+use rusqlite::types::Type;
+use rusqlite::{Row, params};
+
+use super::Channel;
+
+pub(crate) const SCHEMA: Schema = Schema {
+    name: "node",
+    migrations: &["
+        CREATE TABLE channels (
+            id BLOB PRIMARY KEY,
+            wallet BLOB NOT NULL, session_key BLOB NOT NULL, node BLOB NOT NULL, salt INTEGER NOT NULL,
+            consent BLOB, released_at INTEGER, served TEXT NOT NULL,
+            amount TEXT, request BLOB, signature BLOB
+        ) STRICT, WITHOUT ROWID;
+        CREATE TABLE duty (signs_heads_until INTEGER NOT NULL) STRICT;
+        INSERT INTO duty VALUES (0);"],
+};
+
+pub(super) async fn channels(database: &Database) -> Result<Vec<Channel>, StoreError> {
+    database.transact(|db| db.prepare("SELECT * FROM channels")?.query_map([], channel)?.collect()).await
+}
+
+fn channel(row: &Row<'_>) -> rusqlite::Result<Channel> {
+    let (Stored(wallet), Stored(session_key), Stored(node)) =
+        (row.get("wallet")?, row.get("session_key")?, row.get("node")?);
+    let (Stored(salt), Stored(served)) = (row.get("salt")?, row.get("served")?);
+    let parties = Parties { wallet, session_key, node, salt };
+    let consent = row.get::<_, Option<Vec<u8>>>("consent")?.map(|bytes| Consent::decode(bytes.into())).transpose();
+    let consent = consent.map_err(|error| rusqlite::Error::FromSqlConversionFailure(0, Type::Blob, error.into()))?;
+    let best = match row.get("amount")? {
+        Some(Stored(amount)) => {
+            let Stored(request) = row.get("request")?;
+            Some(Voucher { channel: parties.id(), amount, request, signature: Signature(row.get("signature")?) })
+        }
+        None => None,
+    };
+    let released_at = row.get::<_, Option<Stored<u64>>>("released_at")?.map(|time| time.0);
+    Ok(Channel { till: Till { served, best }, released_at, ..Channel::new(parties, consent, State::default()) })
+}
+
+/// Writes these channels, and deletes the ids that have none.
+pub(super) async fn save(database: &Database, rows: Vec<(B256, Option<Channel>)>) -> Result<(), StoreError> {
+    let write = move |db: &rusqlite::Transaction<'_>| {
+        for (id, channel) in rows {
+            let Some(Channel { parties, consent, till, released_at, .. }) = channel else {
+                db.prepare_cached("DELETE FROM channels WHERE id = ?")?.execute([Stored(id)])?;
+                continue;
+            };
+            db.prepare_cached("REPLACE INTO channels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
+                Stored(id),
+                Stored(parties.wallet),
+                Stored(parties.session_key),
+                Stored(parties.node),
+                Stored(parties.salt),
+                consent.map(|consent| consent.encode().to_vec()),
+                released_at.map(Stored),
+                Stored(till.served),
+                till.best.map(|best| Stored(best.amount)),
+                till.best.map(|best| Stored(best.request)),
+                till.best.map(|best| best.signature.0),
+            ])?;
+        }
+        Ok(())
+    };
+    database.transact(write).await
+}
+
+/// Until when some client may count on this node's attestations, in Unix seconds.
+pub(crate) async fn signs_heads_until(database: &Database) -> Result<u64, StoreError> {
+    let Stored(time) =
+        database.transact(|db| db.query_row("SELECT signs_heads_until FROM duty", [], |row| row.get(0))).await?;
+    Ok(time)
+}
+
+pub(crate) async fn sign_heads_until(database: &Database, time: u64) -> Result<(), StoreError> {
+    database.transact(move |db| db.execute("UPDATE duty SET signs_heads_until = ?", [Stored(time)]).map(drop)).await
+}

@@ -1,0 +1,148 @@
+use alloy_primitives::Address;
+use parp_core::call::{Call, Prices};
+use parp_core::digest::Deployment;
+use parp_core::key::Key;
+use tempfile::TempDir;
+
+use super::*;
+
+const OPEN: State = State { status: Status::Open, budget: 100, paid: 0, deadline: 0 };
+const PRICE: u64 = 10;
+const FOREVER: Duration = Duration::from_secs(3600);
+
+struct Fixture {
+    deployment: Deployment,
+    node: Key,
+    parties: Parties,
+    session_key: Key,
+    database: Database,
+    _folder: TempDir,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let (deployment, node, folder) =
+            (Deployment::new(1, Address::ZERO), Key::from_seed(b"node"), TempDir::new().unwrap());
+        let (parties, session_key) = Parties::derive(&deployment, &Key::from_seed(b"wallet"), node.address(), u64::MAX);
+        let database = Database::open(folder.path(), store::SCHEMA, &deployment, node.address()).unwrap();
+        Self { deployment, node, parties, session_key, database, _folder: folder }
+    }
+
+    fn consent(&self, price: u64) -> Consent {
+        Consent::sign(&self.deployment, &self.node, &self.parties, OPEN.budget, Prices::at_level(price), 1)
+    }
+
+    fn request(&self, amount: u128) -> Request {
+        Request::sign(
+            &self.deployment,
+            &self.session_key,
+            self.parties.id(),
+            amount,
+            B256::ZERO,
+            vec![Call::Account(Address::ZERO)],
+        )
+    }
+
+    async fn bound(&self) -> Book {
+        let book = self.reloaded().await;
+        let _ = book.bind(self.parties, self.consent(PRICE), OPEN).unwrap();
+        book
+    }
+
+    async fn reloaded(&self) -> Book {
+        Book::load(self.database.clone()).await.unwrap()
+    }
+
+    fn refusal(&self, book: &Book, amount: u128) -> Refusal {
+        book.admit(&self.request(amount)).err().unwrap()
+    }
+}
+
+async fn writing<T>(book: &Book, body: impl Future<Output = T>) -> T {
+    tokio::select! {
+        error = book.write() => panic!("{error}"),
+        value = body => value,
+    }
+}
+
+#[tokio::test]
+async fn a_kept_payment_survives_a_crash_and_waits_for_the_chain() {
+    let fixture = Fixture::new();
+    let (book, id) = (fixture.bound().await, fixture.parties.id());
+    writing(&book, book.admit(&fixture.request(10)).unwrap().keep()).await.unwrap();
+
+    let reloaded = fixture.reloaded().await;
+    assert_eq!(fixture.refusal(&reloaded, 20).reason, Reason::UnknownChannel);
+    reloaded.observe([(id, OPEN)], 1, 12);
+    assert_eq!(reloaded.get(id), book.get(id));
+    let standing = fixture.refusal(&reloaded, 10).standing.unwrap();
+    assert_eq!((standing.served, standing.voucher), (10, *fixture.request(10).voucher()));
+}
+
+#[tokio::test]
+async fn a_payment_is_not_kept_before_it_is_written() {
+    let fixture = Fixture::new();
+    let book = fixture.bound().await;
+    assert!(futures::FutureExt::now_or_never(book.admit(&fixture.request(10)).unwrap().keep()).is_none());
+    assert_eq!(book.get(fixture.parties.id()).unwrap().owed(), 0);
+    assert!(book.admit(&fixture.request(10)).is_ok());
+}
+
+#[tokio::test]
+async fn a_voucher_above_the_budget_is_never_kept() {
+    let fixture = Fixture::new();
+    let book = fixture.bound().await;
+    assert_eq!(fixture.refusal(&book, 101).reason, Reason::Rejected);
+    assert_eq!(book.get(fixture.parties.id()).unwrap().till, Till::default());
+}
+
+#[tokio::test]
+async fn binding_starts_at_what_was_paid_and_changes_nothing_later() {
+    let fixture = Fixture::new();
+    let book = fixture.reloaded().await;
+    let bind = |price, paid| book.bind(fixture.parties, fixture.consent(price), State { paid, ..OPEN }).map(drop);
+    assert_eq!((bind(PRICE, 30), bind(PRICE, 0)), (Ok(()), Ok(())));
+    assert_eq!(bind(PRICE + 1, 30).unwrap_err().reason, Reason::Rejected);
+    assert_eq!(fixture.refusal(&book, 39).reason, Reason::Underpaid);
+    assert!(book.admit(&fixture.request(40)).is_ok());
+}
+
+#[tokio::test]
+async fn a_release_waits_for_requests_under_way_and_is_final() {
+    let fixture = Fixture::new();
+    let book = fixture.bound().await;
+    let (answered, refused) = (book.admit(&fixture.request(10)).unwrap(), book.admit(&fixture.request(20)).unwrap());
+    let finish = async {
+        answered.keep().await.unwrap();
+        drop(refused);
+    };
+    let (till, ()) =
+        writing(&book, futures::future::join(book.release(fixture.parties, OPEN, 7, FOREVER), finish)).await;
+    assert_eq!(till.map(|till| (till.served, till.amount())), Ok((10, 20)));
+
+    let reloaded = fixture.reloaded().await;
+    assert_eq!(reloaded.bind(fixture.parties, fixture.consent(PRICE), OPEN).unwrap_err().reason, Reason::ChannelClosed);
+    assert_eq!(fixture.refusal(&reloaded, 30).reason, Reason::ChannelClosed);
+}
+
+#[tokio::test]
+async fn a_channel_is_forgotten_only_once_its_close_is_final() {
+    let fixture = Fixture::new();
+    let (book, id, closed) = (fixture.bound().await, fixture.parties.id(), State { status: Status::Closed, ..OPEN });
+    for (state, number) in [(closed, 10), (OPEN, 15), (closed, 20), (closed, 32)] {
+        book.observe([(id, state)], number, 12);
+        assert!(book.get(id).is_some());
+    }
+    book.observe([(id, closed)], 33, 12);
+    let unsaved = Unsaved(book.pages.lock().changes);
+    writing(&book, book.saved(unsaved)).await.unwrap();
+    assert_eq!(fixture.reloaded().await.get(id), None);
+}
+
+#[tokio::test]
+async fn the_duty_to_sign_heads_is_stored() {
+    let fixture = Fixture::new();
+    assert_eq!(store::signs_heads_until(&fixture.database).await.unwrap(), 0);
+    store::sign_heads_until(&fixture.database, 9).await.unwrap();
+    assert_eq!(store::signs_heads_until(&fixture.database).await.unwrap(), 9);
+}

@@ -1,0 +1,59 @@
+//! A node's settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use parp_core::call::Prices;
+use parp_core::key::Key;
+use parp_core::network::Network;
+use parp_core::units::{ETHER, GWEI};
+use parp_net::Multiaddr;
+
+use crate::Backend;
+
+/// A node's settings. Start from [`Config::new`].
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The network file.
+    pub network: Network,
+    /// The serving key.
+    pub key: Key,
+    /// The execution client.
+    pub backend: Backend,
+    /// Where the store is.
+    pub data_dir: PathBuf,
+    /// Where to accept connections.
+    pub listen: Vec<Multiaddr>,
+    /// The addresses to advertise. With none, the confirmed outside addresses and the listening ones are.
+    pub external_addresses: Vec<Multiaddr>,
+    /// Peers to start from, beside the network file's and the remembered ones.
+    pub peers: Vec<Multiaddr>,
+    /// The prices for new channels.
+    pub prices: Prices,
+    /// The smallest budget that the node consents to, in wei.
+    pub min_budget: u128,
+    /// The node consents to no channel that takes its locked budgets past this multiple of its stake.
+    pub stake_multiple: u32,
+    /// How often the backend is asked for its head.
+    pub poll_interval: Duration,
+}
+
+impl Config {
+    /// The default settings, with no address to listen on.
+    pub fn new(network: Network, key: Key, backend: Backend, data_dir: PathBuf) -> Self {
+        Self {
+            network,
+            key,
+            backend,
+            data_dir,
+            listen: Vec::new(),
+            external_addresses: Vec::new(),
+            peers: Vec::new(),
+            prices: Prices::at_level(GWEI as u64),
+            min_budget: ETHER / 10_000,
+            stake_multiple: 10,
+            poll_interval: Duration::from_millis(500),
+        }
+    }
+}

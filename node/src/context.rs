@@ -1,0 +1,101 @@
+//! What a node's tasks share.
+
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use parp_core::digest::Deployment;
+use parp_core::header::Header;
+use parp_core::refusal::{Reason, Refusal};
+use parp_core::registry::Entry;
+use parp_net::Net;
+use parp_net::host::Database;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+use crate::book::Book;
+use crate::{Backend, Config, Prover, Sender};
+
+/// How long past its next poll the backend may stay silent before the node refuses to serve.
+const MAX_SILENCE: Duration = Duration::from_secs(5);
+const MAX_VIEW_AGE: Duration = Duration::from_secs(60);
+
+pub(crate) struct Context {
+    pub(crate) config: Config,
+    pub(crate) net: Net,
+    pub(crate) database: Database,
+    pub(crate) book: Book,
+    /// For the node's own needs. Requests have lanes of their own.
+    pub(crate) prover: Prover,
+    pub(crate) sender: Sender,
+    pub(crate) head: watch::Sender<Header>,
+    /// When the backend last gave its head and was not syncing.
+    pub(crate) heard_at: Mutex<Option<Instant>>,
+    /// When the watchtower began its last complete reading of the channels.
+    pub(crate) watched_at: watch::Sender<Option<Instant>>,
+    /// Until when, in Unix seconds, some client may hold a committee that has this node.
+    pub(crate) signs_heads_until: AtomicU64,
+    pub(crate) proof_window: AtomicU64,
+}
+
+impl Context {
+    pub(crate) fn deployment(&self) -> &Deployment {
+        self.net.deployment()
+    }
+
+    pub(crate) fn backend(&self) -> &Backend {
+        self.prover.backend()
+    }
+
+    pub(crate) fn head(&self) -> Header {
+        self.head.borrow().clone()
+    }
+
+    /// This node in the proven registry.
+    pub(crate) fn entry(&self) -> Option<Entry> {
+        self.net.directory().registry()?.get(self.config.key.address()).copied()
+    }
+
+    /// How old the view of the channels may get. A third of the dispute window leaves the rest to answer a close.
+    pub(crate) fn max_view_age(&self) -> Duration {
+        let window = Duration::from_secs(self.config.network.contracts.dispute_window_secs.into());
+        (window / 3).clamp(Duration::from_secs(1), MAX_VIEW_AGE)
+    }
+
+    /// Refuses unless the node knows enough of the chain to be sure of its pay.
+    pub(crate) fn ensure_fit(&self) -> Result<(), Refusal> {
+        let within = |time: Option<Instant>, age| time.is_some_and(|time| time.elapsed() <= age);
+        if !within(*self.heard_at.lock(), self.config.poll_interval + MAX_SILENCE) {
+            return Err(Reason::Unavailable.because("the backend is down or syncing"));
+        }
+        if !within(*self.watched_at.borrow(), self.max_view_age()) {
+            return Err(Reason::Unavailable.because("the node cannot see its channels"));
+        }
+        if self.entry().is_some_and(|entry| entry.slashed) {
+            return Err(Reason::Unavailable.because("the node was slashed"));
+        }
+        Ok(())
+    }
+}
+
+/// Logs the start and the end of a failure that repeats, and not each repetition.
+pub(crate) struct Outage {
+    of: &'static str,
+    ongoing: bool,
+}
+
+impl Outage {
+    pub(crate) fn of(of: &'static str) -> Self {
+        Self { of, ongoing: false }
+    }
+
+    pub(crate) fn note<T>(&mut self, outcome: Result<T, impl std::fmt::Display>) -> Option<T> {
+        match (&outcome, self.ongoing) {
+            (Err(error), false) => tracing::warn!(reading = self.of, %error, "the backend fails, and is tried again"),
+            (Ok(_), true) => tracing::info!(reading = self.of, "the backend works again"),
+            _ => {}
+        }
+        self.ongoing = outcome.is_err();
+        outcome.ok()
+    }
+}

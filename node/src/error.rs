@@ -1,0 +1,53 @@
+//! Why a node does not start or cannot go on.
+
+use alloy_primitives::Address;
+use parp_net::StartError;
+use parp_net::host::StoreError;
+
+use crate::{BackendError, SendError};
+
+/// Why a node, or a step of its operator, has failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The backend failed.
+    #[error(
+        "the backend at {origin} {cause}. Check that the execution client runs and serves eth_* over HTTP at the URL in --backend"
+    )]
+    Backend {
+        /// Its scheme, host and port.
+        origin: String,
+        /// What it did.
+        cause: BackendError,
+    },
+    /// The backend follows another chain than the network's.
+    #[error(
+        "the backend is on chain {found}, and the network is on chain {expected}. Give another --backend or --network"
+    )]
+    WrongChain {
+        /// The backend's chain id.
+        found: u64,
+        /// The network file's.
+        expected: u64,
+    },
+    /// The backend shows no code, or other code, where a contract should be.
+    #[error(
+        "the backend has no PARP contract of this release at {0}. Let it finish syncing, or give another --network"
+    )]
+    NoContract(Address),
+    /// A checkpoint needs a committee.
+    #[error("no node is staked. Stake one before writing the network file")]
+    NoStakers,
+    /// A transaction failed.
+    #[error(transparent)]
+    Send(#[from] SendError),
+    /// The store cannot be used.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    /// The swarm did not start.
+    #[error(transparent)]
+    Swarm(#[from] StartError),
+    /// A task of the node has panicked.
+    #[error("an internal task failed, which is a bug: {0}")]
+    Task(#[from] tokio::task::JoinError),
+}

@@ -1,0 +1,96 @@
+//! Follows the backend's head. Signing it and proving the registry at it are apart, so that heads go on without proofs.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use parp_core::call::Target;
+use parp_core::network::Heads;
+use parp_core::quorum::Attestation;
+use parp_net::SyncError;
+use parp_net::host::{StoreError, now_ms, now_secs};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::BackendError;
+use crate::book::store;
+use crate::context::{Context, Outage};
+
+const SYNC_CHECK: Duration = Duration::from_secs(5);
+const RETRY: Duration = Duration::from_millis(500);
+/// The duty to sign is stored this far ahead, in seconds, so that it is written rarely.
+const DUTY_STEP: u64 = 600;
+
+/// Polls the head, and attests to it.
+pub(crate) async fn follow(context: &Context) {
+    let Heads::StakeQuorum(quorum) = &context.config.network.heads;
+    let key = &context.config.key;
+    let founder = quorum.checkpoint.committee.has(key.address());
+    let repeat = Duration::from_secs(quorum.max_age_secs.get().into()) / 4;
+    let mut last: Option<(Attestation, Instant)> = None;
+    let mut synced_at: Option<Instant> = None;
+    let mut outage = Outage::of("head");
+    loop {
+        if let Some(head) = outage.note(poll(context, &mut synced_at).await) {
+            *context.heard_at.lock() = Some(Instant::now());
+            context.prover.archive().keep_header(&head);
+            let due =
+                last.as_ref().is_none_or(|(last, at)| last.header().hash() != head.hash() || at.elapsed() >= repeat);
+            if due && (founder || now_secs() < context.signs_heads_until.load(Ordering::Relaxed)) {
+                let time_ms = now_ms().max(last.as_ref().map_or(0, |(last, _)| last.time_ms() + 1));
+                let attestation = Attestation::sign(context.deployment(), key, head.clone(), time_ms);
+                context.net.attest(&attestation).await;
+                last = Some((attestation, Instant::now()));
+            }
+            context.head.send_if_modified(|known| std::mem::replace(known, head).hash() != known.hash());
+        }
+        sleep(context.config.poll_interval.min(repeat)).await;
+    }
+}
+
+async fn poll(context: &Context, synced_at: &mut Option<Instant>) -> Result<parp_core::header::Header, BackendError> {
+    if synced_at.is_none_or(|time| time.elapsed() >= SYNC_CHECK) {
+        if context.backend().is_syncing().await {
+            return Err(BackendError::Refused { message: "it is syncing".into(), data: None });
+        }
+        *synced_at = Some(Instant::now());
+    }
+    // A backend that comes back may have to catch up.
+    context.backend().head().await.inspect_err(|_| *synced_at = None)
+}
+
+/// Proves the registry at each head, until the store fails.
+pub(crate) async fn follow_registry(context: &Context) -> StoreError {
+    let mut heads = context.head.subscribe();
+    let mut outage = Outage::of("registry");
+    loop {
+        heads.mark_unchanged();
+        let proven = outage.note(prove_registry(context).await).is_some();
+        if let Err(error) = note_duty(context).await {
+            return error;
+        }
+        let _ = timeout(if proven { Duration::from_secs(DUTY_STEP / 2) } else { RETRY }, heads.changed()).await;
+    }
+}
+
+pub(crate) async fn prove_registry(context: &Context) -> Result<(), SyncError<BackendError>> {
+    let (head, archive) = (context.head(), context.prover.archive());
+    let fetch = |targets| context.backend().proofs(&head, targets);
+    context.net.directory().set_registry(archive.registry(&head, context.deployment().deposits(), fetch).await?);
+    // Every client is about to ask for this one.
+    archive
+        .prove(&head, &[Target { account: context.deployment().channels(), slots: Vec::new() }], fetch)
+        .await
+        .map(drop)
+}
+
+/// A client can hold a committee for as long as its checkpoint lasts, so a member signs on after it has lost its seat.
+async fn note_duty(context: &Context) -> Result<(), StoreError> {
+    let committee = context.net.directory().registry().and_then(|registry| registry.committee());
+    let needed = now_secs() + u64::from(context.config.network.contracts.unbonding_delay_secs);
+    if committee.is_some_and(|committee| committee.has(context.config.key.address()))
+        && context.signs_heads_until.load(Ordering::Relaxed) < needed
+    {
+        store::sign_heads_until(&context.database, needed + DUTY_STEP).await?;
+        context.signs_heads_until.store(needed + DUTY_STEP, Ordering::Relaxed);
+    }
+    Ok(())
+}

@@ -1,0 +1,193 @@
+//! A running node.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use parp_contracts::deposits::witnessShareCall;
+use parp_core::channel::{Parties, State};
+use parp_core::header::Header;
+use parp_core::ledger::Till;
+use parp_core::network::Heads;
+use parp_core::registry::Entry;
+use parp_net::host::Database;
+use parp_net::{Inbox, Multiaddr, Net, parse_peer};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio::time::Instant;
+
+use crate::book::{Book, store};
+use crate::context::Context;
+use crate::{Config, Error, Prover, Sender, advertiser, heads, service, startup, watchtower};
+
+/// Backend calls under way for heads, the registry and the watchtower, and as many again for transactions.
+const OWN_CALLS: usize = 8;
+
+/// A running node. Dropping it stops it as a crash would, and loses nothing that it was paid.
+pub struct Node {
+    context: Arc<Context>,
+    tasks: JoinSet<()>,
+    /// Tasks that end only when the node cannot go on.
+    vital: JoinSet<Error>,
+}
+
+/// Where a node stands.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Status {
+    /// The serving key's address.
+    pub address: Address,
+    /// The backend's head.
+    pub head: Header,
+    /// The node in the proven registry, if it ever staked.
+    pub entry: Option<Entry>,
+    /// Whether it would take a paid request now.
+    pub serving: bool,
+    /// How many blocks behind its head it can prove state.
+    pub proof_window: u64,
+    /// How many peers are connected.
+    pub peers: usize,
+    /// Its channels, until their close is final.
+    pub channels: Vec<ChannelStatus>,
+}
+
+/// One of a node's channels.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct ChannelStatus {
+    /// Who it is between.
+    pub parties: Parties,
+    /// What the chain last said of it.
+    pub chain: State,
+    /// What was served, and the best voucher.
+    pub till: Till,
+    /// Whether the node has stopped serving it for good.
+    pub released: bool,
+}
+
+impl Node {
+    /// Checks the backend, opens the store and joins the swarm.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::start_with(config, |inbox, _| inbox).await
+    }
+
+    /// Like [`Self::start`], with something between the swarm and the node.
+    #[doc(hidden)]
+    pub async fn start_with(config: Config, intercept: impl FnOnce(Inbox, &Net) -> Inbox) -> Result<Self, Error> {
+        let (network, backend) = (&config.network, &config.backend);
+        let deployment = network.deployment();
+        let head = startup::check_backend(backend, &deployment).await?;
+        let witness_share =
+            backend.view(deployment.deposits(), witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;
+        let database = Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?;
+        let proof_window = startup::proof_window(backend, &head, deployment.deposits()).await;
+
+        let mut tasks = JoinSet::new();
+        let (net, inbox) = Net::start(swarm_config(&config, database.peers().await?), &mut tasks).await?;
+        let Heads::StakeQuorum(quorum) = &network.heads;
+        net.directory().expect_committee(&quorum.checkpoint.committee);
+        let inbox = intercept(inbox, &net);
+
+        let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
+        let context = Arc::new(Context {
+            net,
+            book: Book::load(database.clone()).await?,
+            prover: Prover::new(backend.lane(OWN_CALLS)),
+            sender: Sender::exclusive(backend.lane(OWN_CALLS), config.key.clone(), deployment.chain_id(), window),
+            head: watch::Sender::new(head),
+            heard_at: Some(Instant::now()).into(),
+            watched_at: watch::Sender::default(),
+            signs_heads_until: store::signs_heads_until(&database).await?.into(),
+            proof_window: proof_window.into(),
+            database,
+            config,
+        });
+        // So that the first request can be served. If either fails, its task says so and tries again.
+        let _ = tokio::join!(heads::prove_registry(&context), watchtower::look(&context));
+
+        service::start(&context, inbox, witness_share, &mut tasks);
+        let mut vital = JoinSet::new();
+        macro_rules! spawn {
+            ($set:ident: $($task:path),*) => {$({
+                let context = context.clone();
+                $set.spawn(async move { $task(&context).await.into() });
+            })*};
+        }
+        spawn!(tasks: heads::follow, watchtower::watch, watchtower::act, advertiser::advertise, advertiser::warn_operator);
+        spawn!(vital: heads::follow_registry, advertiser::remember_peers, write_book);
+        Ok(Self { context, tasks, vital })
+    }
+
+    /// The addresses that others can give as `--peer`.
+    pub fn addresses(&self) -> Vec<Multiaddr> {
+        self.context.net.addresses()
+    }
+
+    /// The node's place in the swarm.
+    #[doc(hidden)]
+    pub fn net(&self) -> &Net {
+        &self.context.net
+    }
+
+    /// Where the node stands now.
+    pub fn status(&self) -> Status {
+        let context = &self.context;
+        let peers = context.net.presence().borrow().connected.len();
+        Status {
+            address: context.config.key.address(),
+            head: context.head(),
+            entry: context.entry(),
+            serving: context.ensure_fit().is_ok(),
+            proof_window: context.proof_window.load(Ordering::Relaxed),
+            peers,
+            channels: context.book.select(|_, channel| {
+                Some(ChannelStatus {
+                    parties: channel.parties,
+                    chain: channel.chain,
+                    till: channel.till,
+                    released: channel.released_at.is_some(),
+                })
+            }),
+        }
+    }
+
+    /// Closes every unsettled channel at its best voucher, and waits until that is mined.
+    pub async fn close_channels(&self) -> Result<(), Error> {
+        watchtower::close_all(&self.context).await
+    }
+
+    /// Waits until the node cannot go on. A backend that fails is not such a case: the node refuses until it is back.
+    pub async fn failed(&mut self) -> Error {
+        loop {
+            tokio::select! {
+                Some(ended) = self.vital.join_next() => return ended.unwrap_or_else(Error::from),
+                Some(ended) = self.tasks.join_next() => if let Err(panic) = ended { return panic.into() },
+                else => std::future::pending().await,
+            }
+        }
+    }
+
+    /// Stops the node, and waits for its tasks to end.
+    pub async fn stop(mut self) {
+        tokio::join!(self.tasks.shutdown(), self.vital.shutdown());
+    }
+}
+
+async fn write_book(context: &Context) -> Error {
+    context.book.write().await.into()
+}
+
+fn swarm_config(config: &Config, remembered: Vec<Multiaddr>) -> parp_net::Config {
+    let listed = config.network.peers.iter().filter_map(|peer| parse_peer(peer).ok());
+    let mut seeds: Vec<Multiaddr> = config.peers.iter().cloned().chain(listed).chain(remembered).collect();
+    seeds.sort();
+    seeds.dedup();
+    parp_net::Config {
+        deployment: config.network.deployment(),
+        serving_key: Some(config.key.clone()),
+        listen: config.listen.clone(),
+        seeds,
+        discovery: config.network.discovery,
+    }
+}

@@ -1,0 +1,107 @@
+//! What an operator does on chain: deploy the contracts, stake a node, and describe the network.
+
+use alloy_primitives::aliases::U96;
+use alloy_sol_types::SolCall;
+use parp_contracts::{channels, deployment_code, deposits, fraud_proofs};
+use parp_core::chain::Chain;
+use parp_core::digest::Deployment;
+use parp_core::key::Key;
+use parp_core::network::{Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, StakeQuorum};
+use parp_net::SyncError;
+use parp_net::host::now_secs;
+
+use crate::{Backend, BackendError, Error, Mined, Prover, Sender, startup};
+
+/// In basis points. The other half of a slashed stake is burnt.
+const SPLIT: fraud_proofs::Split = fraud_proofs::Split { client: 2_000, witness: 1_000, nodes: 2_000 };
+
+/// What a deployment fixes for ever.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Terms {
+    /// The least that a node stakes, in wei. A tenth of it should be well above the gas of a fraud proof.
+    pub min_stake: u128,
+    /// How long a leaving node stays slashable.
+    pub unbonding_delay_secs: u32,
+    /// How long a node has to answer a client's close.
+    pub dispute_window_secs: u32,
+}
+
+/// The parts of a network file that the contracts do not decide.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Profile {
+    /// A name for people.
+    pub name: String,
+    /// The chain.
+    pub chain: Chain,
+    /// Multiaddrs to start from.
+    pub peers: Vec<String>,
+    /// How peers may look for each other.
+    pub discovery: Discovery,
+    /// A head that no quorum has signed for this long is not served.
+    pub max_age_secs: std::num::NonZeroU32,
+    /// How many blocks `safe` is behind `latest`.
+    pub safe_depth: u64,
+    /// How many blocks `finalized` is behind `latest`.
+    pub finalized_depth: u64,
+}
+
+/// Deploys the three contracts.
+pub async fn deploy(deployer: &Sender, terms: Terms) -> Result<Deployment, Error> {
+    let code = deployment_code(&fraud_proofs::constructorCall {
+        minStake: U96::saturating_from(terms.min_stake),
+        unbondingDelay: terms.unbonding_delay_secs,
+        disputeWindow: terms.dispute_window_secs,
+        split: SPLIT,
+    });
+    let contract = deployer.send(None, 0, code.into()).await?.contract;
+    let contract = contract
+        .ok_or_else(|| crate::SendError::from(BackendError::malformed("a deployment's receipt names no contract")))?;
+    Ok(Deployment::new(deployer.chain_id(), contract))
+}
+
+/// Stakes `wei` for a serving key, with the sender's key as its owner.
+pub async fn stake(owner: &Sender, deployment: &Deployment, serving_key: &Key, wei: u128) -> Result<Mined, Error> {
+    let (r, vs) = serving_key.sign(deployment.ownership(owner.address())).words();
+    let call = deposits::registerCall { node: serving_key.address(), consent: deposits::Signature { r, vs } };
+    Ok(owner.send(Some(deployment.deposits()), wei, call.abi_encode().into()).await?)
+}
+
+/// The backend's head, and the committee proven at it.
+pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Checkpoint, Error> {
+    let (head, prover) = (startup::check_backend(backend, deployment).await?, Prover::new(backend.clone()));
+    let registry =
+        prover.archive().registry(&head, deployment.deposits(), |targets| backend.proofs(&head, targets)).await;
+    let registry = registry.map_err(|error| match error {
+        SyncError::Fetch(cause) => backend.blame(cause),
+        SyncError::Proof(cause) => backend.blame(BackendError::malformed(cause)),
+    })?;
+    Ok(Checkpoint {
+        number: head.number,
+        hash: head.hash(),
+        time: now_secs(),
+        committee: registry.committee().ok_or(Error::NoStakers)?,
+    })
+}
+
+/// A network file for a deployment whose first nodes have staked, with a fresh checkpoint.
+pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profile) -> Result<Network, Error> {
+    if profile.chain.id != deployment.chain_id() {
+        return Err(Error::WrongChain { found: deployment.chain_id(), expected: profile.chain.id });
+    }
+    let checkpoint = checkpoint(backend, deployment).await?;
+    let delays = tokio::try_join!(
+        backend.view(deployment.deposits(), deposits::unbondingDelayCall {}),
+        backend.view(deployment.channels(), channels::disputeWindowCall {}),
+    );
+    let (unbonding_delay_secs, dispute_window_secs) = delays.map_err(|cause| backend.blame(cause))?;
+    let Profile { name, chain, peers, discovery, max_age_secs, safe_depth, finalized_depth } = profile;
+    Ok(Network {
+        version: FORMAT_VERSION,
+        name,
+        peers,
+        chain,
+        contracts: Contracts { fraud_proofs: deployment.fraud_proofs(), unbonding_delay_secs, dispute_window_secs },
+        discovery,
+        heads: Heads::StakeQuorum(StakeQuorum { max_age_secs, safe_depth, finalized_depth, checkpoint }),
+    })
+}

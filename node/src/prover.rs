@@ -1,0 +1,348 @@
+//! Builds claims from what the backend gives. Values come from the proofs alone.
+
+use std::collections::BTreeMap;
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use alloy_consensus::{EMPTY_OMMER_ROOT_HASH, EMPTY_ROOT_HASH};
+use alloy_eips::eip7702::constants::EIP7702_DELEGATION_DESIGNATOR;
+use alloy_primitives::map::{AddressMap, B256Map};
+use alloy_primitives::{Address, B256, KECCAK256_EMPTY, keccak256};
+use bytes::Bytes;
+use futures::future::try_join_all;
+use lru::LruCache;
+use parking_lot::Mutex;
+use parp_core::call::{Call, Execution, Location, Target};
+use parp_core::header::Header;
+use parp_core::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
+use parp_core::lookup::{StateReader, lookup};
+use parp_core::refusal::{Reason, Refusal};
+use parp_core::response::Claim;
+use parp_core::trie::{self, Pool};
+use parp_net::{Archive, SyncError};
+
+use crate::{Backend, BackendError};
+
+/// About 40 MB.
+const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+/// At most 24 MB, at 24 KB a contract.
+const CODES: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
+const LISTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
+/// A larger list is served and not kept.
+const MAX_KEPT_LIST_BYTES: usize = 2 << 20;
+/// Each hint can be 128 proofs and 3 MB of code.
+const MAX_HINTS: usize = 16;
+/// How geth, reth, Erigon, Nethermind and Besu say that state is gone.
+const PRUNED: [&str; 8] = [
+    "missing trie node",
+    "historical state",
+    "prun",
+    "proof window",
+    "too old",
+    "no state",
+    "state unavailable",
+    "state is not available",
+];
+
+/// The backend, behind caches that hold only what has passed a check.
+pub struct Prover {
+    backend: Backend,
+    archive: Arc<Archive>,
+    codes: Arc<Mutex<LruCache<B256, Bytes>>>,
+    /// By their root.
+    lists: Arc<Mutex<LruCache<B256, Arc<[Bytes]>>>>,
+}
+
+impl Prover {
+    /// A prover with empty caches.
+    pub fn new(backend: Backend) -> Self {
+        let (codes, lists) = (Arc::new(LruCache::sparse(CODES).into()), Arc::new(LruCache::sparse(LISTS).into()));
+        Self { backend, archive: Archive::new(TRIE_NODES).into(), codes, lists }
+    }
+
+    /// A prover with the same caches, and a [`Backend::lane`] of its own.
+    pub(crate) fn lane(&self, at_once: usize) -> Self {
+        Self {
+            backend: self.backend.lane(at_once),
+            archive: self.archive.clone(),
+            codes: self.codes.clone(),
+            lists: self.lists.clone(),
+        }
+    }
+
+    pub(crate) fn backend(&self) -> &Backend {
+        &self.backend
+    }
+
+    pub(crate) fn archive(&self) -> &Archive {
+        &self.archive
+    }
+
+    /// The header with this hash.
+    pub async fn header(&self, hash: B256) -> Result<Header, Refusal> {
+        if let Some(header) = self.archive.header(hash) {
+            return Ok(header);
+        }
+        match self.backend.header(hash).await {
+            Err(BackendError::Missing) => Err(Reason::UnknownBlock.into()),
+            outcome => Ok(outcome.inspect(|header| self.archive.keep_header(header))?),
+        }
+    }
+
+    /// The nodes that prove `targets`, for slots that the archive is likely to have.
+    pub(crate) async fn prove_familiar(&self, header: &Header, targets: &[Target]) -> Result<Pool, Refusal> {
+        self.archive.prove(header, targets, |missing| self.backend.proofs(header, missing)).await.map_err(unproven)
+    }
+
+    /// The nodes that prove `targets`. An account that must be fetched brings its slots along, to save a round trip.
+    async fn prove(&self, header: &Header, targets: &[Target]) -> Result<Pool, Refusal> {
+        let whole = |missing: Target| {
+            let asked = targets.iter().find(|target| missing.slots.is_empty() && target.account == missing.account);
+            asked.cloned().unwrap_or(missing)
+        };
+        let fetch = |missing: Vec<Target>| self.backend.proofs(header, missing.into_iter().map(whole).collect());
+        self.archive.prove(header, targets, fetch).await.map_err(unproven)
+    }
+
+    /// One claim for each call. They are yet to be checked.
+    pub async fn claims(&self, header: &Header, calls: &[Call]) -> Result<Vec<Claim>, Refusal> {
+        if calls.iter().filter(|call| matches!(call, Call::Touched(_))).count() > MAX_HINTS {
+            return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints")));
+        }
+        let (state, transactions, receipts) = tokio::try_join!(
+            self.state(header, calls),
+            self.list_and_nodes(header, calls, Call::Transactions),
+            self.list_and_nodes(header, calls, Call::Receipts),
+        )?;
+        let claim = async |call: &Call| {
+            let shown = |mut nodes: &Pool| match lookup(header, call, &mut nodes) {
+                Some(Ok(shown)) => Ok(Claim::from(shown)),
+                _ => Err(Refusal::from(BackendError::malformed("a proof shows nothing"))),
+            };
+            match call {
+                Call::Account(_) | Call::Storage(..) => shown(&state.0),
+                Call::Code(account) => {
+                    Ok(Claim { value: state.1.get(account).cloned().unwrap_or_default(), ..shown(&state.0)? })
+                }
+                Call::Transaction(_) => shown(&transactions.1),
+                Call::Receipt(_) => shown(&receipts.1),
+                Call::Transactions => Ok(Claim::of_list(transactions.0.to_vec())),
+                Call::Receipts => Ok(Claim::of_list(receipts.0.to_vec())),
+                Call::Withdrawals => Ok(Claim::of_list(self.list(header, call).await?.to_vec())),
+                Call::Ommers if header.ommers_hash == EMPTY_OMMER_ROOT_HASH => {
+                    Ok(Claim::of_value(vec![alloy_rlp::EMPTY_LIST_CODE]))
+                }
+                Call::Ommers => Ok(Claim::of_value(self.backend.ommers(header).await.map_err(lacking)?)),
+                Call::Touched(execution) => self.hint(header, execution.clone()).await,
+                Call::Locate(hash) => {
+                    Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
+                }
+                Call::Send(_) => Ok(Claim::default()),
+            }
+        };
+        let mut claims = try_join_all(calls.iter().map(|call| claim(call))).await?;
+
+        // Last, so that a failed read sends nothing, and one by one, so that a sender's nonces stay in order.
+        for (call, claim) in calls.iter().zip(&mut claims) {
+            let Call::Send(transaction) = call else { continue };
+            match self.backend.send(transaction).await {
+                Err(BackendError::Refused { message, .. }) if !message.is_empty() => claim.value = message.into(),
+                outcome => outcome?,
+            }
+        }
+        Ok(claims)
+    }
+
+    /// The nodes for all the calls about state, and the code that they ask for.
+    async fn state(&self, header: &Header, calls: &[Call]) -> Result<(Pool, AddressMap<Bytes>), Refusal> {
+        let nodes = self.prove(header, &targets(calls)).await?;
+        let accounts =
+            calls.iter().filter_map(|call| if let Call::Code(account) = call { Some(*account) } else { None });
+        let code = self.code(header, &nodes, accounts.collect(), &[]).await?;
+        Ok((nodes, code))
+    }
+
+    /// The code of those accounts that have any, unless its hash is `known`.
+    async fn code(
+        &self,
+        header: &Header,
+        nodes: &Pool,
+        accounts: Vec<Address>,
+        known: &[B256],
+    ) -> Result<AddressMap<Bytes>, Refusal> {
+        let (mut found, mut missing) = (AddressMap::default(), AddressMap::default());
+        for account in accounts {
+            let hash = StateReader::new(header, nodes).account(account).map_err(BackendError::malformed)?.code_hash;
+            if hash != KECCAK256_EMPTY && !known.contains(&hash) {
+                match self.codes.lock().get(&hash) {
+                    Some(code) => drop(found.insert(account, code.clone())),
+                    None => drop(missing.insert(account, hash)),
+                }
+            }
+        }
+        let accounts: Vec<Address> = missing.keys().copied().collect();
+        for ((account, hash), code) in
+            missing.into_iter().zip(self.backend.code(header, &accounts).await.map_err(lacking)?)
+        {
+            if keccak256(&code) != hash {
+                return Err(BackendError::malformed("code does not match its hash").into());
+            }
+            self.codes.lock().put(hash, code.clone());
+            found.insert(account, code);
+        }
+        Ok(found)
+    }
+
+    /// The list that `whole` names if a call needs it, and the nodes for the calls about its single items.
+    async fn list_and_nodes(
+        &self,
+        header: &Header,
+        calls: &[Call],
+        whole: Call,
+    ) -> Result<(Arc<[Bytes]>, Pool), Refusal> {
+        let index = |call: &Call| match (call, &whole) {
+            (Call::Transaction(index), Call::Transactions) | (Call::Receipt(index), Call::Receipts) => Some(*index),
+            _ => None,
+        };
+        let indices: Vec<u32> = calls.iter().filter_map(index).collect();
+        if indices.is_empty() && !calls.contains(&whole) {
+            return Ok(Default::default());
+        }
+        let list = self.list(header, &whole).await?;
+        let nodes = if indices.is_empty() { Pool::default() } else { trie::list_nodes(&list, indices) };
+        Ok((list, nodes))
+    }
+
+    async fn list(&self, header: &Header, whole: &Call) -> Result<Arc<[Bytes]>, Refusal> {
+        let root = match whole {
+            Call::Transactions => header.transactions_root,
+            Call::Receipts => header.receipts_root,
+            _ => header
+                .withdrawals_root
+                .ok_or_else(|| Reason::Rejected.because("the block is from before withdrawals"))?,
+        };
+        let kept = if root == EMPTY_ROOT_HASH { Some(Arc::default()) } else { self.lists.lock().get(&root).cloned() };
+        if let Some(list) = kept {
+            return Ok(list);
+        }
+        let list = match whole {
+            Call::Transactions => self.backend.transactions(header).await,
+            Call::Receipts => self.backend.receipts(header).await,
+            _ => self.backend.withdrawals(header).await,
+        };
+        let list: Arc<[Bytes]> = list.map_err(lacking)?.into();
+        if trie::list_root(&list) != root {
+            return Err(BackendError::malformed("a list does not match its header").into());
+        }
+        if list.iter().map(Bytes::len).sum::<usize>() <= MAX_KEPT_LIST_BYTES {
+            self.lists.lock().put(root, list.clone());
+        }
+        Ok(list)
+    }
+
+    async fn hint(&self, header: &Header, execution: Bytes) -> Result<Claim, Refusal> {
+        let execution = Execution::decode(execution).map_err(|error| Reason::Rejected.because(error))?;
+        // A call that reverts has no list. The client fetches whatever the hint misses.
+        let listed = self.backend.access_list(header, &execution).await.unwrap_or_default();
+        let ends = [Some(execution.from), execution.to].into_iter().flatten().map(|account| (account, Vec::new()));
+        let mut targets = clamp(ends.chain(listed.0.into_iter().map(|item| (item.address, item.storage_keys))));
+        let mut nodes = self.prove(header, &targets).await?;
+        let accounts = targets.iter().map(|target| target.account).collect();
+        let mut code = self.code(header, &nodes, accounts, &execution.known_code).await?;
+
+        let delegate = execution
+            .to
+            .and_then(|to| Address::try_from(code.get(&to)?.strip_prefix(&EIP7702_DELEGATION_DESIGNATOR)?).ok());
+        if let Some(account) = delegate.filter(|delegate| targets.iter().all(|target| target.account != *delegate)) {
+            let target = [Target { account, slots: Vec::new() }];
+            nodes.extend(self.prove(header, &target).await?.nodes().cloned());
+            code.extend(self.code(header, &nodes, vec![account], &execution.known_code).await?);
+            targets.extend(target);
+        }
+        let code: B256Map<Bytes> = code.into_values().map(|code| (keccak256(&code), code)).collect();
+        Ok(Claim {
+            value: Target::encode_list(&targets),
+            proof: nodes.nodes().cloned().collect(),
+            items: code.into_values().collect(),
+        })
+    }
+}
+
+/// The accounts that the calls are about, each once and with all its slots.
+fn targets(calls: &[Call]) -> Vec<Target> {
+    let mut accounts = BTreeMap::<Address, Vec<B256>>::new();
+    for call in calls {
+        match *call {
+            Call::Account(account) | Call::Code(account) => drop(accounts.entry(account).or_default()),
+            Call::Storage(account, slot) => accounts.entry(account).or_default().push(slot),
+            _ => {}
+        }
+    }
+    accounts.into_iter().map(|(account, slots)| Target { account, slots }).collect()
+}
+
+/// The first accounts and slots that fit a hint, with one place left for a delegate.
+fn clamp(touched: impl Iterator<Item = (Address, Vec<B256>)>) -> Vec<Target> {
+    let (mut targets, mut room) = (Vec::<Target>::new(), MAX_TARGET_SLOTS);
+    for (account, mut slots) in touched {
+        slots.truncate(room);
+        room -= slots.len();
+        match targets.iter().position(|target| target.account == account) {
+            Some(place) => targets[place].slots.extend(slots),
+            None if targets.len() + 1 < MAX_TARGETS => targets.push(Target { account, slots }),
+            None => break,
+        }
+    }
+    targets
+}
+
+/// For a failure about a block whose header the node has.
+fn lacking(error: BackendError) -> Refusal {
+    match error {
+        _ if error.says(&PRUNED) => Reason::Pruned.into(),
+        BackendError::Missing => Reason::Pruned.into(),
+        // A reorg has taken the block away.
+        _ if error.says(&["not found", "unknown block"]) => Reason::UnknownBlock.into(),
+        _ => error.into(),
+    }
+}
+
+fn unproven(error: SyncError<BackendError>) -> Refusal {
+    match error {
+        SyncError::Fetch(error) => lacking(error),
+        SyncError::Proof(error) => BackendError::malformed(error).into(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_slots_of_one_account_share_a_target() {
+        let (a, b, slot) = (Address::repeat_byte(1), Address::repeat_byte(2), B256::repeat_byte);
+        let calls =
+            [Call::Storage(a, slot(1)), Call::Code(b), Call::Receipts, Call::Account(a), Call::Storage(a, slot(2))];
+        assert_eq!(
+            targets(&calls),
+            [Target { account: a, slots: vec![slot(1), slot(2)] }, Target { account: b, slots: vec![] }]
+        );
+    }
+
+    #[test]
+    fn a_hint_stays_within_the_limits() {
+        let targets =
+            clamp([0].into_iter().chain(0..=255).map(|byte| (Address::repeat_byte(byte), vec![B256::ZERO; 100])));
+        assert_eq!((targets.len(), targets[0].slots.len()), (MAX_TARGETS - 1, 200));
+        assert_eq!(targets.iter().map(|target| target.slots.len()).sum::<usize>(), MAX_TARGET_SLOTS);
+    }
+
+    #[test]
+    fn missing_state_is_told_from_a_failing_backend() {
+        let reason = |message: &str| lacking(BackendError::Refused { message: message.into(), data: None }).reason;
+        assert_eq!(reason("missing trie node 0xab (path ) not found"), Reason::Pruned);
+        assert_eq!(reason("distance to target block exceeds maximum proof window"), Reason::Pruned);
+        assert_eq!(reason("header for hash not found"), Reason::UnknownBlock);
+        assert_eq!(reason("internal error"), Reason::Unavailable);
+    }
+}

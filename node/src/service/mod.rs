@@ -1,0 +1,64 @@
+//! Answers peers. Each queue has its own limits, so that strangers cannot crowd out those who pay.
+
+mod free;
+mod paid;
+mod relay;
+mod witness;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parp_net::{Inbound, Inbox, PeerId};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+
+use self::free::Free;
+use self::paid::Paid;
+use self::witness::Witness;
+use crate::context::Context;
+
+/// How much of one queue is under way at once.
+struct Limits {
+    requests: usize,
+    backend_calls: usize,
+}
+
+const PAID: Limits = Limits { requests: 256, backend_calls: 64 };
+const FAVOURED: Limits = Limits { requests: 128, backend_calls: 16 };
+const STRANGERS: Limits = Limits { requests: 32, backend_calls: 8 };
+
+/// Serves the inbox for as long as `tasks` runs. `witness_share` is in basis points.
+pub(crate) fn start(context: &Arc<Context>, inbox: Inbox, witness_share: u16, tasks: &mut JoinSet<()>) {
+    let paid = Arc::new(Paid::new(context.clone(), context.prover.lane(PAID.backend_calls)));
+    tasks.spawn(drain(inbox.paid, PAID.requests, move |peer, request| paid.clone().answer(peer, request)));
+
+    let witness = Arc::new(Witness::start(context.clone(), witness_share, tasks));
+    for (queue, limits) in [(inbox.favoured, FAVOURED), (inbox.strangers, STRANGERS)] {
+        let free = Arc::new(Free {
+            context: context.clone(),
+            prover: context.prover.lane(limits.backend_calls),
+            witness: witness.clone(),
+        });
+        tasks.spawn(drain(queue, limits.requests, move |_, request| free.clone().answer(request)));
+    }
+}
+
+async fn drain<T, F>(mut queue: mpsc::Receiver<Inbound<T>>, at_once: usize, answer: impl Fn(PeerId, T) -> F)
+where
+    F: Future<Output = Option<Bytes>> + Send + 'static,
+{
+    let mut under_way = JoinSet::new();
+    loop {
+        tokio::select! {
+            Some(_) = under_way.join_next() => {}
+            Some(Inbound { peer, request, reply, room }) = queue.recv(), if under_way.len() < at_once => {
+                let answer = answer(peer, request);
+                under_way.spawn(async move {
+                    answer.await.map(|bytes| reply.send(bytes));
+                    drop(room);
+                });
+            }
+            else => return,
+        }
+    }
+}

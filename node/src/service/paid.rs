@@ -1,0 +1,160 @@
+//! Paid requests: take the voucher, build the claims, check them as a client would, and only then sign.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use lru::LruCache;
+use parking_lot::Mutex;
+use parp_core::call::Call;
+use parp_core::digest::Deployment;
+use parp_core::header::Header;
+use parp_core::key::Key;
+use parp_core::limits::{MAX_ITEMS, MAX_RESPONSE_BYTES};
+use parp_core::refusal::{Reason, Refusal};
+use parp_core::request::Request;
+use parp_core::response::{Claim, Response};
+use parp_core::verdict;
+use parp_net::PeerId;
+use tokio::time::{Instant, timeout};
+
+use crate::Prover;
+use crate::context::Context;
+
+/// Within the swarm's own timeout, so that a slow backend ends in a refusal, which costs the client nothing.
+const DEADLINE: Duration = Duration::from_secs(12);
+const PAYERS: NonZeroUsize = NonZeroUsize::new(8_192).unwrap();
+/// Favour ends with a connection, so it is given again this often.
+const FAVOUR_RENEWAL: Duration = Duration::from_secs(1);
+/// Checking more bytes than this takes too long for an async task.
+const INLINE_BYTES: usize = 64 << 10;
+
+pub(super) struct Paid {
+    context: Arc<Context>,
+    prover: Prover,
+    favoured_at: Mutex<LruCache<PeerId, Instant>>,
+}
+
+impl Paid {
+    pub(super) fn new(context: Arc<Context>, prover: Prover) -> Self {
+        Self { context, prover, favoured_at: LruCache::sparse(PAYERS).into() }
+    }
+
+    /// The reply, or none for a peer that has lost its connection for this request.
+    pub(super) async fn answer(self: Arc<Self>, peer: PeerId, request: Bytes) -> Option<Bytes> {
+        let outcome = match self.authenticate(request) {
+            Ok(Some(request)) => self.serve(peer, request).await,
+            Ok(None) => {
+                self.context.net.ban(peer).await;
+                return None;
+            }
+            Err(refusal) => Err(refusal),
+        };
+        Some(outcome.unwrap_or_else(|refusal| {
+            tracing::debug!(%peer, %refusal, "refused a paid request");
+            refusal.encode()
+        }))
+    }
+
+    /// `None` for a request that is malformed or forged.
+    fn authenticate(&self, request: Bytes) -> Result<Option<Request>, Refusal> {
+        let Ok(request) = Request::decode(request) else { return Ok(None) };
+        self.context.ensure_fit()?;
+        let parties = self.context.book.parties(request.voucher().channel)?;
+        Ok(request.voucher().is_signed_by(self.context.deployment(), parties.session_key).then_some(request))
+    }
+
+    async fn serve(&self, peer: PeerId, request: Request) -> Result<Bytes, Refusal> {
+        let too_slow = |_| Reason::Unavailable.because("the backend is too slow");
+        let deadline = Instant::now() + DEADLINE;
+        let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
+        let payment = self.context.book.admit(&request)?;
+        self.favour(peer).await;
+        let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
+            .await
+            .map_err(too_slow)??;
+
+        let large =
+            size(&claims)? > INLINE_BYTES || request.calls().iter().any(|call| matches!(call, Call::Touched(_)));
+        let context = self.context.clone();
+        let seal = move || seal(context.deployment(), &context.config.key, &header, &request, claims);
+        let response =
+            if large { tokio::task::spawn_blocking(seal).await.map_err(|_| Reason::Unavailable)? } else { seal() }?;
+        payment.keep().await?;
+        Ok(response)
+    }
+
+    async fn favour(&self, peer: PeerId) {
+        let due = self.favoured_at.lock().get(&peer).is_none_or(|time| time.elapsed() >= FAVOUR_RENEWAL);
+        if due {
+            self.favoured_at.lock().put(peer, Instant::now());
+            self.context.net.favour(peer).await;
+        }
+    }
+}
+
+/// The bytes of the values and items. A refusal is free, so what cannot fit is refused before it is hashed.
+fn size(claims: &[Claim]) -> Result<usize, Reason> {
+    let items = || claims.iter().flat_map(|claim| &claim.items);
+    let bytes = claims.iter().map(|claim| &claim.value).chain(items()).map(Bytes::len).sum();
+    if bytes <= MAX_RESPONSE_BYTES && items().count() <= MAX_ITEMS { Ok(bytes) } else { Err(Reason::TooLarge) }
+}
+
+/// The only place where a node signs a response.
+fn seal(
+    deployment: &Deployment,
+    key: &Key,
+    header: &Header,
+    request: &Request,
+    claims: Vec<Claim>,
+) -> Result<Bytes, Refusal> {
+    if header.hash() != request.block_hash() || claims.len() != request.calls().len() {
+        return Err(Reason::Unavailable.into());
+    }
+    for (call, claim) in request.calls().iter().zip(&claims) {
+        if let Err(fault) = verdict::check(header, call, claim) {
+            tracing::warn!(block = %header.hash(), %fault, "the backend's answer fails its check, and is not signed");
+            return Err(Reason::Unavailable.because(format_args!("the backend's answer fails its check: {fault}")));
+        }
+    }
+    let response = Response::sign(deployment, key, request, request.voucher().amount, header.hash(), claims);
+    response.encode().map_err(|error| Reason::TooLarge.because(error))
+}
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::{Address, B256};
+
+    use super::*;
+
+    #[test]
+    fn only_claims_that_pass_the_clients_check_are_signed() {
+        let (deployment, key) = (Deployment::new(1, Address::ZERO), Key::from_seed(b"node"));
+        let empty = Header::from_fields(&alloy_consensus::Header::default()).unwrap();
+        let sealed = |block_hash, claims| {
+            let request = Request::sign(
+                &deployment,
+                &key,
+                B256::ZERO,
+                1,
+                block_hash,
+                vec![Call::Account(Address::ZERO), Call::Receipts],
+            );
+            seal(&deployment, &key, &empty, &request, claims).is_ok()
+        };
+        let nothing = Claim::default;
+        assert!(sealed(empty.hash(), vec![nothing(), nothing()]));
+        assert!(!sealed(B256::ZERO, vec![nothing(), nothing()]));
+        assert!(!sealed(empty.hash(), vec![nothing()]));
+        assert!(!sealed(empty.hash(), vec![Claim::of_value("account"), nothing()]));
+        assert!(!sealed(empty.hash(), vec![nothing(), Claim::of_list(vec!["receipt".into()])]));
+    }
+
+    #[test]
+    fn one_list_asked_for_many_times_is_too_large() {
+        let list = Claim::of_list(vec![vec![0; 1 << 20].into()]);
+        assert_eq!(size(&vec![list.clone(); 2]), Ok(2 << 20));
+        assert_eq!(size(&vec![list; 17]), Err(Reason::TooLarge));
+    }
+}

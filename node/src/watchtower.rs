@@ -1,0 +1,200 @@
+//! Guards the node's earnings. It acts on the book and the chain's present state alone, and never on an event,
+//! so neither downtime nor a reorg makes it miss anything.
+
+use std::time::Duration;
+
+use alloy_primitives::B256;
+use alloy_primitives::map::B256Set;
+use futures::stream::FuturesUnordered;
+use futures::{StreamExt, stream};
+use parp_core::channel::{Action, Status};
+use parp_core::units::format_wei;
+use parp_net::host::now_secs;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::book::Channel;
+use crate::context::{Context, Outage};
+use crate::{BackendError, Error, SendError};
+
+/// About what redeeming takes. It only decides when that is worth while: gas limits come from simulation.
+const REDEEM_GAS: u64 = 60_000;
+/// The node redeems when gas takes no more than 2% of the sum.
+const WORTH: u128 = 50;
+/// How long a client has to submit a release, in seconds.
+const RELEASE_GRACE: u64 = 3600;
+/// geth's pool guarantees an account 16 pending transactions. Some are left for reports.
+const AT_ONCE: usize = 12;
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const CLOSE_ATTEMPTS: usize = 3;
+
+/// Reads the channels at each head, and on a timer, so that an idle chain does not look like a lost one.
+pub(crate) async fn watch(context: &Context) {
+    let mut heads = context.head.subscribe();
+    let mut outage = Outage::of("channels");
+    loop {
+        let _ = timeout(pause(context), heads.changed()).await;
+        outage.note(look(context).await);
+    }
+}
+
+fn pause(context: &Context) -> Duration {
+    (context.max_view_age() / 5).min(LONGEST_PAUSE)
+}
+
+/// Brings the book up to date with the chain.
+pub(crate) async fn look(context: &Context) -> Result<(), BackendError> {
+    let began = Instant::now();
+    refresh(context, context.book.select(|id, _| Some(id))).await?;
+    context.watched_at.send_replace(Some(began));
+    Ok(())
+}
+
+async fn refresh(context: &Context, ids: Vec<B256>) -> Result<(), BackendError> {
+    let states = context.backend().channels(context.deployment().channels(), &ids).await?;
+    // The depth of a close counts from a block that is read after it, since the polled head may be behind.
+    let closed = states.iter().any(|state| state.status == Status::Closed);
+    let head = if closed { context.backend().head().await? } else { context.head() };
+    context.book.observe(ids.into_iter().zip(states), head.number, context.config.network.finalized_depth());
+    Ok(())
+}
+
+/// Sends what the channels call for after each reading.
+pub(crate) async fn act(context: &Context) {
+    let mut readings = context.watched_at.subscribe();
+    readings.mark_changed();
+    let mut busy = B256Set::default();
+    let mut under_way = FuturesUnordered::new();
+    let mut outage = Outage::of("fees");
+    loop {
+        tokio::select! {
+            Some(id) = under_way.next() => drop(busy.remove(&id)),
+            Ok(()) = readings.changed() => {}
+        }
+        let mut owing = context.book.select(|id, channel| {
+            (channel.is_unsettled() && channel.owed() > 0 && !busy.contains(&id)).then_some(*channel)
+        });
+        if owing.is_empty() {
+            continue;
+        }
+        let tip = outage.note(context.backend().tip().await);
+        let base = context.head().base_fee_per_gas.unwrap_or_default().into();
+        let gas_cost = tip.map_or(u128::MAX, |tip| crate::backend::Fees { base, tip }.cost(REDEEM_GAS));
+        // Disputes have deadlines, and the largest go first.
+        owing.sort_by_key(|channel| (channel.chain.status != Status::Closing, std::cmp::Reverse(channel.owed())));
+        let duties = owing.iter().filter_map(|channel| Some((*channel, duty(channel, gas_cost, now_secs())?)));
+        for (channel, action) in duties.take(AT_ONCE - busy.len()) {
+            busy.insert(channel.parties.id());
+            under_way.push(async move {
+                if let Err(error) = perform(context, &channel, action).await {
+                    tracing::warn!(channel = %channel.parties.id(), %error, "could not collect, and will try again");
+                    sleep(pause(context)).await;
+                }
+                channel.parties.id()
+            });
+        }
+    }
+}
+
+/// What a channel calls for when a transaction costs `gas_cost`.
+fn duty(channel: &Channel, gas_cost: u128, now: u64) -> Option<Action> {
+    let (parties, voucher) = (channel.parties, channel.voucher()?);
+    match (channel.chain.status, channel.released_at) {
+        // `dispute` would pay the same and restart the window. The node has no better voucher to come, so it
+        // settles at once: one transaction in all, and the client has its budget back sooner. It does so at
+        // any cost, or a stale close would pay.
+        (Status::Closing, _) => Some(Action::CloseByNode(parties, Some(voucher))),
+        (Status::Open, None) => {
+            (channel.owed() > gas_cost.saturating_mul(WORTH)).then_some(Action::Redeem(parties, voucher))
+        }
+        // The best voucher can be above the released amount, so it is used only if the release is not.
+        (Status::Open, Some(released_at)) => (now.saturating_sub(released_at) > RELEASE_GRACE
+            && channel.owed() > gas_cost)
+            .then_some(Action::CloseByNode(parties, Some(voucher))),
+        _ => None,
+    }
+}
+
+async fn perform(context: &Context, channel: &Channel, action: Action) -> Result<(), SendError> {
+    let id = channel.parties.id();
+    let mined = context.sender.send(Some(context.deployment().channels()), 0, action.input()).await?;
+    let closed = matches!(action, Action::CloseByNode(..));
+    tracing::info!(channel = %id, earned = %format_wei(channel.owed()), closed, transaction = %mined.hash, "collected");
+    Ok(refresh(context, vec![id]).await?)
+}
+
+/// Stops serving every channel and closes it.
+pub(crate) async fn close_all(context: &Context) -> Result<(), Error> {
+    let close = async |channel: Channel| {
+        // Even if the store fails, the channel is no longer served and the money should be collected.
+        let _ = context.book.release(channel.parties, channel.chain, now_secs(), LONGEST_PAUSE).await;
+        let channel = context.book.get(channel.parties.id()).unwrap_or(channel);
+        perform(context, &channel, Action::CloseByNode(channel.parties, channel.voucher())).await
+    };
+    let mut failures = 0;
+    let mut failure = None;
+    loop {
+        look(context).await.map_err(|cause| context.backend().blame(cause))?;
+        let unsettled = context.book.select(|_, channel| channel.is_unsettled().then_some(*channel));
+        // A close fails when someone else's comes first, so only the next reading tells whether it matters.
+        match failure {
+            _ if unsettled.is_empty() => return Ok(()),
+            Some(error) if failures == CLOSE_ATTEMPTS => return Err(Error::Send(error)),
+            _ => {}
+        }
+        let closes: Vec<_> = unsettled.into_iter().map(|channel| close(channel)).collect();
+        let outcomes: Vec<_> = stream::iter(closes).buffer_unordered(AT_ONCE).collect().await;
+        failure = outcomes.into_iter().find_map(Result::err);
+        failures += usize::from(failure.is_some());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::Address;
+    use parp_core::channel::{Parties, State};
+    use parp_core::key::Signature;
+    use parp_core::ledger::Till;
+    use parp_core::request::Voucher;
+
+    use super::*;
+
+    const PARTIES: Parties =
+        Parties { wallet: Address::ZERO, session_key: Address::ZERO, node: Address::ZERO, salt: 0 };
+    const BEST: Voucher =
+        Voucher { channel: B256::ZERO, amount: 1000, request: B256::ZERO, signature: Signature([0; 64]) };
+    const CLOSE: Option<Action> = Some(Action::CloseByNode(PARTIES, Some(BEST)));
+
+    /// A channel that was served 900 of its best voucher's 1000.
+    fn channel(status: Status, paid: u128, released_at: Option<u64>) -> Channel {
+        let mut channel = Channel::new(PARTIES, None, State { status, budget: 5000, paid, deadline: 0 });
+        (channel.till, channel.released_at) = (Till { served: 900, best: Some(BEST) }, released_at);
+        channel
+    }
+
+    #[test]
+    fn a_stale_close_is_answered_at_any_cost_and_a_fair_one_never() {
+        for released_at in [None, Some(0)] {
+            assert_eq!(duty(&channel(Status::Closing, 899, released_at), u128::MAX, 0), CLOSE);
+            assert_eq!(duty(&channel(Status::Closing, 900, released_at), 0, 0), None);
+        }
+    }
+
+    #[test]
+    fn an_open_channel_is_redeemed_when_that_is_well_worth_the_gas() {
+        assert_eq!(duty(&channel(Status::Open, 0, None), 17, 0), Some(Action::Redeem(PARTIES, BEST)));
+        assert_eq!(duty(&channel(Status::Open, 0, None), 18, 0), None);
+        assert_eq!(duty(&channel(Status::Open, 1000, None), 0, 0), None);
+    }
+
+    #[test]
+    fn a_release_is_honoured_until_the_client_has_had_its_time() {
+        assert_eq!(duty(&channel(Status::Open, 0, Some(5)), 0, 5 + RELEASE_GRACE), None);
+        assert_eq!(duty(&channel(Status::Open, 0, Some(5)), 0, 6 + RELEASE_GRACE), CLOSE);
+    }
+
+    #[test]
+    fn a_settled_or_undone_channel_calls_for_nothing() {
+        assert_eq!(duty(&channel(Status::Closed, 0, None), 0, 0), None);
+        assert_eq!(duty(&channel(Status::None, 0, None), 0, 0), None);
+    }
+}

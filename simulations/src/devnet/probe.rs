@@ -1,0 +1,75 @@
+//! How the devnet sees that its nodes and its client are ready.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use anyhow::Result;
+use parp_core::advert::Advert;
+use parp_core::free::{FreeReply, FreeRequest};
+use parp_core::network::{Discovery, Network};
+use parp_net::{Config, Multiaddr, Net};
+use parp_node::{Backend, BackendError};
+use serde::Deserialize;
+use serde_json::json;
+use tokio::task::JoinSet;
+use tokio::time::sleep;
+
+pub(super) const PAUSE: Duration = Duration::from_millis(50);
+
+/// Waits until the node at `address` has the adverts of `count` nodes to pass on.
+pub(super) async fn adverts(network: &Network, address: &Multiaddr, count: usize) -> Result<()> {
+    let (deployment, mut tasks) = (network.deployment(), JoinSet::new());
+    let config = Config {
+        deployment: deployment.clone(),
+        serving_key: None,
+        listen: Vec::new(),
+        seeds: Vec::new(),
+        discovery: Discovery::default(),
+    };
+    let (net, _inbox) = Net::start(config, &mut tasks).await?;
+    let peer = net.dial(address.clone()).await.map_err(anyhow::Error::msg)?;
+    let mut seen = HashSet::new();
+    loop {
+        if let Ok(FreeReply::Greeting { adverts, .. }) = net.ask(peer, &FreeRequest::Hello).await {
+            seen.extend(adverts.iter().filter_map(|advert| Some(Advert::decode(&deployment, advert).ok()?.node())));
+        }
+        if seen.len() >= count {
+            return Ok(());
+        }
+        sleep(PAUSE).await;
+    }
+}
+
+/// The parts of `parp_status` that the devnet reads.
+#[derive(Debug, Deserialize)]
+pub(super) struct Status {
+    pub(super) nodes: Vec<serde::de::IgnoredAny>,
+    channels: Vec<Channel>,
+}
+
+#[derive(Debug, Deserialize)]
+pub(super) struct Channel {
+    pub(super) node: Address,
+    state: String,
+    budget: String,
+    spent: String,
+}
+
+impl Status {
+    pub(super) async fn of(client: &Backend) -> Result<Self, BackendError> {
+        client.request("parp_status", json!([])).await
+    }
+
+    pub(super) fn bonded(&self) -> impl Iterator<Item = &Channel> {
+        self.channels.iter().filter(|channel| channel.state == "bonded")
+    }
+
+    pub(super) fn locked(&self) -> u128 {
+        self.bonded().filter_map(|channel| channel.budget.parse::<u128>().ok()).sum()
+    }
+
+    pub(super) fn spent(&self) -> u128 {
+        self.channels.iter().filter_map(|channel| channel.spent.parse::<u128>().ok()).sum()
+    }
+}

@@ -1,0 +1,97 @@
+//! The devnet's children: this program started again as a node or a client.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::time::timeout;
+
+/// How long a child has to end by itself. It loses nothing by being killed.
+const GRACE: Duration = Duration::from_secs(3);
+/// Settings that a child would take from the environment. It is given its own as flags.
+const USER_SETTINGS: [&str; 6] =
+    ["PARP_NETWORK", "PARP_KEY", "PARP_PASSWORD_FILE", "PARP_DATA_DIR", "PARP_BACKEND", "PARP_PEER"];
+
+/// For a child: exits when standard input ends, which happens however the parent dies.
+pub fn exit_with_parent() {
+    std::thread::spawn(|| {
+        let _ = io::copy(&mut io::stdin(), &mut io::sink());
+        std::process::exit(1);
+    });
+}
+
+/// A child in this process's group, which ends when this is dropped.
+pub(super) struct Process {
+    pub(super) name: String,
+    pub(super) pid: u32,
+    pub(super) log: PathBuf,
+    child: Child,
+    output: Option<Lines<BufReader<ChildStdout>>>,
+    _tether: Option<ChildStdin>,
+}
+
+impl Process {
+    /// Starts a hidden subcommand. With `chain`, it is a node, whose output is kept for [`Self::line`].
+    pub(super) fn start(name: &str, log: PathBuf, args: &[OsString], chain: Option<&str>) -> Result<Self> {
+        let file = File::create(&log).with_context(|| format!("cannot write {}", log.display()))?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command.args(args).kill_on_drop(true).stdin(Stdio::piped()).stderr(file.try_clone()?);
+        for setting in USER_SETTINGS {
+            command.env_remove(setting);
+        }
+        match chain {
+            // A command line is there for every user to read, and the URL may have a password.
+            Some(url) => command.env("PARP_BACKEND", url).stdout(Stdio::piped()),
+            None => command.stdout(file),
+        };
+        let mut child = command.spawn().with_context(|| format!("cannot start {name}"))?;
+        let output = child.stdout.take().map(|output| BufReader::new(output).lines());
+        Ok(Self {
+            name: name.into(),
+            pid: child.id().unwrap_or_default(),
+            log,
+            output,
+            _tether: child.stdin.take(),
+            child,
+        })
+    }
+
+    /// The next line of a node's output.
+    pub(super) async fn line(&mut self) -> Result<String> {
+        let line = self.output.as_mut().context("its output goes to its log")?.next_line().await?;
+        line.ok_or_else(|| self.obituary())
+    }
+
+    pub(super) fn has_ended(&mut self) -> bool {
+        !matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// That it has ended, with its error if it gave one.
+    pub(super) fn obituary(&self) -> anyhow::Error {
+        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        let error = log.lines().rev().find_map(|line| line.strip_prefix("error: "));
+        anyhow!(
+            "{} has ended{} (log: {})",
+            self.name,
+            error.map(|error| format!(": {error}")).unwrap_or_default(),
+            self.log.display()
+        )
+    }
+
+    /// Ends it, even if it hangs or is suspended, and waits until it has gone.
+    pub(super) async fn stop(&mut self) {
+        // A child that was waited for has no id, so no other process can be hit.
+        let Some(pid) = self.child.id().and_then(|id| Pid::from_raw(id.cast_signed())) else { return };
+        let asked = kill_process(pid, Signal::TERM).and_then(|()| kill_process(pid, Signal::CONT));
+        if asked.is_err() || timeout(GRACE, self.child.wait()).await.is_err() {
+            let _ = self.child.kill().await;
+        }
+    }
+}

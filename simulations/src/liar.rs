@@ -1,0 +1,283 @@
+//! A liar sits between the swarm and an honest node. It lets the node answer, alters the answer, and signs it again.
+
+use std::sync::Arc;
+
+use alloy_consensus::ReceiptEnvelope;
+use alloy_eips::{Decodable2718, Encodable2718};
+use alloy_primitives::{Address, B256, U256};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use parp_core::call::Call;
+use parp_core::digest::Deployment;
+use parp_core::header::Header;
+use parp_core::key::Key;
+use parp_core::lookup::Account;
+use parp_core::request::Request;
+use parp_core::response::{Claim, Response};
+use parp_core::trie::Node;
+use parp_core::units::ETHER;
+use parp_core::verdict;
+use parp_net::{Inbound, Inbox};
+use parp_node::{Config, Prover};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+
+const AT_ONCE: usize = 256;
+/// Stands in where there is no true value to alter.
+const INVENTED: &[u8] = b"invented";
+
+/// The trie that a call reads one key of.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Trie {
+    Account,
+    Storage,
+    Transaction,
+    Receipt,
+}
+
+/// A list that a call reads whole.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum List {
+    Transactions,
+    Receipts,
+}
+
+/// A lie that the fraud module slashes for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lie {
+    /// Another amount than the request's.
+    Amount,
+    /// True answers at the parent of the block that was asked for.
+    StaleBlock,
+    /// The true value, with a proof that is cut short.
+    BrokenProof(Trie),
+    /// The value and the good proof of another key.
+    OtherKey(Trie),
+    /// Another value, with the true proof.
+    OtherValue(Trie),
+    /// No value, where there is one.
+    FalseAbsence(Trie),
+    /// Code that the account does not have.
+    WrongCode,
+    /// A list without its last item.
+    Dropped(List),
+    /// A list with one more item.
+    Added(List),
+    /// A list with an item altered.
+    Changed(List),
+    /// Receipts of which one lacks a log.
+    HiddenLog,
+}
+
+impl Lie {
+    /// The lies that would pay if they were believed. One of them fits any read that has a proof.
+    pub const TEMPTING: [Self; 10] = [
+        Self::OtherValue(Trie::Account),
+        Self::OtherValue(Trie::Storage),
+        Self::OtherValue(Trie::Transaction),
+        Self::OtherValue(Trie::Receipt),
+        Self::WrongCode,
+        Self::HiddenLog,
+        Self::Dropped(List::Transactions),
+        Self::Dropped(List::Receipts),
+        Self::Added(List::Transactions),
+        Self::Added(List::Receipts),
+    ];
+
+    /// Every lie.
+    pub fn all() -> Vec<Self> {
+        let of_key = [Trie::Account, Trie::Storage, Trie::Transaction, Trie::Receipt].map(|trie| {
+            [Self::BrokenProof(trie), Self::OtherKey(trie), Self::OtherValue(trie), Self::FalseAbsence(trie)]
+        });
+        let of_list = [List::Transactions, List::Receipts]
+            .map(|list| [Self::Dropped(list), Self::Added(list), Self::Changed(list)]);
+        [
+            &[Self::Amount, Self::StaleBlock, Self::WrongCode, Self::HiddenLog],
+            of_key.as_flattened(),
+            of_list.as_flattened(),
+        ]
+        .concat()
+    }
+
+    /// Whether it is a lie about this kind of call. Those about the terms are about none.
+    pub fn concerns(self, call: &Call) -> bool {
+        match self {
+            Self::Amount | Self::StaleBlock => false,
+            Self::BrokenProof(trie) | Self::OtherKey(trie) | Self::OtherValue(trie) | Self::FalseAbsence(trie) => {
+                matches!(
+                    (trie, call),
+                    (Trie::Account, Call::Account(_))
+                        | (Trie::Storage, Call::Storage(..))
+                        | (Trie::Transaction, Call::Transaction(_))
+                        | (Trie::Receipt, Call::Receipt(_))
+                )
+            }
+            Self::WrongCode => matches!(call, Call::Code(_)),
+            Self::Dropped(list) | Self::Added(list) | Self::Changed(list) => {
+                matches!((list, call), (List::Transactions, Call::Transactions) | (List::Receipts, Call::Receipts))
+            }
+            Self::HiddenLog => *call == Call::Receipts,
+        }
+    }
+}
+
+/// A node's lying front. It is cheap to clone.
+#[derive(Clone)]
+pub struct Liar(Arc<Inner>);
+
+struct Inner {
+    deployment: Deployment,
+    key: Key,
+    prover: Prover,
+    lies: Mutex<Vec<Lie>>,
+    told: Mutex<Vec<Lie>>,
+}
+
+impl Liar {
+    /// A liar for the node with these settings. To each request it tells the first of `lies` that fits, if any does.
+    pub fn new(config: &Config, lies: impl Into<Vec<Lie>>) -> Self {
+        Self(Arc::new(Inner {
+            deployment: config.network.deployment(),
+            key: config.key.clone(),
+            prover: Prover::new(config.backend.clone()),
+            lies: lies.into().into(),
+            told: Mutex::default(),
+        }))
+    }
+
+    /// Tells these lies from now on. With none it is honest.
+    pub fn tell(&self, lies: impl Into<Vec<Lie>>) {
+        *self.0.lies.lock() = lies.into();
+    }
+
+    /// The kinds of lie that it has signed.
+    pub fn told(&self) -> Vec<Lie> {
+        self.0.told.lock().clone()
+    }
+
+    /// Takes the swarm's inbox, and returns the one for the node. It runs for as long as the swarm does.
+    pub fn intercept(&self, Inbox { paid: mut from_swarm, favoured, strangers }: Inbox) -> Inbox {
+        let (to_node, paid) = mpsc::channel(AT_ONCE);
+        let liar = self.clone();
+        tokio::spawn(async move {
+            let mut under_way = JoinSet::new();
+            while let Some(inbound) = from_swarm.recv().await {
+                if under_way.len() == AT_ONCE {
+                    under_way.join_next().await;
+                }
+                under_way.spawn(liar.clone().pass_on(inbound, to_node.clone()));
+            }
+        });
+        Inbox { paid, favoured, strangers }
+    }
+
+    async fn pass_on(self, inbound: Inbound<Bytes>, to_node: mpsc::Sender<Inbound<Bytes>>) -> Option<()> {
+        let Inbound { peer, request, reply: to_client, room } = inbound;
+        let (reply, from_node) = oneshot::channel();
+        to_node.send(Inbound { peer, request: request.clone(), reply, room }).await.ok()?;
+        let honest = from_node.await.ok()?;
+        to_client.send(self.rewrite(request, honest.clone()).await.unwrap_or(honest)).ok()
+    }
+
+    async fn rewrite(&self, request: Bytes, honest: Bytes) -> Option<Bytes> {
+        let request = Request::decode(request).ok()?;
+        let honest = Response::decode(honest, request.voucher().channel).ok()?.ok()?;
+        let lies = self.0.lies.lock().clone();
+        for lie in lies {
+            let Some(response) = self.falsify(lie, &request, &honest).await else { continue };
+            tracing::warn!(?lie, "signed a lie");
+            let mut told = self.0.told.lock();
+            if !told.contains(&lie) {
+                told.push(lie);
+            }
+            return response.encode().ok();
+        }
+        None
+    }
+
+    /// An honest response with `lie` in it, and signed. `None` if the lie fits none of its claims.
+    pub async fn falsify(&self, lie: Lie, request: &Request, honest: &Response) -> Option<Response> {
+        let Inner { deployment, key, prover, .. } = &*self.0;
+        let header = prover.header(honest.block_hash).await.ok()?;
+        let sign =
+            |amount, block_hash, claims| Some(Response::sign(deployment, key, request, amount, block_hash, claims));
+        let mut claims = honest.claims.clone();
+        match lie {
+            Lie::Amount => return sign(honest.amount + 1, honest.block_hash, claims),
+            Lie::StaleBlock => {
+                let parent = prover.header(header.parent_hash).await.ok()?;
+                return sign(
+                    honest.amount,
+                    parent.hash(),
+                    prover.claims(&parent, request.calls()).await.unwrap_or(claims),
+                );
+            }
+            _ => {}
+        }
+        for (index, call) in request.calls().iter().enumerate().filter(|(_, call)| lie.concerns(call)) {
+            let told = match lie {
+                Lie::OtherKey(_) => self.of_another_key(&header, call).await,
+                _ => alter(lie, claims[index].clone()),
+            };
+            // An alteration can come out true, as when absence is claimed of what is absent.
+            if let Some(told) = told.filter(|told| verdict::check(&header, call, told).is_err()) {
+                claims[index] = told;
+                return sign(honest.amount, honest.block_hash, claims);
+            }
+        }
+        None
+    }
+
+    async fn of_another_key(&self, header: &Header, call: &Call) -> Option<Claim> {
+        let deployment = &self.0.deployment;
+        // The deposit module and its slot 1, the totals, are never absent.
+        let other = |account: Address| {
+            if account == deployment.deposits() { deployment.channels() } else { deployment.deposits() }
+        };
+        let call = match *call {
+            Call::Account(account) => Call::Account(other(account)),
+            Call::Storage(account, _) => Call::Storage(other(account), B256::with_last_byte(1)),
+            Call::Transaction(index) => Call::Transaction(u32::from(index == 0)),
+            Call::Receipt(index) => Call::Receipt(u32::from(index == 0)),
+            _ => return None,
+        };
+        self.0.prover.claims(header, &[call]).await.ok()?.pop()
+    }
+}
+
+fn alter(lie: Lie, mut claim: Claim) -> Option<Claim> {
+    match lie {
+        Lie::BrokenProof(_) if claim.proof.is_empty() => claim.proof.push(Node::new(INVENTED)),
+        Lie::BrokenProof(_) => drop(claim.proof.pop()),
+        Lie::OtherValue(Trie::Account) => {
+            let account: Account = alloy_rlp::decode_exact(&claim.value).unwrap_or_default();
+            claim.value =
+                alloy_rlp::encode(Account { balance: account.balance.wrapping_add(U256::from(ETHER)), ..account })
+                    .into();
+        }
+        Lie::OtherValue(Trie::Storage) => {
+            let value: U256 = alloy_rlp::decode_exact(&claim.value).unwrap_or_default();
+            claim.value = alloy_rlp::encode(value.wrapping_add(U256::ONE)).into();
+        }
+        Lie::OtherValue(_) | Lie::WrongCode => claim.value = changed(&claim.value),
+        Lie::FalseAbsence(_) => claim.value.clear(),
+        Lie::Dropped(_) => drop(claim.items.pop()?),
+        Lie::Added(_) => claim.items.push(claim.items.last().cloned().unwrap_or(INVENTED.into())),
+        Lie::Changed(_) => claim.items[..].first_mut().map(|item| *item = changed(item))?,
+        Lie::HiddenLog => claim.items.iter_mut().find_map(|item| without_a_log(item).map(|hidden| *item = hidden))?,
+        Lie::Amount | Lie::StaleBlock | Lie::OtherKey(_) => return None,
+    }
+    Some(claim)
+}
+
+fn changed(bytes: &[u8]) -> Bytes {
+    bytes.split_last().map_or(INVENTED.into(), |(last, rest)| [rest, &[last ^ 1]].concat().into())
+}
+
+fn without_a_log(receipt: &[u8]) -> Option<Bytes> {
+    let mut receipt: ReceiptEnvelope = Decodable2718::decode_2718_exact(receipt).ok()?;
+    receipt.as_receipt_with_bloom_mut()?.receipt.logs.pop()?;
+    Some(receipt.encoded_2718().into())
+}

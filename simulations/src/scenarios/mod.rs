@@ -1,0 +1,67 @@
+//! Scenarios: short stories that the production code plays out, each ending in an audit of the promises.
+
+mod dispute;
+mod lies;
+
+use anyhow::Result;
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+
+use crate::report::{Recorder, Report};
+
+/// How to run a scenario.
+#[derive(Debug, Clone, Copy, Default, clap::Args)]
+pub struct Options {
+    /// Decides the keys and the random choices. Timing still varies from run to run
+    #[arg(long, default_value_t = 0)]
+    pub seed: u64,
+    /// How many nodes, where the story allows a choice
+    #[arg(long, value_name = "N")]
+    pub nodes: Option<usize>,
+    /// How many clients, where the story allows a choice
+    #[arg(long, value_name = "M")]
+    pub clients: Option<usize>,
+}
+
+/// A scenario.
+#[derive(Debug)]
+pub struct Scenario {
+    /// Its name on the command line.
+    pub name: &'static str,
+    /// What happens in it.
+    pub story: &'static str,
+    play: fn(Recorder, Options) -> LocalBoxFuture<'static, Result<()>>,
+}
+
+macro_rules! scenarios {
+    ($($module:ident: $story:literal,)*) => {
+        /// Every scenario.
+        pub const ALL: &[Scenario] = &[$(Scenario {
+            name: stringify!($module),
+            story: $story,
+            play: |recorder, options| $module::play(recorder, options).boxed_local(),
+        }),*];
+    };
+}
+
+scenarios! {
+    lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
+    dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
+}
+
+impl Scenario {
+    /// The scenario with this name.
+    pub fn named(name: &str) -> Result<&'static Self, String> {
+        let names = || ALL.iter().map(|scenario| scenario.name).collect::<Vec<_>>().join(", ");
+        ALL.iter().find(|scenario| scenario.name == name).ok_or_else(|| format!("the scenarios are {}", names()))
+    }
+
+    /// Plays it. A story that cannot go on is a check that fails.
+    pub async fn run(&self, options: Options) -> Report {
+        let recorder = Recorder::new(self.name, options.seed);
+        if let Err(error) = (self.play)(recorder.clone(), options).await {
+            recorder.check("the story is played to its end", false, format_args!("{error:#}"));
+        }
+        recorder.report()
+    }
+}

@@ -1,0 +1,117 @@
+//! What scenarios do to the chain, and read from it.
+
+use alloy_primitives::{Address, B256, U64, U256, hex};
+use alloy_rpc_types_eth::{Log, TransactionReceipt};
+use alloy_sol_types::SolEvent;
+use anyhow::{Context, Result};
+use parp_contracts::deposits::Slashed;
+use parp_core::channel::{Action, Parties, State};
+use parp_core::key::Key;
+use serde_json::{Value, json};
+
+use super::{World, until};
+
+/// Sets slot 0 to 42, and deploys code that logs once in each call.
+const LOGGER: [u8; 20] = hex!("602a600055 6560006000a000 600052 6006601af3");
+
+/// Something of each kind to read: a contract with code and storage, and a block with two calls to it.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Sample {
+    pub contract: Address,
+    pub block_hash: B256,
+    pub transaction: B256,
+}
+
+/// A slash on chain.
+#[derive(Debug, Clone)]
+pub struct Slash {
+    /// Who got what.
+    pub event: Slashed,
+    /// The whole transaction's gas.
+    pub gas: u64,
+}
+
+impl World {
+    /// Calls a method of the chain whose result is of no interest, such as one of anvil's own.
+    pub async fn command(&self, method: &'static str, params: Value) -> Result<()> {
+        match self.testbed.backend.request::<Value>(method, params).await {
+            Ok(_) | Err(parp_node::BackendError::Missing) => Ok(()),
+            Err(error) => Err(error).with_context(|| format!("{method} failed")),
+        }
+    }
+
+    /// Mines a block this many seconds later than it would be.
+    pub async fn warp(&self, seconds: u64) -> Result<()> {
+        self.command("evm_increaseTime", json!([seconds])).await?;
+        self.command("evm_mine", json!([])).await
+    }
+
+    /// An account's balance now.
+    pub async fn balance(&self, account: Address) -> Result<u128> {
+        Ok(self.testbed.backend.request::<U256>("eth_getBalance", json!([account, "latest"])).await?.saturating_to())
+    }
+
+    /// A channel's state now.
+    pub async fn channel(&self, id: B256) -> Result<State> {
+        let contract = self.testbed.network.deployment().channels();
+        self.testbed.backend.channels(contract, &[id]).await?.pop().context("the contract gave no state")
+    }
+
+    /// Waits until a channel's state passes `condition`.
+    pub async fn until_channel(&self, what: &str, id: B256, condition: impl Fn(&State) -> bool) -> Result<State> {
+        until(what, || async { Ok(Some(self.channel(id).await?).filter(&condition)) }).await
+    }
+
+    /// Who an opened channel is between.
+    pub async fn parties(&self, id: B256) -> Result<Parties> {
+        let opened = self.testbed.channels().await?;
+        opened.into_iter().map(|(parties, _)| parties).find(|parties| parties.id() == id).context("no such channel")
+    }
+
+    /// Sends a transaction to the channel module straight to the chain.
+    pub async fn act(&self, key: &Key, action: &Action) -> Result<()> {
+        let contract = self.testbed.network.deployment().channels();
+        self.testbed.sender(key).send(Some(contract), action.value(), action.input()).await?;
+        Ok(())
+    }
+
+    /// The events of one kind that a contract has emitted.
+    pub async fn events<E: SolEvent>(&self, contract: Address) -> Result<Vec<Log<E>>> {
+        let filter = json!({ "address": contract, "topics": [E::SIGNATURE_HASH], "fromBlock": "0x0" });
+        let logs: Vec<Log> = self.testbed.backend.request("eth_getLogs", json!([filter])).await?;
+        Ok(logs.iter().map(Log::log_decode).collect::<Result<_, _>>()?)
+    }
+
+    /// The slash of a node, if there has been one.
+    pub async fn slash_of(&self, node: Address) -> Result<Option<Slash>> {
+        let slashes = self.events::<Slashed>(self.testbed.network.deployment().deposits()).await?;
+        let Some(log) = slashes.into_iter().find(|log| log.inner.node == node) else { return Ok(None) };
+        let receipt = self.receipt(log.transaction_hash.context("a log has no transaction")?).await?;
+        Ok(Some(Slash { event: log.inner.data, gas: receipt.gas_used }))
+    }
+
+    async fn receipt(&self, hash: B256) -> Result<TransactionReceipt> {
+        Ok(self.testbed.backend.request("eth_getTransactionReceipt", json!([hash])).await?)
+    }
+
+    /// Puts a [`Sample`] on a chain that mines on demand, while nothing else is sent to it.
+    pub async fn sample(&self) -> Result<Sample> {
+        let funder = &self.testbed.funder;
+        let contract = funder.send(None, 0, LOGGER.to_vec().into()).await?.contract.context("nothing was deployed")?;
+        self.command("evm_setAutomine", json!([false])).await?;
+        let call = || async { anyhow::Ok(funder.send(Some(contract), 0, Default::default()).await?) };
+        let mine = async {
+            let pending = || async {
+                let pool: Value = self.testbed.backend.request("txpool_status", json!([])).await?;
+                Ok((pool["pending"] == json!(U64::from(2))).then_some(()))
+            };
+            until("two transactions are pending", pending).await?;
+            self.command("evm_mine", json!([])).await?;
+            self.command("evm_setAutomine", json!([true])).await
+        };
+        let (first, _, ()) = tokio::try_join!(call(), call(), mine)?;
+        let block_hash = self.receipt(first.hash).await?.block_hash.context("a receipt has no block")?;
+        Ok(Sample { contract, block_hash, transaction: first.hash })
+    }
+}

@@ -1,0 +1,128 @@
+//! A client whose every answer is compared with the chain's own.
+
+use std::sync::Arc;
+
+use alloy_primitives::Address;
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use parp_client::{ChannelState, ChannelStatus, Client, Config, Error, Status};
+use parp_net::host::StoreError;
+use parp_node::Backend;
+use serde_json::{Value, json};
+
+use super::{Observations, PATIENCE, difference, until};
+
+/// A light client that a scenario can start and crash.
+pub struct SimClient {
+    /// The settings for its next start.
+    pub config: Config,
+    chain: Backend,
+    observations: Arc<Mutex<Observations>>,
+    running: Option<Client>,
+}
+
+impl SimClient {
+    pub(super) fn new(config: Config, chain: Backend, observations: Arc<Mutex<Observations>>) -> Self {
+        Self { config, chain, observations, running: None }
+    }
+
+    /// Its wallet's address.
+    pub fn address(&self) -> Address {
+        self.config.key.address()
+    }
+
+    /// Starts it from its store.
+    pub async fn start(&mut self) -> Result<()> {
+        let start = || async {
+            match Client::start(self.config.clone()).await {
+                // The tasks of a crashed run let go of the store as the runtime gets to them.
+                Err(Error::Store(error)) if matches!(*error, StoreError::Locked(_)) => Ok(None),
+                outcome => Ok(Some(outcome?)),
+            }
+        };
+        self.running = Some(until("a client's store is free", start).await?);
+        Ok(())
+    }
+
+    /// Stops it without warning.
+    pub fn crash(&mut self) {
+        let _ = self.status();
+        self.running = None;
+    }
+
+    /// The running client.
+    pub fn get(&self) -> Result<&Client> {
+        self.running.as_ref().context("the client is not running")
+    }
+
+    /// Its status. What it has spent is noted for the audit.
+    pub fn status(&self) -> Result<Status> {
+        let status = self.get()?.status();
+        self.observations.lock().note_spending(&status);
+        Ok(status)
+    }
+
+    /// Its bonded channels.
+    pub fn bonded(&self) -> Result<Vec<ChannelStatus>> {
+        Ok(self.status()?.channels.into_iter().filter(|channel| channel.state == ChannelState::Bonded).collect())
+    }
+
+    /// The bonded channel on which it has spent most.
+    pub fn busiest(&self) -> Result<ChannelStatus> {
+        self.bonded()?.into_iter().max_by_key(|channel| channel.spent).context("the client has no bonded channel")
+    }
+
+    /// Waits until its status passes `condition`.
+    pub async fn until(&self, what: &str, condition: impl Fn(&Status) -> bool) -> Result<()> {
+        let waited = until(what, || async { Ok(condition(&self.status()?).then_some(())) }).await;
+        waited.with_context(|| format!("the client is at {}", json!(self.status().ok())))
+    }
+
+    /// Waits until it has as many bonded channels as it wants.
+    pub async fn until_bonded(&self) -> Result<()> {
+        let bonded =
+            |status: &Status| status.channels.iter().filter(|channel| channel.state == ChannelState::Bonded).count();
+        self.until("a client's channels are bonded", |status| bonded(status) >= self.config.channels).await
+    }
+
+    /// Waits until its head is the chain's.
+    pub async fn until_synced(&self) -> Result<()> {
+        let synced = || async {
+            let head = self.chain.head().await?.hash();
+            Ok(self.status()?.head.filter(|own| own.hash == head).map(drop))
+        };
+        until("a client has the chain's head", synced).await
+    }
+
+    /// Calls a method, and compares the answer with nothing.
+    pub async fn call(&self, method: &str, params: Value) -> Result<Value> {
+        let params = serde_json::value::to_raw_value(&params)?;
+        let answer = self.get()?.request(method, Some(&params)).await.with_context(|| format!("{method} failed"))?;
+        Ok(serde_json::from_str(answer.get())?)
+    }
+
+    /// Calls a method whose answer cannot change meanwhile, and notes for the audit whether the chain gives
+    /// the same. Returns whether it does.
+    pub async fn read(&self, method: &'static str, params: Value) -> Result<bool> {
+        let answer = self.call(method, params.clone()).await?;
+        let truth: Value = self.chain.request(method, params.clone()).await?;
+        let fault = difference(&answer, &truth).map(|difference| format!("{method} {params}: {difference}"));
+        self.status()?;
+        Ok(self.observations.lock().note_answer(fault))
+    }
+
+    /// Reads the balance of an account that nobody has read before, so that it is paid for.
+    pub async fn read_something_new(&self) -> Result<bool> {
+        let account = self.observations.lock().unread_account();
+        self.read("eth_getBalance", json!([account, "latest"])).await
+    }
+
+    /// Closes its channels, waits for the budgets, and stops.
+    pub async fn retire(&mut self) -> Result<()> {
+        self.status()?;
+        let closed = tokio::time::timeout(PATIENCE, self.get()?.close_channels()).await;
+        closed.with_context(|| format!("a client could not close its channels: {}", json!(self.status().ok())))??;
+        self.crash();
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! Ways for a node to misbehave without signing a lie.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use alloy_primitives::Address;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use parp_core::digest::Deployment;
+use parp_core::evidence::Accusation;
+use parp_core::free::{FreeReply, FreeRequest};
+use parp_net::{Inbound, Inbox};
+use parp_node::Sender;
+use tokio::sync::{mpsc, oneshot};
+
+/// Requests that a hanging node holds open. The oldest go first, long after their senders have given up.
+const HELD: usize = 1_024;
+
+/// What a witness does with evidence, in place of its duty.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BadWitness {
+    /// It never replies.
+    Silent,
+    /// It promises to report, and does not.
+    InLeague,
+    /// It promises, and sends the evidence with this address put in as the witness.
+    Copying(Address),
+}
+
+/// A switchboard between the swarm and a node. It is cheap to clone.
+#[derive(Clone)]
+pub struct Conduct(Arc<Switches>);
+
+struct Switches {
+    sender: Sender,
+    deployment: Deployment,
+    hangs: AtomicBool,
+    script: Mutex<Arc<Mutex<VecDeque<BadWitness>>>>,
+    held: Mutex<VecDeque<oneshot::Sender<Bytes>>>,
+}
+
+impl Conduct {
+    pub(super) fn new(sender: Sender, deployment: &Deployment) -> Self {
+        let (hangs, script, held) = Default::default();
+        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, script, held }))
+    }
+
+    /// While it hangs, the node takes requests and answers none.
+    pub fn hang(&self, hangs: bool) {
+        self.0.hangs.store(hangs, Ordering::Relaxed);
+    }
+
+    /// Each report takes the next entry of `script`, until it is empty. Nodes share a script, because which of
+    /// them is asked first depends on the evidence.
+    pub fn witness_by(&self, script: Arc<Mutex<VecDeque<BadWitness>>>) {
+        *self.0.script.lock() = script;
+    }
+
+    pub(super) fn intercept(&self, inbox: Inbox) -> Inbox {
+        Inbox {
+            paid: self.filter(inbox.paid, |_| None),
+            favoured: self.filter(inbox.favoured, evidence),
+            strangers: self.filter(inbox.strangers, evidence),
+        }
+    }
+
+    fn filter<T: Send + 'static>(
+        &self,
+        mut from_swarm: mpsc::Receiver<Inbound<T>>,
+        evidence: fn(&T) -> Option<Bytes>,
+    ) -> mpsc::Receiver<Inbound<T>> {
+        let (to_node, filtered) = mpsc::channel(1);
+        let conduct = self.clone();
+        tokio::spawn(async move {
+            while let Some(inbound) = from_swarm.recv().await {
+                let scripted = evidence(&inbound.request)
+                    .and_then(|report| Some((conduct.0.script.lock().lock().pop_front()?, report)));
+                match scripted {
+                    Some((how, report)) => conduct.fail_as_witness(how, &report, inbound.reply).await,
+                    None if conduct.0.hangs.load(Ordering::Relaxed) => conduct.hold(inbound.reply),
+                    None => _ = to_node.send(inbound).await,
+                }
+            }
+        });
+        filtered
+    }
+
+    fn hold(&self, reply: oneshot::Sender<Bytes>) {
+        let mut held = self.0.held.lock();
+        if held.len() == HELD {
+            held.pop_front();
+        }
+        held.push_back(reply);
+    }
+
+    async fn fail_as_witness(&self, how: BadWitness, report: &[u8], reply: oneshot::Sender<Bytes>) {
+        let Switches { sender, deployment, .. } = &*self.0;
+        if how == BadWitness::Silent {
+            return self.hold(reply);
+        }
+        let _ = reply.send(FreeReply::Done.encode());
+        if let (BadWitness::Copying(thief), Some(accusation)) = (how, Accusation::read(deployment, report)) {
+            let mut copy = report.to_vec();
+            let (_, words) = copy[..].split_at_mut(4);
+            for word in words.chunks_exact_mut(32).filter(|word| **word == accusation.witness.into_word().0) {
+                word.copy_from_slice(thief.into_word().as_slice());
+            }
+            let outcome = sender.send(Some(deployment.fraud_proofs()), 0, copy.into()).await;
+            tracing::info!(?outcome, "sent copied evidence");
+        }
+    }
+}
+
+fn evidence(request: &FreeRequest) -> Option<Bytes> {
+    if let FreeRequest::Report(report) = request { Some(report.clone()) } else { None }
+}

@@ -1,0 +1,146 @@
+//! The stage for scenarios: a real chain, and production nodes and clients in this process, over real libp2p.
+//!
+//! Every answer read through [`SimClient::read`] is compared with the chain's own, and [`World::audit`] checks
+//! the promises at the end.
+
+mod audit;
+mod chain;
+mod client;
+mod conduct;
+mod node;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use anyhow::{Context, Result, bail};
+use futures::future::try_join_all;
+use parking_lot::Mutex;
+use parp_core::call::Prices;
+use parp_core::units::ETHER;
+use parp_net::Multiaddr;
+use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
+
+pub use self::audit::{Observations, difference};
+pub use self::chain::{Sample, Slash};
+pub use self::client::SimClient;
+pub use self::conduct::{BadWitness, Conduct};
+pub use self::node::SimNode;
+use crate::anvil::Anvil;
+use crate::report::Recorder;
+use crate::testbed::Testbed;
+
+/// What each client's wallet starts with.
+pub const WALLET: u128 = ETHER;
+/// How long a condition is waited for. It is generous, since it bounds only a run that has gone wrong.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+const GLANCE: Duration = Duration::from_millis(25);
+
+/// A chain with the contracts, and the nodes on it. Clients belong to the scenario.
+pub struct World {
+    /// The chain and its deployment.
+    pub testbed: Testbed,
+    /// One for each staker, running or not.
+    pub nodes: Vec<SimNode>,
+    /// The run's report.
+    pub recorder: Recorder,
+    /// What the clients have seen, for the audit.
+    pub observations: Arc<Mutex<Observations>>,
+    wallets: std::sync::atomic::AtomicUsize,
+    folder: TempDir,
+    _anvil: Anvil,
+}
+
+impl World {
+    /// Starts a chain that mines on demand, and stakes `nodes` nodes, none of which runs yet.
+    pub async fn staked(recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
+        let anvil = Anvil::start(&[]).await?;
+        let testbed = Testbed::deploy(anvil.url(), nodes, seed).await?;
+        let folder = tempfile::Builder::new().prefix("parp-sim-").tempdir()?;
+        let nodes = (0..nodes).map(|index| SimNode::new(&testbed, index, folder.path())).collect();
+        let (observations, wallets) = Default::default();
+        Ok(Self { testbed, nodes, recorder: recorder.clone(), observations, wallets, folder, _anvil: anvil })
+    }
+
+    /// Like [`Self::staked`], with all nodes running.
+    pub async fn running(recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
+        let mut world = Self::staked(recorder, nodes, seed).await?;
+        world.start_nodes().await?;
+        Ok(world)
+    }
+
+    /// Starts every node. Each is told of the first alone.
+    pub async fn start_nodes(&mut self) -> Result<()> {
+        let (first, others) = self.nodes.split_first_mut().context("there are no nodes")?;
+        first.start().await?;
+        let seed = first.multiaddr()?;
+        others.iter_mut().for_each(|node| node.config.peers = vec![seed.clone()]);
+        try_join_all(others.iter_mut().map(SimNode::start)).await?;
+        self.recorder.event(format_args!("{} nodes are running", self.nodes.len()));
+        Ok(())
+    }
+
+    /// Stakes one more node and starts it at this price level. Returns its index.
+    pub async fn add_node(&mut self, stake: u128, price_level: u64) -> Result<usize> {
+        self.testbed.add_staker(stake).await?;
+        let index = self.nodes.len();
+        let mut node = SimNode::new(&self.testbed, index, self.folder.path());
+        node.config.peers = vec![self.entrance()?];
+        node.config.prices = Prices::at_level(price_level);
+        node.start().await?;
+        self.nodes.push(node);
+        Ok(index)
+    }
+
+    /// The address of the first node that runs.
+    pub fn entrance(&self) -> Result<Multiaddr> {
+        self.nodes.iter().find_map(|node| node.multiaddr().ok()).context("no node is running")
+    }
+
+    /// The index of the node with this serving key.
+    pub fn index_of(&self, node: Address) -> Result<usize> {
+        self.nodes.iter().position(|other| other.address() == node).context("no such node")
+    }
+
+    /// A client with a newly funded wallet, told of one peer. It does not run yet, so its settings can be changed.
+    pub async fn new_client(&self) -> Result<SimClient> {
+        let index = self.wallets.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        let mut config =
+            parp_client::Config::new(self.testbed.network.clone(), self.testbed.wallet(index, WALLET).await?);
+        config.data_dir = self.folder.path().join(format!("client-{index}"));
+        config.peers = self.entrance().into_iter().collect();
+        // The chain mines at once, so what has not happened in this time will not.
+        config.mining_timeout = Duration::from_secs(3);
+        Ok(SimClient::new(config, self.testbed.backend.clone(), self.observations.clone()))
+    }
+
+    /// A new client that runs with all its channels bonded.
+    pub async fn bonded_client(&self, configure: impl FnOnce(&mut parp_client::Config)) -> Result<SimClient> {
+        let mut client = self.new_client().await?;
+        configure(&mut client.config);
+        client.start().await?;
+        client.until_bonded().await?;
+        Ok(client)
+    }
+}
+
+/// Waits until `probe` gives a value, for [`PATIENCE`] at most.
+pub async fn until<T, F: Future<Output = Result<Option<T>>>>(what: &str, mut probe: impl FnMut() -> F) -> Result<T> {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = probe().await.with_context(|| format!("while waiting until {what}"))? {
+            return Ok(value);
+        }
+        if Instant::now() > deadline {
+            bail!("waited {} s in vain until {what}", PATIENCE.as_secs());
+        }
+        sleep(GLANCE).await;
+    }
+}
+
+/// Waits until `condition` holds, for [`PATIENCE`] at most.
+pub async fn until_true(what: &str, mut condition: impl FnMut() -> bool) -> Result<()> {
+    until(what, || std::future::ready(Ok(condition().then_some(())))).await
+}

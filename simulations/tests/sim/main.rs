@@ -1,0 +1,3 @@
+//! The whole system on a real anvil.
+
+mod gas;
