@@ -44,7 +44,7 @@ impl Peers {
         let connected = self.net.presence().borrow().connected.clone();
         let mut ranked: Vec<(u8, PeerId)> = connected
             .iter()
-            .map(|(peer, node)| (if node.is_some_and(|node| directory.is_staked(node)) { 1 } else { 2 }, *peer))
+            .map(|(peer, node)| (if node.is_some_and(|node| directory.is_vouched_for(node)) { 1 } else { 2 }, *peer))
             .collect();
         if ranked.len() < TRIES {
             let advertised = directory.adverts().into_iter().filter_map(|advert| directory.peer(advert.node()));

@@ -140,7 +140,7 @@ impl Prover {
                 Call::Send(_) => Ok(Claim::default()),
             }
         };
-        let mut claims = try_join_all(calls.iter().map(|call| claim(call))).await?;
+        let mut claims = try_join_all(calls.iter().map(claim)).await?;
 
         // Last, so that a failed read sends nothing, and one by one, so that a sender's nonces stay in order.
         for (call, claim) in calls.iter().zip(&mut claims) {

@@ -141,7 +141,7 @@ pub(crate) async fn close_all(context: &Context) -> Result<(), Error> {
             Some(error) if failures == CLOSE_ATTEMPTS => return Err(Error::Send(error)),
             _ => {}
         }
-        let closes: Vec<_> = unsettled.into_iter().map(|channel| close(channel)).collect();
+        let closes: Vec<_> = unsettled.into_iter().map(&close).collect();
         let outcomes: Vec<_> = stream::iter(closes).buffer_unordered(AT_ONCE).collect().await;
         failure = outcomes.into_iter().find_map(Result::err);
         failures += usize::from(failure.is_some());

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
 
+use alloy_primitives::Address;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::Value;
@@ -32,7 +33,52 @@ pub struct Check {
 #[allow(missing_docs)]
 pub struct Event {
     pub at_secs: f64,
+    pub kind: EventKind,
     pub what: String,
+}
+
+/// What an event means for the swarm.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EventKind {
+    /// The story goes on.
+    Step,
+    /// The scenario breaks something.
+    Fault,
+    /// A node loses its stake.
+    Slash,
+}
+
+/// What the HTML report draws. It is too much for the JSON.
+#[derive(Debug, Clone, Default)]
+pub struct Plots {
+    /// The nodes. Links and channels name them by their place here.
+    pub nodes: Vec<NodePlot>,
+    /// Pairs of nodes that were connected at the end.
+    pub links: Vec<(usize, usize)>,
+    /// For each client, the nodes with which it opened a channel.
+    pub channels: Vec<Vec<usize>>,
+    /// Every read, in the order of their ends.
+    pub reads: Vec<Read>,
+}
+
+/// A node at the end of a run.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct NodePlot {
+    pub address: Address,
+    pub lied: bool,
+    pub slashed: bool,
+    pub earned_wei: u128,
+}
+
+/// One call by a client.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Read {
+    pub ended_at_secs: f64,
+    pub millis: f64,
+    pub answered: bool,
 }
 
 /// The outcome of one run. It is `ok` only if there are checks and all of them held.
@@ -47,6 +93,8 @@ pub struct Report {
     pub figures: Fields,
     pub rows: Vec<Fields>,
     pub timeline: Vec<Event>,
+    #[serde(skip)]
+    pub plots: Plots,
 }
 
 /// Takes down a run as it goes. It is cheap to clone.
@@ -69,7 +117,21 @@ impl Recorder {
 
     /// Notes an event, and shows it as progress on standard error.
     pub fn event(&self, what: impl fmt::Display) {
-        let event = Event { at_secs: self.seconds(), what: what.to_string() };
+        self.event_of(EventKind::Step, what);
+    }
+
+    /// Like [`Self::event`], for something that the scenario breaks.
+    pub fn fault(&self, what: impl fmt::Display) {
+        self.event_of(EventKind::Fault, what);
+    }
+
+    /// Adds to what the HTML report draws.
+    pub fn plot(&self, add: impl FnOnce(&mut Plots)) {
+        add(&mut self.report.lock().plots);
+    }
+
+    pub(crate) fn event_of(&self, kind: EventKind, what: impl fmt::Display) {
+        let event = Event { at_secs: self.seconds(), kind, what: what.to_string() };
         eprintln!("{:7.1} s  {}", event.at_secs, event.what);
         self.report.lock().timeline.push(event);
     }

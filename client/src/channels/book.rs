@@ -84,6 +84,11 @@ impl Live {
         matches!(self.chain.status, Status::Open | Status::Closing)
     }
 
+    /// Whether it was paid on, and is not on the chain any more.
+    pub(crate) fn is_undone(&self) -> bool {
+        self.chain.status == Status::None && self.tab.spent() > 0
+    }
+
     /// With a fifth of the budget left, there is time to open the next channel.
     pub(crate) fn is_low(&self) -> bool {
         self.tab.spent() + self.tab.under_way() >= self.chain.budget / 5 * 4

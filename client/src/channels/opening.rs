@@ -107,6 +107,7 @@ impl<'a> Opener<'a> {
 
     /// The nodes worth a channel, best first: by price and the record of earlier channels, and among
     /// equals at random by stake, so that clients spread out and splitting a stake gains nothing.
+    /// Before all come those whose opening a reorg undid, since their vouchers are worthless until it is redone.
     fn ranked(&mut self, registry: &Registry, taken: &[Address]) -> Vec<Address> {
         let Context { book, config, net, cases, .. } = self.context;
         let (channels, now) = (book.channels(), Instant::now());
@@ -122,10 +123,10 @@ impl<'a> Opener<'a> {
             if let Some(faults) =
                 book.forgiven_faults(node).filter(|_| !unfit && u128::from(level) <= config.max_price_wei)
             {
-                let record =
-                    channels.iter().rfind(|channel| channel.parties.node == node).map(|channel| channel.live().record);
+                let last = channels.iter().rfind(|channel| channel.parties.node == node).map(|channel| channel.live());
+                let (is_owed, record) = last.map(|live| (live.is_undone(), live.record)).unwrap_or_default();
                 let draw = -rand::rng().random::<f64>().ln() / entry.stake as f64;
-                ranked.push(((faults, record.unwrap_or_default().rank(level, now)), draw, node));
+                ranked.push(((!is_owed, faults, record.rank(level, now)), draw, node));
             }
         }
         ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));

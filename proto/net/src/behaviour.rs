@@ -24,6 +24,7 @@ use parp_core::limits::{
 
 use crate::codec::Codec;
 use crate::gate::Gate;
+use crate::traffic::Meter;
 use crate::{Config, identity};
 
 /// Longer than a block, so that a connection which carries a request a block stays.
@@ -43,7 +44,7 @@ const OUTBOUND_CONNECTIONS: u32 = 256;
 const PENDING_CONNECTIONS: u32 = 256;
 const CONNECTIONS_PER_PEER: u32 = 4;
 
-pub(crate) type Gossip = gossipsub::Behaviour<gossipsub::IdentityTransform, WhitelistSubscriptionFilter>;
+pub(crate) type Gossip = gossipsub::Behaviour<Meter, WhitelistSubscriptionFilter>;
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
@@ -62,8 +63,11 @@ pub(crate) struct Behaviour {
 
 /// What is gossiped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Topic {
+#[non_exhaustive]
+pub enum Topic {
+    /// Nodes' adverts.
     Adverts,
+    /// The committee's attestations.
     Heads,
 }
 
@@ -83,7 +87,7 @@ fn protocol(deployment: &Deployment, service: &str) -> StreamProtocol {
     StreamProtocol::try_from_owned(name(deployment, service)).expect("the name starts with a slash")
 }
 
-pub(crate) fn swarm(config: &Config) -> io::Result<Swarm<Behaviour>> {
+pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour>> {
     let keypair = identity::keypair(config.serving_key.as_ref());
     let peer = keypair.public().to_peer_id();
     let (deployment, is_node) = (&config.deployment, config.serving_key.is_some());
@@ -122,7 +126,7 @@ pub(crate) fn swarm(config: &Config) -> io::Result<Swarm<Behaviour>> {
             FREE_TIMEOUT,
             FREE_STREAMS,
         ),
-        gossip: gossip(deployment, is_node).map_err(io::Error::other)?,
+        gossip: gossip(deployment, is_node, meter).map_err(io::Error::other)?,
         kad: kademlia(deployment, peer, is_node),
         identify: is_node.then(|| identify::Behaviour::new(identify)).into(),
         autonat: is_node.then(|| autonat::Behaviour::new(peer, autonat::Config::default())).into(),
@@ -154,7 +158,7 @@ fn transport(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId
     Ok(if resolve_names { dns::tokio::Transport::system(both)?.boxed() } else { both.boxed() })
 }
 
-fn gossip(deployment: &Deployment, is_node: bool) -> Result<Gossip, String> {
+fn gossip(deployment: &Deployment, is_node: bool, meter: Meter) -> Result<Gossip, String> {
     // A node's mesh has room for the clients that graft to it. A client needs only a few sources.
     let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 3, 8) };
     let settings = gossipsub::ConfigBuilder::default()
@@ -174,7 +178,12 @@ fn gossip(deployment: &Deployment, is_node: bool) -> Result<Gossip, String> {
         .map_err(|error| error.to_string())?;
     let topics = Topic::ALL.map(|topic| topic.of(deployment));
     let filter = WhitelistSubscriptionFilter(topics.iter().map(IdentTopic::hash).collect());
-    let mut gossip = Gossip::new_with_subscription_filter(gossipsub::MessageAuthenticity::Anonymous, settings, filter)?;
+    let mut gossip = Gossip::new_with_subscription_filter_and_transform(
+        gossipsub::MessageAuthenticity::Anonymous,
+        settings,
+        filter,
+        meter,
+    )?;
 
     // The defaults would punish quiet topics and clients behind one address. The gate limits addresses.
     let topic_scores = gossipsub::TopicScoreParams {

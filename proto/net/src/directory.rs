@@ -101,6 +101,11 @@ impl Directory {
         self.registry.borrow().as_ref().and_then(|registry| registry.get(node)).is_some_and(|entry| entry.stake > 0)
     }
 
+    /// Whether the node has a proven stake, or was in a committee. The second is known before any proof is.
+    pub fn is_vouched_for(&self, node: Address) -> bool {
+        self.is_staked(node) || self.signers.lock().members.contains(&node)
+    }
+
     /// The newest advert of a staked node.
     pub fn advert(&self, node: Address) -> Option<Advert> {
         self.adverts.borrow().get(&node).map(|listed| listed.advert.clone())
@@ -168,7 +173,7 @@ impl Directory {
 
     pub(crate) fn admit_attestation(&self, attestation: &Attestation) -> Admission {
         let signer = attestation.signer();
-        if !self.signers.lock().members.contains(&signer) && !self.is_staked(signer) {
+        if !self.is_vouched_for(signer) {
             return Admission::Unstaked;
         }
         let admitted = self.attestations.send_if_modified(|newest| {

@@ -21,7 +21,8 @@ use tokio::task::JoinSet;
 use crate::behaviour::Topic;
 use crate::directory::Admission;
 use crate::driver::{Command, Driver, Service};
-use crate::{Directory, identity, join, validator};
+use crate::traffic::Meter;
+use crate::{Directory, Traffic, identity, join, validator};
 
 /// How to join the swarm.
 #[derive(Debug, Clone)]
@@ -137,6 +138,7 @@ struct Shared {
     directory: Arc<Directory>,
     commands: mpsc::Sender<Command>,
     presence: watch::Sender<Presence>,
+    meter: Meter,
 }
 
 impl Net {
@@ -148,8 +150,14 @@ impl Net {
         for address in &config.listen {
             driver.listen(address).await.map_err(|cause| StartError::Listen { address: address.clone(), cause })?;
         }
-        let shared =
-            Shared { peer: driver.peer(), deployment: config.deployment, directory, commands: ends.commands, presence };
+        let shared = Shared {
+            peer: driver.peer(),
+            deployment: config.deployment,
+            directory,
+            commands: ends.commands,
+            presence,
+            meter: ends.meter,
+        };
         let net = Self(Arc::new(shared));
         tasks.spawn(driver.run());
         tasks.spawn(validator::run(net.clone(), ends.unchecked));
@@ -175,6 +183,11 @@ impl Net {
     /// Addresses and connections, now and as they change.
     pub fn presence(&self) -> watch::Receiver<Presence> {
         self.0.presence.subscribe()
+    }
+
+    /// What this peer has received so far.
+    pub fn traffic(&self) -> Traffic {
+        self.0.meter.read()
     }
 
     /// The addresses that others can give as `--peer`.
@@ -240,10 +253,15 @@ impl Net {
         self.command(Command::Favour(peer)).await;
     }
 
+    /// Gossips a message as it is.
+    pub async fn publish(&self, topic: Topic, message: Bytes) {
+        self.command(Command::Publish(topic, message)).await;
+    }
+
     /// Gossips this node's head.
     pub async fn attest(&self, attestation: &Attestation) {
         self.directory().admit_attestation(attestation);
-        self.command(Command::Publish(Topic::Heads, attestation.encode())).await;
+        self.publish(Topic::Heads, attestation.encode()).await;
     }
 
     /// Puts this node's advert into the DHT, and gossips it if it is `news`: a renewal need not reach everyone.
@@ -251,7 +269,7 @@ impl Net {
         self.directory().admit_advert(advert);
         self.command(Command::Put(advert.clone())).await;
         if news {
-            self.command(Command::Publish(Topic::Adverts, advert.encode())).await;
+            self.publish(Topic::Adverts, advert.encode()).await;
         }
     }
 

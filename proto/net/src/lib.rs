@@ -14,11 +14,15 @@ pub mod host;
 mod identity;
 mod join;
 mod rate;
+mod traffic;
 mod validator;
 
 pub use archive::{Archive, SyncError};
+pub use behaviour::Topic;
 pub use directory::{Changes, Directory};
 pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
 pub use identity::{node_of, peer_of};
 pub use join::{BadPeer, SAMPLE, parse_peer};
+pub use libp2p::multiaddr::Protocol;
 pub use libp2p::{Multiaddr, PeerId};
+pub use traffic::Traffic;

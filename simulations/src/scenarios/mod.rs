@@ -10,7 +10,7 @@ use futures::future::LocalBoxFuture;
 use crate::report::{Recorder, Report};
 
 /// How to run a scenario.
-#[derive(Debug, Clone, Copy, Default, clap::Args)]
+#[derive(Debug, Clone, Copy, clap::Args)]
 pub struct Options {
     /// Decides the keys and the random choices. Timing still varies from run to run
     #[arg(long, default_value_t = 0)]
@@ -21,6 +21,9 @@ pub struct Options {
     /// How many clients, where the story allows a choice
     #[arg(long, value_name = "M")]
     pub clients: Option<usize>,
+    /// Seconds between blocks, where the chain mines on a timer
+    #[arg(long, value_name = "SECONDS", default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=60))]
+    pub block_time: u32,
 }
 
 /// A scenario.

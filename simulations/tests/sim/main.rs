@@ -1,3 +1,4 @@
 //! The whole system on a real anvil.
 
 mod gas;
+mod scenarios;

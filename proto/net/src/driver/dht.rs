@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot};
 use super::Driver;
 use crate::behaviour::Topic;
 use crate::identity;
+use crate::traffic::Kind;
 use crate::validator::Unchecked;
 
 #[derive(Default)]
@@ -78,6 +79,9 @@ impl Driver {
     }
 
     pub(super) fn on_dht_event(&mut self, event: kad::Event) {
+        if matches!(event, kad::Event::InboundRequest { .. }) {
+            self.meter.count(Kind::Dht);
+        }
         match event {
             kad::Event::InboundRequest { request: InboundRequest::PutRecord { source, record: Some(record), .. } } => {
                 self.check(Unchecked { source, id: None, topic: Topic::Adverts, bytes: record.value.into() });

@@ -24,6 +24,7 @@ use self::requests::Requests;
 pub(crate) use self::requests::Service;
 use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
 use crate::directory::Admission;
+use crate::traffic::Meter;
 use crate::validator::Unchecked;
 use crate::{AskError, Config, Directory, Inbox, Presence, Reachability, identity};
 
@@ -63,6 +64,7 @@ pub(crate) struct Ends {
     pub(crate) commands: mpsc::Sender<Command>,
     pub(crate) unchecked: mpsc::Receiver<Unchecked>,
     pub(crate) inbox: Inbox,
+    pub(crate) meter: Meter,
 }
 
 pub(crate) struct Driver {
@@ -75,6 +77,7 @@ pub(crate) struct Driver {
     dials: HashMap<ConnectionId, oneshot::Sender<Result<PeerId, String>>>,
     requests: Requests,
     queries: Queries,
+    meter: Meter,
 }
 
 impl Driver {
@@ -86,8 +89,9 @@ impl Driver {
         let (command_sender, commands) = mpsc::channel(COMMAND_QUEUE);
         let (unchecked, unchecked_receiver) = mpsc::channel(UNCHECKED_QUEUE);
         let (requests, inbox) = Requests::new();
+        let meter = Meter::default();
         let driver = Self {
-            swarm: behaviour::swarm(config)?,
+            swarm: behaviour::swarm(config, meter.clone())?,
             topics: Topic::ALL.map(|topic| (topic, topic.of(&config.deployment).hash())),
             directory,
             presence,
@@ -96,8 +100,9 @@ impl Driver {
             dials: HashMap::new(),
             requests,
             queries: Queries::default(),
+            meter: meter.clone(),
         };
-        Ok((driver, Ends { commands: command_sender, unchecked: unchecked_receiver, inbox }))
+        Ok((driver, Ends { commands: command_sender, unchecked: unchecked_receiver, inbox, meter }))
     }
 
     pub(crate) fn peer(&self) -> PeerId {

@@ -15,6 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 
 use super::Driver;
 use crate::codec::{Codec, Frame};
+use crate::traffic::Kind;
 use crate::{AskError, Inbound, Inbox, identity};
 
 const PAID_QUEUE: usize = 2_048;
@@ -94,6 +95,9 @@ impl Driver {
     }
 
     pub(super) fn on_request_event(&mut self, service: Service, event: Event<Frame, Frame>) {
+        if matches!(event, Event::Message { .. }) {
+            self.meter.count(Kind::Request);
+        }
         let (id, outcome) = match event {
             Event::Message { peer, message: Message::Request { request, channel, .. }, .. } => {
                 return self.on_request(service, peer, request, channel);
