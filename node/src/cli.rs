@@ -100,7 +100,7 @@ pub fn main_with(
     args: impl IntoIterator<Item = impl Into<OsString> + Clone>,
     intercept: impl FnOnce(&Config, Inbox) -> Inbox,
 ) -> ExitCode {
-    let Command::Run(args) = Cli::parse_from(args).command;
+    let Command::Run(args) = parp_net::host::parse_args::<Cli>(args).command;
     run_program("warn,parp_node=info,parp_net=info,libp2p=error", async {
         // Before the signals are caught, so that Ctrl-C ends a prompt for the password.
         let config = args.config()?;

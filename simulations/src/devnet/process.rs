@@ -15,9 +15,6 @@ use tokio::time::timeout;
 
 /// How long a child has to end by itself. It loses nothing by being killed.
 const GRACE: Duration = Duration::from_secs(3);
-/// Settings that a child would take from the environment. It is given its own as flags.
-const USER_SETTINGS: [&str; 6] =
-    ["PARP_NETWORK", "PARP_KEY", "PARP_PASSWORD_FILE", "PARP_DATA_DIR", "PARP_BACKEND", "PARP_PEER"];
 
 /// For a child: exits when standard input ends, which happens however the parent dies.
 pub fn exit_with_parent() {
@@ -43,7 +40,9 @@ impl Process {
         let file = File::create(&log).with_context(|| format!("cannot write {}", log.display()))?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(args).kill_on_drop(true).stdin(Stdio::piped()).stderr(file.try_clone()?);
-        for setting in USER_SETTINGS {
+        // A child would take the user's settings for its own.
+        let is_setting = |name: &OsString| name.as_encoded_bytes().starts_with(b"PARP_") && name != "PARP_LOG";
+        for setting in std::env::vars_os().map(|(name, _)| name).filter(is_setting) {
             command.env_remove(setting);
         }
         match chain {

@@ -1,14 +1,20 @@
 //! What both kinds of peer need from the machine that they run on: a clock, files, a store and a terminal.
 
 mod database;
+mod exit;
 mod files;
+mod keys;
 mod program;
+mod settings;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use self::database::{Database, Schema, StoreError, Stored, default_data_dir};
-pub use self::files::{FileError, KeyArgs, read_key, read_network, read_text, write_atomically};
-pub use self::program::{Failure, Signals, run_program};
+pub use self::exit::{Exit, Failure};
+pub use self::files::{FileError, read_network, read_text, write_atomically, write_network};
+pub use self::keys::{KeyArgs, random_key, read_key};
+pub use self::program::{Signals, run_program, waiting_for};
+pub use self::settings::parse_args;
 
 /// Unix time in milliseconds.
 pub fn now_ms() -> u64 {

@@ -1,12 +1,17 @@
-//! The frame of a program: logs, signals and the exit code.
+//! The frame of a program: logs, progress, signals and the exit code.
 
-use std::io::{self, IsTerminal};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
+use std::time::Duration;
 
+use tokio::time::{Instant, interval_at};
 use tracing_subscriber::EnvFilter;
 
-/// Why a program ends without success.
-pub type Failure = Box<dyn std::error::Error + Send + Sync>;
+use super::{Exit, Failure};
+
+/// A wait is worth a word once it has lasted this long, and then again and again.
+const FIRST_PROGRESS: Duration = Duration::from_secs(2);
+const NEXT_PROGRESS: Duration = Duration::from_secs(15);
 
 /// Runs a program's body with logs on standard error, filtered by `PARP_LOG` or else by `default_log`.
 pub fn run_program(default_log: &str, body: impl Future<Output = Result<(), Failure>>) -> ExitCode {
@@ -24,7 +29,19 @@ pub fn run_program(default_log: &str, body: impl Future<Output = Result<(), Fail
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
-            ExitCode::FAILURE
+            Exit::of(&*error).into()
+        }
+    }
+}
+
+/// Awaits `work`. While that takes long, standard error says that the program is waiting for `what`.
+pub async fn waiting_for<T>(what: &str, work: impl Future<Output = T>) -> T {
+    let (began, mut work) = (Instant::now(), std::pin::pin!(work));
+    let mut ticks = interval_at(began + FIRST_PROGRESS, NEXT_PROGRESS);
+    loop {
+        tokio::select! {
+            outcome = &mut work => return outcome,
+            _ = ticks.tick() => drop(writeln!(io::stderr(), "waiting for {what} ({} s)", began.elapsed().as_secs())),
         }
     }
 }

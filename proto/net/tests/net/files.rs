@@ -4,7 +4,7 @@ use std::fs;
 
 use alloy_primitives::B256;
 use parp_core::key::Key;
-use parp_net::host::{read_key, read_network, write_atomically};
+use parp_net::host::{KeyArgs, random_key, read_key, read_network, write_atomically};
 use tempfile::tempdir;
 
 const SECRET: &str = "ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12ab12";
@@ -129,4 +129,24 @@ fn a_file_is_replaced_whole_and_is_private() {
     assert_eq!((fs::read(&path).unwrap(), fs::read_dir(&folder).unwrap().count()), (b"new".into(), 1));
     #[cfg(unix)]
     assert_eq!(std::os::unix::fs::PermissionsExt::mode(&fs::metadata(&path).unwrap().permissions()) & 0o777, 0o600);
+}
+
+#[test]
+fn a_new_keystore_is_private_reads_back_and_is_never_replaced() {
+    let folder = tempdir().unwrap();
+    let (path, password) = (folder.path().join("keys/new.json"), folder.path().join("password"));
+    let (args, key) = (KeyArgs { key: path.clone(), password_file: Some(password.clone()) }, random_key());
+    fs::write(&password, "\n").unwrap();
+    assert!(args.create(&key).unwrap_err().to_string().contains("not empty") && !path.exists());
+
+    fs::write(&password, PASSWORD).unwrap();
+    args.create(&key).unwrap();
+    assert!(args.create(&random_key()).unwrap_err().to_string().contains("never overwritten"));
+    assert_eq!(args.read().unwrap().expose(), key.expose());
+    assert_ne!(random_key().address(), key.address());
+    #[cfg(unix)]
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o777, 0o600);
+
+    fs::remove_file(&password).unwrap();
+    assert_eq!(args.address().unwrap(), key.address());
 }
