@@ -1,4 +1,4 @@
-//! Keeps the node findable, remembers its peers, and tells its operator what stands in the way of earning.
+//! Keeps the node findable, and remembers its peers.
 
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -6,9 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use parp_core::advert::{ADVERT_LIFETIME, Advert, Offer};
 use parp_core::limits::MAX_ADDRESSES;
-use parp_core::units::format_wei;
 use parp_net::host::{StoreError, now_ms, now_secs};
-use parp_net::{Multiaddr, Presence, Reachability};
+use parp_net::{Multiaddr, Presence};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::context::Context;
@@ -17,9 +16,6 @@ use crate::startup;
 const RENEWAL: Duration = Duration::from_secs(ADVERT_LIFETIME / 3);
 const REMEMBERED_PEERS: usize = 16;
 const REMEMBER_PAUSE: Duration = Duration::from_secs(5);
-const HEALTH_CHECK: Duration = Duration::from_secs(30);
-/// A large fraud proof and some closes.
-const GAS_RESERVE: u64 = 5_000_000;
 
 /// Publishes the advert once the stake is proven, when it changes, and before it expires.
 pub(crate) async fn advertise(context: &Context) {
@@ -35,6 +31,7 @@ pub(crate) async fn advertise(context: &Context) {
             context.proof_window.store(window, Ordering::Relaxed);
         }
         let addresses = addresses(&context.config.external_addresses, &presence.borrow_and_update());
+        let addresses: Vec<Bytes> = addresses.iter().map(|address| address.to_vec().into()).collect();
         let news = published.as_ref().is_none_or(|offer| offer.addresses != addresses);
         if addresses.is_empty() || !context.entry().is_some_and(|entry| entry.is_active()) {
             published = None;
@@ -60,14 +57,14 @@ pub(crate) async fn advertise(context: &Context) {
     }
 }
 
-fn addresses(given: &[Multiaddr], presence: &Presence) -> Vec<Bytes> {
+/// The addresses to advertise.
+pub(crate) fn addresses(given: &[Multiaddr], presence: &Presence) -> Vec<Multiaddr> {
     let found = presence.external.iter().chain(&presence.listening).filter(|_| given.is_empty());
     let mut addresses = Vec::new();
     for address in given.iter().chain(found) {
         let bare: Multiaddr = address.iter().filter(|part| part.tag() != "p2p").collect();
-        let bytes = Bytes::from(bare.to_vec());
-        if !addresses.contains(&bytes) && addresses.len() < MAX_ADDRESSES {
-            addresses.push(bytes);
+        if !addresses.contains(&bare) && addresses.len() < MAX_ADDRESSES {
+            addresses.push(bare);
         }
     }
     addresses
@@ -87,38 +84,6 @@ pub(crate) async fn remember_peers(context: &Context) -> StoreError {
     }
 }
 
-/// Warns of each trouble when it begins.
-pub(crate) async fn warn_operator(context: &Context) {
-    let node = context.config.key.address();
-    let (mut last_standing, mut was_hidden, mut was_low) = (None, false, false);
-    loop {
-        let standing = match context.entry() {
-            Some(entry) if entry.slashed => Some("the node was slashed, and serves no more"),
-            Some(entry) if entry.is_active() => None,
-            Some(_) => Some("the node is leaving or has left, and takes no new channels"),
-            None => Some("the node has no proven stake, so no client will use it: have its owner stake it"),
-        };
-        if let Some(trouble) = standing.filter(|_| standing != last_standing) {
-            tracing::warn!(%node, "{trouble}");
-        }
-        let hidden = context.net.presence().borrow().reachability == Reachability::Private;
-        if hidden && !was_hidden {
-            tracing::warn!("no other node can dial this one: forward its ports, or give --external-address");
-        }
-        (last_standing, was_hidden) = (standing, hidden);
-
-        if let Ok((balance, fees)) = tokio::try_join!(context.backend().balance(node), context.backend().fees()) {
-            let reserve = fees.cost(GAS_RESERVE);
-            if balance < reserve && !was_low {
-                let (balance, advised) = (format_wei(balance), format_wei(reserve));
-                tracing::warn!(%node, %balance, %advised, "the serving key is low on gas for disputes and reports: send it ether");
-            }
-            was_low = balance < reserve;
-        }
-        sleep(HEALTH_CHECK).await;
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -129,11 +94,8 @@ mod tests {
         let presence =
             Presence { external: vec![address(5)], listening: (1..100).map(address).collect(), ..Presence::default() };
         let found = addresses(&[], &presence);
-        assert_eq!(
-            (found.len(), &found[0][..], &found[5][..]),
-            (MAX_ADDRESSES, address(5).as_ref(), address(6).as_ref())
-        );
+        assert_eq!((found.len(), &found[0], &found[5]), (MAX_ADDRESSES, &address(5), &address(6)));
         let given = address(200).with_p2p(parp_net::PeerId::random()).unwrap();
-        assert_eq!(addresses(&[given], &presence), [address(200).to_vec()]);
+        assert_eq!(addresses(&[given], &presence), [address(200)]);
     }
 }

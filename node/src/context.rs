@@ -1,6 +1,6 @@
 //! What a node's tasks share.
 
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -19,6 +19,8 @@ use crate::{Backend, Config, Prover, Sender};
 /// How long past its next poll the backend may stay silent before the node refuses to serve.
 const MAX_SILENCE: Duration = Duration::from_secs(5);
 const MAX_VIEW_AGE: Duration = Duration::from_secs(60);
+/// How many blocks the backend may be behind the committee.
+const MAX_LAG: u64 = 2;
 
 pub(crate) struct Context {
     pub(crate) config: Config,
@@ -36,6 +38,13 @@ pub(crate) struct Context {
     /// Until when, in Unix seconds, some client may hold a committee that has this node.
     pub(crate) signs_heads_until: AtomicU64,
     pub(crate) proof_window: AtomicU64,
+    /// The height that half of the committee's stake had reached a few seconds ago.
+    pub(crate) due_height: AtomicU64,
+    /// None if the store was opened only for a command of the operator.
+    pub(crate) running_since: Option<Instant>,
+    /// How many paid requests were answered, and how many refused.
+    pub(crate) answered: AtomicU64,
+    pub(crate) refused: AtomicU64,
 }
 
 impl Context {
@@ -66,7 +75,11 @@ impl Context {
     pub(crate) fn ensure_fit(&self) -> Result<(), Refusal> {
         let within = |time: Option<Instant>, age| time.is_some_and(|time| time.elapsed() <= age);
         if !within(*self.heard_at.lock(), self.config.poll_interval + MAX_SILENCE) {
-            return Err(Reason::Unavailable.because("the backend is down or syncing"));
+            return Err(Reason::Unavailable.because("the backend is down, syncing or on another chain"));
+        }
+        let lag = self.due_height.load(Ordering::Relaxed).saturating_sub(self.head.borrow().number);
+        if lag > MAX_LAG {
+            return Err(Reason::Unavailable.because(format_args!("the backend is {lag} blocks behind other nodes")));
         }
         if !within(*self.watched_at.borrow(), self.max_view_age()) {
             return Err(Reason::Unavailable.because("the node cannot see its channels"));

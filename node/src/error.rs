@@ -2,7 +2,7 @@
 
 use alloy_primitives::Address;
 use parp_net::StartError;
-use parp_net::host::StoreError;
+use parp_net::host::{Exit, StoreError};
 
 use crate::{BackendError, SendError};
 
@@ -50,4 +50,17 @@ pub enum Error {
     /// A task of the node has panicked.
     #[error("an internal task failed, which is a bug: {0}")]
     Task(#[from] tokio::task::JoinError),
+}
+
+impl Error {
+    pub(crate) fn exit(&self) -> Exit {
+        match self {
+            Self::Backend { cause: BackendError::Url, .. } | Self::WrongChain { .. } => Exit::Input,
+            Self::Backend { .. } | Self::NoContract(_) | Self::Send(SendError::Backend(_)) => Exit::Unavailable,
+            Self::Send(SendError::Unfunded(_)) => Exit::Unfunded,
+            Self::Store(error) => error.into(),
+            Self::Swarm(error) => error.into(),
+            Self::NoStakers | Self::Send(_) | Self::Task(_) => Exit::Failed,
+        }
+    }
 }

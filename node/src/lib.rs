@@ -10,10 +10,15 @@ mod book;
 pub mod cli;
 mod config;
 mod context;
+mod control;
 mod error;
 mod heads;
+mod health;
 mod node;
+#[doc(hidden)]
 pub mod operator;
+mod overview;
+mod page;
 mod prover;
 mod sender;
 mod service;
@@ -26,4 +31,6 @@ pub use error::Error;
 pub use node::{ChannelStatus, Node, Status};
 #[doc(hidden)]
 pub use prover::Prover;
-pub use sender::{Mined, SendError, Sender};
+pub use sender::SendError;
+#[doc(hidden)]
+pub use sender::{Mined, Sender};

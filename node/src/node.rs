@@ -9,7 +9,7 @@ use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
 use parp_core::ledger::Till;
-use parp_core::network::Heads;
+use parp_core::network::{Discovery, Heads};
 use parp_core::registry::Entry;
 use parp_net::host::Database;
 use parp_net::{Inbox, Multiaddr, Net, parse_peer};
@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use crate::book::{Book, store};
 use crate::context::Context;
-use crate::{Config, Error, Prover, Sender, advertiser, heads, service, startup, watchtower};
+use crate::{Config, Error, Prover, Sender, advertiser, heads, health, service, startup, watchtower};
 
 /// Backend calls under way for heads, the registry and the watchtower, and as many again for transactions.
 const OWN_CALLS: usize = 8;
@@ -75,34 +75,11 @@ impl Node {
     /// Like [`Self::start`], with something between the swarm and the node.
     #[doc(hidden)]
     pub async fn start_with(config: Config, intercept: impl FnOnce(Inbox, &Net) -> Inbox) -> Result<Self, Error> {
-        let (network, backend) = (&config.network, &config.backend);
-        let deployment = network.deployment();
-        let head = startup::check_backend(backend, &deployment).await?;
-        let witness_share =
-            backend.view(deployment.deposits(), witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;
-        let database = Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?;
-        let proof_window = startup::proof_window(backend, &head, deployment.deposits()).await;
-
         let mut tasks = JoinSet::new();
-        let (net, inbox) = Net::start(swarm_config(&config, database.peers().await?), &mut tasks).await?;
-        let Heads::StakeQuorum(quorum) = &network.heads;
-        net.directory().expect_committee(&quorum.checkpoint.committee);
-        let inbox = intercept(inbox, &net);
-
-        let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
-        let context = Arc::new(Context {
-            net,
-            book: Book::load(database.clone()).await?,
-            prover: Prover::new(backend.lane(OWN_CALLS)),
-            sender: Sender::exclusive(backend.lane(OWN_CALLS), config.key.clone(), deployment.chain_id(), window),
-            head: watch::Sender::new(head),
-            heard_at: Some(Instant::now()).into(),
-            watched_at: watch::Sender::default(),
-            signs_heads_until: store::signs_heads_until(&database).await?.into(),
-            proof_window: proof_window.into(),
-            database,
-            config,
-        });
+        let (context, inbox) = open(config, Mode::Serving, &mut tasks).await?;
+        let inbox = intercept(inbox, &context.net);
+        let (backend, deposits) = (context.backend(), context.deployment().deposits());
+        let witness_share = backend.view(deposits, witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;
         // So that the first request can be served. If either fails, its task says so and tries again.
         let _ = tokio::join!(heads::prove_registry(&context), watchtower::look(&context));
 
@@ -114,9 +91,26 @@ impl Node {
                 $set.spawn(async move { $task(&context).await.into() });
             })*};
         }
-        spawn!(tasks: heads::follow, watchtower::watch, watchtower::act, advertiser::advertise, advertiser::warn_operator);
+        spawn!(tasks: heads::follow, watchtower::watch, watchtower::act, advertiser::advertise);
+        spawn!(tasks: health::warn_operator, health::follow_committee);
         spawn!(vital: heads::follow_registry, advertiser::remember_peers, write_book);
         Ok(Self { context, tasks, vital })
+    }
+
+    /// Opens the store and reads the chain, for a command of the operator. It meets no peer and sends nothing unasked.
+    pub(crate) async fn open_offline(config: Config) -> Result<Self, Error> {
+        let (mut tasks, mut vital) = (JoinSet::new(), JoinSet::new());
+        let (context, _) = open(config, Mode::Offline, &mut tasks).await?;
+        let blame = |cause| context.backend().blame(cause);
+        heads::prove_registry(&context).await.map_err(|error| blame(startup::cause_of(error)))?;
+        watchtower::look(&context).await.map_err(blame)?;
+        let writer = context.clone();
+        vital.spawn(async move { write_book(&writer).await });
+        Ok(Self { context, tasks, vital })
+    }
+
+    pub(crate) fn context(&self) -> &Arc<Context> {
+        &self.context
     }
 
     /// The addresses that others can give as `--peer`.
@@ -172,6 +166,54 @@ impl Node {
     pub async fn stop(mut self) {
         tokio::join!(self.tasks.shutdown(), self.vital.shutdown());
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Serving,
+    Offline,
+}
+
+/// Checks the backend, opens the store and starts the swarm.
+async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Arc<Context>, Inbox), Error> {
+    let (network, backend) = (&config.network, &config.backend);
+    let deployment = network.deployment();
+    let head = startup::check_backend(backend, &deployment).await?;
+    let database = Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?;
+    let proof_window = startup::proof_window(backend, &head, deployment.deposits()).await;
+
+    let swarm = match mode {
+        Mode::Serving => swarm_config(&config, database.peers().await?),
+        Mode::Offline => parp_net::Config {
+            listen: Vec::new(),
+            seeds: Vec::new(),
+            discovery: Discovery::default(),
+            ..swarm_config(&config, Vec::new())
+        },
+    };
+    let (net, inbox) = Net::start(swarm, tasks).await?;
+    let Heads::StakeQuorum(quorum) = &network.heads;
+    net.directory().expect_committee(&quorum.checkpoint.committee);
+
+    let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
+    let context = Arc::new(Context {
+        net,
+        book: Book::load(database.clone()).await?,
+        prover: Prover::new(backend.lane(OWN_CALLS)),
+        sender: Sender::exclusive(backend.lane(OWN_CALLS), config.key.clone(), deployment.chain_id(), window),
+        head: watch::Sender::new(head),
+        heard_at: Some(Instant::now()).into(),
+        watched_at: watch::Sender::default(),
+        signs_heads_until: store::signs_heads_until(&database).await?.into(),
+        proof_window: proof_window.into(),
+        due_height: 0.into(),
+        running_since: (mode == Mode::Serving).then(Instant::now),
+        answered: 0.into(),
+        refused: 0.into(),
+        database,
+        config,
+    });
+    Ok((context, inbox))
 }
 
 async fn write_book(context: &Context) -> Error {

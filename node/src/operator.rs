@@ -1,13 +1,13 @@
 //! What an operator does on chain: deploy the contracts, stake a node, and describe the network.
 
+use alloy_primitives::Address;
 use alloy_primitives::aliases::U96;
 use alloy_sol_types::SolCall;
 use parp_contracts::{channels, deployment_code, deposits, fraud_proofs};
 use parp_core::chain::Chain;
 use parp_core::digest::Deployment;
-use parp_core::key::Key;
+use parp_core::key::{Key, Signature};
 use parp_core::network::{Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, StakeQuorum};
-use parp_net::SyncError;
 use parp_net::host::now_secs;
 
 use crate::{Backend, BackendError, Error, Mined, Prover, Sender, startup};
@@ -61,8 +61,20 @@ pub async fn deploy(deployer: &Sender, terms: Terms) -> Result<Deployment, Error
 
 /// Stakes `wei` for a serving key, with the sender's key as its owner.
 pub async fn stake(owner: &Sender, deployment: &Deployment, serving_key: &Key, wei: u128) -> Result<Mined, Error> {
-    let (r, vs) = serving_key.sign(deployment.ownership(owner.address())).words();
-    let call = deposits::registerCall { node: serving_key.address(), consent: deposits::Signature { r, vs } };
+    register(owner, deployment, serving_key.address(), serving_key.sign(deployment.ownership(owner.address())), wei)
+        .await
+}
+
+/// Like [`stake`], given only the serving key's consent to this owner.
+pub(crate) async fn register(
+    owner: &Sender,
+    deployment: &Deployment,
+    node: Address,
+    consent: Signature,
+    wei: u128,
+) -> Result<Mined, Error> {
+    let (r, vs) = consent.words();
+    let call = deposits::registerCall { node, consent: deposits::Signature { r, vs } };
     Ok(owner.send(Some(deployment.deposits()), wei, call.abi_encode().into()).await?)
 }
 
@@ -71,10 +83,7 @@ pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Ch
     let (head, prover) = (startup::check_backend(backend, deployment).await?, Prover::new(backend.clone()));
     let registry =
         prover.archive().registry(&head, deployment.deposits(), |targets| backend.proofs(&head, targets)).await;
-    let registry = registry.map_err(|error| match error {
-        SyncError::Fetch(cause) => backend.blame(cause),
-        SyncError::Proof(cause) => backend.blame(BackendError::malformed(cause)),
-    })?;
+    let registry = registry.map_err(|error| backend.blame(startup::cause_of(error)))?;
     Ok(Checkpoint {
         number: head.number,
         hash: head.hash(),

@@ -7,13 +7,9 @@ use parp_core::digest::Deployment;
 use parp_core::header::Header;
 use parp_core::lookup::StateReader;
 use parp_core::trie::Pool;
+use parp_net::SyncError;
 
-use crate::{Backend, Error};
-
-/// Clients read a block or two behind the backend's head, and wallets up to 20 seconds more.
-const NARROW_WINDOW: u64 = 16;
-const WIDENING_FLAGS: &str = "geth --history.trienode, reth --rpc.eth-proof-window, Erigon --prune.include-commitment-history, \
-                              Nethermind --Pruning.PruningBoundary, Besu --bonsai-historical-block-limit";
+use crate::{Backend, BackendError, Error};
 
 /// Checks the backend's chain and contracts, and returns its head.
 pub(crate) async fn check_backend(backend: &Backend, deployment: &Deployment) -> Result<Header, Error> {
@@ -32,6 +28,14 @@ pub(crate) async fn check_backend(backend: &Backend, deployment: &Deployment) ->
     }
 }
 
+/// What the backend did, when the registry could not be proven from it.
+pub(crate) fn cause_of(error: SyncError<BackendError>) -> BackendError {
+    match error {
+        SyncError::Fetch(cause) => cause,
+        SyncError::Proof(cause) => BackendError::malformed(cause),
+    }
+}
+
 /// How many blocks behind `head` the backend proves state: all of them if it proves the oldest.
 pub(crate) async fn proof_window(backend: &Backend, head: &Header, account: Address) -> u64 {
     // Some development chains have a genesis whose state root is not that of its proofs.
@@ -43,13 +47,6 @@ pub(crate) async fn proof_window(backend: &Backend, head: &Header, account: Addr
     while unproven - proven > 1 {
         let depth = proven.midpoint(unproven);
         if proves(backend, head.number - depth, account).await { proven = depth } else { unproven = depth }
-    }
-    if proven < NARROW_WINDOW.min(oldest.saturating_sub(1)) {
-        tracing::warn!(
-            blocks = proven,
-            widen_with = WIDENING_FLAGS,
-            "the backend proves few blocks, so many requests will be refused"
-        );
     }
     proven
 }

@@ -12,6 +12,7 @@ use parp_core::units::format_wei;
 use parp_net::host::now_secs;
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::backend::Fees;
 use crate::book::Channel;
 use crate::context::{Context, Outage};
 use crate::{BackendError, Error, SendError};
@@ -76,9 +77,7 @@ pub(crate) async fn act(context: &Context) {
         if owing.is_empty() {
             continue;
         }
-        let tip = outage.note(context.backend().tip().await);
-        let base = context.head().base_fee_per_gas.unwrap_or_default().into();
-        let gas_cost = tip.map_or(u128::MAX, |tip| crate::backend::Fees { base, tip }.cost(REDEEM_GAS));
+        let gas_cost = outage.note(gas_cost(context).await).unwrap_or(u128::MAX);
         // Disputes have deadlines, and the largest go first.
         owing.sort_by_key(|channel| (channel.chain.status != Status::Closing, std::cmp::Reverse(channel.owed())));
         let duties = owing.iter().filter_map(|channel| Some((*channel, duty(channel, gas_cost, now_secs())?)));
@@ -93,6 +92,12 @@ pub(crate) async fn act(context: &Context) {
             });
         }
     }
+}
+
+/// About what redeeming one channel costs now, in wei.
+async fn gas_cost(context: &Context) -> Result<u128, BackendError> {
+    let base = context.head().base_fee_per_gas.unwrap_or_default().into();
+    Ok(Fees { base, tip: context.backend().tip().await? }.cost(REDEEM_GAS))
 }
 
 /// What a channel calls for when a transaction costs `gas_cost`.
@@ -120,6 +125,30 @@ async fn perform(context: &Context, channel: &Channel, action: Action) -> Result
     let closed = matches!(action, Action::CloseByNode(..));
     tracing::info!(channel = %id, earned = %format_wei(channel.owed()), closed, transaction = %mined.hash, "collected");
     Ok(refresh(context, vec![id]).await?)
+}
+
+/// Which vouchers the operator wants redeemed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Sweep {
+    WorthTheGas,
+    All,
+}
+
+/// Redeems now what would otherwise wait until it is well worth the gas.
+pub(crate) async fn redeem_all(context: &Context, sweep: Sweep) -> Result<(), Error> {
+    let blame = |cause| context.backend().blame(cause);
+    look(context).await.map_err(blame)?;
+    let least = if sweep == Sweep::All { 0 } else { gas_cost(context).await.map_err(blame)? / WORTH };
+    let due = context.book.select(|_, channel| Some((*channel, duty(channel, least, now_secs())?)));
+    let redeem =
+        |(channel, action): (Channel, Action)| async move { (channel, perform(context, &channel, action).await) };
+    let redemptions: Vec<_> = due.into_iter().map(redeem).collect();
+    let outcomes: Vec<_> = stream::iter(redemptions).buffer_unordered(AT_ONCE).collect().await;
+    // One that has failed is no loss if the running watchtower, or the client, came first.
+    look(context).await.map_err(blame)?;
+    let is_unpaid = |old: &Channel| context.book.get(old.parties.id()).is_some_and(|new| new.chain == old.chain);
+    let mut unpaid = outcomes.into_iter().filter(|(channel, _)| is_unpaid(channel));
+    Ok(unpaid.try_for_each(|(_, outcome)| outcome)?)
 }
 
 /// Stops serving every channel and closes it.

@@ -79,6 +79,8 @@ struct Pages {
     channels: B256Map<Channel>,
     changed: B256Set,
     changes: u64,
+    /// Wei that the channels which are forgotten had paid.
+    settled: u128,
 }
 
 pub(crate) struct Book {
@@ -128,7 +130,7 @@ impl Book {
     pub(crate) async fn load(database: Database) -> Result<Self, StoreError> {
         let channels =
             store::channels(&database).await?.into_iter().map(|channel| (channel.parties.id(), channel)).collect();
-        let pages = Pages { channels, ..Pages::default() }.into();
+        let pages = Pages { channels, settled: store::settled(&database).await?, ..Pages::default() }.into();
         Ok(Self { database, pages, changed: Notify::new(), saved: Default::default(), request_ended: Notify::new() })
     }
 
@@ -136,12 +138,16 @@ impl Book {
     pub(crate) async fn write(&self) -> StoreError {
         loop {
             self.changed.notified().await;
-            let (rows, changes) = {
+            let (rows, settled, changes) = {
                 let mut pages = self.pages.lock();
                 let changed = std::mem::take(&mut pages.changed);
-                (changed.into_iter().map(|id| (id, pages.channels.get(&id).copied())).collect(), pages.changes)
+                (
+                    changed.into_iter().map(|id| (id, pages.channels.get(&id).copied())).collect(),
+                    pages.settled,
+                    pages.changes,
+                )
             };
-            if let Err(error) = store::save(&self.database, rows).await {
+            if let Err(error) = store::save(&self.database, rows, settled).await {
                 return error;
             }
             self.saved.send_replace(changes);
@@ -180,6 +186,12 @@ impl Book {
             .filter(|channel| channel.is_unsettled())
             .map(|channel| channel.chain.budget)
             .sum()
+    }
+
+    /// Wei that the chain has paid on all channels that this book ever had.
+    pub(crate) fn collected(&self) -> u128 {
+        let pages = self.pages.lock();
+        pages.settled + pages.channels.values().map(|channel| channel.chain.paid).sum::<u128>()
     }
 
     /// Takes on a channel that the chain shows Open.
@@ -259,6 +271,7 @@ impl Book {
             channel.closed_by = (state.status == Status::Closed).then(|| channel.closed_by.unwrap_or(number));
             if channel.closed_by.is_some_and(|closed| number.saturating_sub(closed) > depth) {
                 pages.channels.remove(&id);
+                pages.settled += state.paid;
                 let _ = self.note(&mut pages, id);
             }
         }

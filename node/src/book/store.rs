@@ -13,7 +13,8 @@ use super::Channel;
 
 pub(crate) const SCHEMA: Schema = Schema {
     name: "node",
-    migrations: &["
+    migrations: &[
+        "
         CREATE TABLE channels (
             id BLOB PRIMARY KEY,
             wallet BLOB NOT NULL, session_key BLOB NOT NULL, node BLOB NOT NULL, salt INTEGER NOT NULL,
@@ -21,7 +22,10 @@ pub(crate) const SCHEMA: Schema = Schema {
             amount TEXT, request BLOB, signature BLOB
         ) STRICT, WITHOUT ROWID;
         CREATE TABLE duty (signs_heads_until INTEGER NOT NULL) STRICT;
-        INSERT INTO duty VALUES (0);"],
+        INSERT INTO duty VALUES (0);",
+        "CREATE TABLE earnings (settled TEXT NOT NULL) STRICT;
+        INSERT INTO earnings VALUES ('0');",
+    ],
 };
 
 pub(super) async fn channels(database: &Database) -> Result<Vec<Channel>, StoreError> {
@@ -46,12 +50,24 @@ fn channel(row: &Row<'_>) -> rusqlite::Result<Channel> {
     Ok(Channel { till: Till { served, best }, released_at, ..Channel::new(parties, consent, State::default()) })
 }
 
-/// Writes these channels, and deletes the ids that have none.
-pub(super) async fn save(database: &Database, rows: Vec<(B256, Option<Channel>)>) -> Result<(), StoreError> {
+/// Wei that the deleted channels had paid.
+pub(super) async fn settled(database: &Database) -> Result<u128, StoreError> {
+    let Stored(wei) =
+        database.transact(|db| db.query_row("SELECT settled FROM earnings", [], |row| row.get(0))).await?;
+    Ok(wei)
+}
+
+/// Writes these channels, and deletes the ids that have none, whose earnings are in `settled`.
+pub(super) async fn save(
+    database: &Database,
+    rows: Vec<(B256, Option<Channel>)>,
+    settled: u128,
+) -> Result<(), StoreError> {
     let write = move |db: &rusqlite::Transaction<'_>| {
         for (id, channel) in rows {
             let Some(Channel { parties, consent, till, released_at, .. }) = channel else {
                 db.prepare_cached("DELETE FROM channels WHERE id = ?")?.execute([Stored(id)])?;
+                db.prepare_cached("UPDATE earnings SET settled = ?")?.execute([Stored(settled)])?;
                 continue;
             };
             db.prepare_cached("REPLACE INTO channels VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -51,6 +52,8 @@ impl Paid {
             }
             Err(refusal) => Err(refusal),
         };
+        let count = if outcome.is_ok() { &self.context.answered } else { &self.context.refused };
+        count.fetch_add(1, Ordering::Relaxed);
         Some(outcome.unwrap_or_else(|refusal| {
             tracing::debug!(%peer, %refusal, "refused a paid request");
             refusal.encode()

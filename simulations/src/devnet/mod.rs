@@ -244,6 +244,7 @@ impl Devnet {
         let (role, price) = if self.lies(index) { ("liar", PRICE / 2) } else { ("node", PRICE) };
         let mut flags =
             vec![("--poll-interval", format!("{}ms", POLL_INTERVAL.as_millis())), ("--price", format!("{price}wei"))];
+        flags.push(("--status-port", "0".into()));
         flags.extend(LISTEN.map(|address| ("--listen", address.to_owned())));
         flags.extend(peer.map(|peer| ("--peer", peer.to_string())));
         let name = format!("node-{index}");

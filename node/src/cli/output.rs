@@ -1,0 +1,62 @@
+//! What a command prints: lines for people, or one JSON object with amounts as strings of wei.
+
+use std::fmt::{Display, Write as _};
+use std::io::{self, Write as _};
+
+use parp_net::host::Failure;
+use serde::Serialize;
+
+#[derive(clap::Args)]
+pub(super) struct Output {
+    /// Print one JSON object, with amounts as strings of wei
+    #[arg(long)]
+    json: bool,
+}
+
+impl Output {
+    pub(super) fn print(&self, json: impl Serialize, text: impl Display) -> Result<(), Failure> {
+        let text = if self.json { serde_json::to_string_pretty(&json)? } else { text.to_string() };
+        match writeln!(io::stdout(), "{}", text.trim_end()) {
+            // As under `head`.
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+}
+
+/// Labelled lines.
+#[derive(Default)]
+pub(super) struct Lines(String);
+
+impl Lines {
+    pub(super) fn with(mut self, label: &str, value: impl Display) -> Self {
+        let _ = writeln!(self.0, "{:13}{value}", format!("{label}:"));
+        self
+    }
+
+    pub(super) fn with_each(self, label: &str, values: impl IntoIterator<Item = impl Display>) -> Self {
+        values.into_iter().fold(self, |lines, value| lines.with(label, value))
+    }
+}
+
+impl Display for Lines {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// A length of time in its two largest units.
+pub(super) fn span(secs: u64) -> String {
+    let parts = [(secs / 86_400, "d"), (secs / 3_600 % 24, "h"), (secs / 60 % 60, "min"), (secs % 60, "s")];
+    let shown = parts.iter().skip_while(|(count, _)| *count == 0).take(2).filter(|(count, _)| *count > 0);
+    let shown: Vec<String> = shown.map(|(count, unit)| format!("{count} {unit}")).collect();
+    if shown.is_empty() { "0 s".into() } else { shown.join(" ") }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_span_has_at_most_two_units() {
+        assert_eq!([0, 59, 3_661, 86_401, 90_061].map(super::span), ["0 s", "59 s", "1 h 1 min", "1 d", "1 d 1 h"]);
+    }
+}

@@ -1,0 +1,146 @@
+//! `parp-node run`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use clap::Args;
+use parp_core::call::Prices;
+use parp_core::units::parse_wei;
+use parp_net::host::{Failure, Signals, waiting_for};
+use parp_net::{Inbox, Multiaddr, parse_peer};
+
+use super::args::{NodeArgs, parse_time};
+use crate::page::Page;
+use crate::{Config, Node};
+
+/// What stands before each of the node's addresses on standard output.
+pub const LISTENING: &str = "listening on ";
+/// What stands before the URL of the status page on standard output.
+pub const STATUS_PAGE: &str = "status page at ";
+
+#[derive(Args)]
+pub(super) struct Run {
+    #[command(flatten)]
+    node: NodeArgs,
+    /// How often to ask the backend for its head
+    #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = parse_time)]
+    poll_interval: Duration,
+    /// The port on 127.0.0.1 of the status page, /metrics and /health. With 0 the system picks one
+    #[arg(long, value_name = "PORT", default_value_t = 9597)]
+    status_port: u16,
+    #[command(flatten)]
+    swarm: SwarmArgs,
+    #[command(flatten)]
+    terms: TermsArgs,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Swarm")]
+struct SwarmArgs {
+    /// An address to accept connections on. Repeatable
+    #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
+    #[arg(default_values = ["/ip4/0.0.0.0/udp/9595/quic-v1", "/ip4/0.0.0.0/tcp/9595"])]
+    listen: Vec<Multiaddr>,
+    /// An address to advertise in place of those that the node finds. Repeatable
+    #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
+    external_address: Vec<Multiaddr>,
+    /// A peer to start from, beside those in the network file. Repeatable
+    #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
+    peer: Vec<Multiaddr>,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Terms")]
+struct TermsArgs {
+    /// The price of an account read. Other calls cost 1 to 10 times as much
+    #[arg(long, value_name = "AMOUNT", default_value = "1gwei", value_parser = parse_price)]
+    price: u64,
+    /// The price of one kind of call, as in receipts=20gwei. Repeatable
+    #[arg(long, value_name = "KIND=AMOUNT", value_parser = parse_price_of)]
+    price_of: Vec<(String, u64)>,
+    /// The smallest budget of a channel
+    #[arg(long, value_name = "AMOUNT", default_value = "0.0001ether", value_parser = parse_wei)]
+    min_budget: u128,
+    /// Take on budgets up to this multiple of the stake, in all
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    stake_multiple: u32,
+}
+
+impl Run {
+    pub(super) async fn execute(self, intercept: impl FnOnce(&Config, Inbox) -> Inbox) -> Result<(), Failure> {
+        let status_port = self.status_port;
+        // Before the signals are caught, so that Ctrl-C ends a prompt for the password.
+        let config = self.config()?;
+        let mut signals = Signals::catch()?;
+        tokio::select! {
+            outcome = serve(config, status_port, intercept) => outcome,
+            () = signals.next() => Ok(()),
+        }
+    }
+
+    fn config(self) -> Result<Config, Failure> {
+        let with = |prices: Prices, (kind, wei): &(String, u64)| prices.with(kind, *wei).unwrap_or(prices);
+        Ok(Config {
+            listen: self.swarm.listen,
+            external_addresses: self.swarm.external_address,
+            peers: self.swarm.peer,
+            prices: self.terms.price_of.iter().fold(Prices::at_level(self.terms.price), with),
+            min_budget: self.terms.min_budget,
+            stake_multiple: self.terms.stake_multiple,
+            poll_interval: self.poll_interval,
+            ..self.node.config()?
+        })
+    }
+}
+
+async fn serve(
+    config: Config,
+    status_port: u16,
+    intercept: impl FnOnce(&Config, Inbox) -> Inbox,
+) -> Result<(), Failure> {
+    let start = Node::start_with(config.clone(), |inbox, _| intercept(&config, inbox));
+    let mut node = waiting_for("the backend", start).await?;
+    let page = Page::bind(node.context().clone(), status_port).await?;
+    let status = node.status();
+    tracing::info!(
+        node = %status.address,
+        backend = ?config.backend,
+        head = status.head.number,
+        channels = status.channels.len(),
+        "started"
+    );
+    // A node serves on when nobody reads its output.
+    let _ = writeln!(io::stdout(), "{STATUS_PAGE}http://{}", page.address());
+    for address in node.addresses() {
+        let _ = writeln!(io::stdout(), "{LISTENING}{address}");
+    }
+    tokio::select! {
+        error = node.failed() => Err(error.into()),
+        never = page.serve() => match never {},
+    }
+}
+
+fn parse_price(text: &str) -> Result<u64, Failure> {
+    Ok(parse_wei(text)?.try_into().map_err(|_| "a price must be below 18 ether")?)
+}
+
+fn parse_price_of(text: &str) -> Result<(String, u64), Failure> {
+    match text.split_once('=').map(|(kind, amount)| (kind.trim().to_lowercase(), amount)) {
+        Some((kind, amount)) if Prices::kinds().any(|known| known == kind) => Ok((kind, parse_price(amount)?)),
+        _ => Err(format!("write KIND=AMOUNT, where KIND is one of {}", Prices::kinds().collect::<Vec<_>>().join(", "))
+            .into()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_price_needs_its_kind_and_its_unit() {
+        assert_eq!(parse_price_of("Receipts=7 wei").unwrap(), ("receipts".into(), 7));
+        assert!(
+            ["receipts", "logs=1wei", "code=1", "code=20ether"].into_iter().all(|text| parse_price_of(text).is_err())
+        );
+    }
+}

@@ -1,0 +1,158 @@
+//! What stands in the way of earning, for the log and the status page.
+
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use parp_contracts::deposits::rewardOfCall;
+use parp_core::text::printable;
+use parp_core::units::format_wei;
+use parp_net::{Presence, Reachability};
+use tokio::time::{sleep, timeout};
+
+use crate::context::Context;
+use crate::overview::Standing;
+
+/// How often troubles are looked for. It is also how long a backend has to get a block that others have.
+const PAUSE: Duration = Duration::from_secs(5);
+const BACKEND_PATIENCE: Duration = Duration::from_secs(3);
+/// A large fraud proof and some closes.
+const GAS_RESERVE: u64 = 5_000_000;
+/// Clients read a block or two behind the backend's head, and wallets up to 20 seconds more.
+const NARROW_WINDOW: u64 = 16;
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Trouble {
+    #[error("paid requests are refused: {0}")]
+    Refusing(String),
+    #[error("the node has no proven stake, so no client will use it: have its owner run `parp-node stake`")]
+    Unstaked,
+    #[error("the node is leaving or has left, and takes no new channels")]
+    Leaving,
+    #[error("the node was slashed, and serves no more")]
+    Slashed,
+    #[error("no peer is reachable ({0}): check the firewall, or give a running node as --peer")]
+    Alone(String),
+    #[error("no other node can dial this one: forward its ports, or give --external-address")]
+    Hidden,
+    #[error(
+        "the serving key has {}, which is little gas for disputes and reports: send {node} at least {}",
+        format_wei(*balance), format_wei(*advised)
+    )]
+    LowGas { node: Address, balance: u128, advised: u128 },
+    #[error(
+        "the backend proves only {0} blocks back, so many requests will be refused. Widen that with \
+         geth --history.trienode, reth --rpc.eth-proof-window, Erigon --prune.include-commitment-history, \
+         Nethermind --Pruning.PruningBoundary or Besu --bonsai-historical-block-limit"
+    )]
+    NarrowWindow(u64),
+}
+
+/// The node's ether outside its channels and its stake, in wei.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Purse {
+    pub(crate) gas: u128,
+    pub(crate) rewards: u128,
+    gas_reserve: u128,
+}
+
+impl Purse {
+    /// None if the backend does not tell soon.
+    pub(crate) async fn read(context: &Context) -> Option<Self> {
+        let (backend, node) = (context.backend(), context.config.key.address());
+        let rewards = backend.view(context.deployment().deposits(), rewardOfCall { node });
+        let reading = async { tokio::try_join!(backend.balance(node), rewards, backend.fees()) };
+        let (gas, rewards, fees) = timeout(BACKEND_PATIENCE, reading).await.ok()?.ok()?;
+        Some(Self { gas, rewards: rewards.saturating_to(), gas_reserve: fees.cost(GAS_RESERVE) })
+    }
+}
+
+pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> {
+    let standing = match Standing::of(context.entry()) {
+        Standing::Active => None,
+        Standing::Unstaked => Some(Trouble::Unstaked),
+        Standing::Leaving | Standing::Withdrawn => Some(Trouble::Leaving),
+        Standing::Slashed => Some(Trouble::Slashed),
+    };
+    let refusal = context.ensure_fit().err().filter(|_| standing != Some(Trouble::Slashed));
+    let low_gas = purse.filter(|purse| purse.gas < purse.gas_reserve).map(|purse| Trouble::LowGas {
+        node: context.config.key.address(),
+        balance: purse.gas,
+        advised: purse.gas_reserve,
+    });
+    let window = context.proof_window.load(Ordering::Relaxed);
+    let narrow = window < NARROW_WINDOW.min(context.head().number.saturating_sub(2));
+    let swarm = swarm_trouble(&context.net.presence().borrow());
+    [refusal.map(|refusal| Trouble::Refusing(refusal.detail)), standing, swarm, low_gas]
+        .into_iter()
+        .flatten()
+        .chain(narrow.then_some(Trouble::NarrowWindow(window)))
+        .collect()
+}
+
+fn swarm_trouble(presence: &Presence) -> Option<Trouble> {
+    match presence.seed_errors.iter().min() {
+        Some((seed, error)) if presence.connected.is_empty() => {
+            Some(Trouble::Alone(printable(&format!("{seed}: {error}"))))
+        }
+        _ => (presence.reachability == Reachability::Private).then_some(Trouble::Hidden),
+    }
+}
+
+/// Warns of each trouble when it begins.
+pub(crate) async fn warn_operator(context: &Context) {
+    let (mut known, mut purse) = (Vec::new(), None);
+    loop {
+        purse = Purse::read(context).await.or(purse);
+        let troubles = troubles(context, purse);
+        for trouble in troubles.iter().filter(|trouble| !known.contains(&std::mem::discriminant(*trouble))) {
+            tracing::warn!("{trouble}");
+        }
+        known = troubles.iter().map(std::mem::discriminant).collect();
+        sleep(PAUSE).await;
+    }
+}
+
+/// Notes the height that the backend should have reached, since one that has stalled reports no sync.
+pub(crate) async fn follow_committee(context: &Context) {
+    loop {
+        let directory = context.net.directory();
+        let committee = directory.registry().and_then(|registry| registry.committee());
+        let members = committee.iter().flat_map(|committee| committee.members());
+        let height = |node| directory.attestations().borrow().get(&node).map_or(0, |newest| newest.header().number);
+        let reached = reached_by_half(members.map(|member| (height(member.node), member.stake)).collect());
+        sleep(PAUSE).await;
+        context.due_height.store(reached, Ordering::Relaxed);
+    }
+}
+
+/// Half of the committee's stake can stop all heads anyway, so believing it gives nobody new power.
+fn reached_by_half(heights_and_stakes: Vec<(u64, u128)>) -> u64 {
+    let stake_from = |bar| heights_and_stakes.iter().filter(|(height, _)| *height >= bar).map(|(_, stake)| stake).sum();
+    let total: u128 = stake_from(0);
+    heights_and_stakes.iter().map(|(height, _)| *height).filter(|bar| 2 * stake_from(*bar) >= total).max().unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_minority_cannot_make_a_backend_look_behind() {
+        assert_eq!(reached_by_half(vec![(10, 3), (11, 3), (u64::MAX, 5)]), 11);
+        assert_eq!(reached_by_half(vec![(10, 1), (50, 1)]), 50);
+        assert_eq!(reached_by_half(Vec::new()), 0);
+    }
+
+    #[test]
+    fn a_node_says_when_nobody_can_reach_it_or_it_reaches_nobody() {
+        let mut presence = Presence::default();
+        assert_eq!(swarm_trouble(&presence), None);
+        presence.seed_errors.insert("/ip4/127.0.0.1/tcp/1".parse().unwrap(), "no\x1b[2J".into());
+        assert_eq!(swarm_trouble(&presence), Some(Trouble::Alone("/ip4/127.0.0.1/tcp/1: no [2J".into())));
+        presence.connected.insert(parp_net::PeerId::random(), None);
+        assert_eq!(swarm_trouble(&presence), None);
+        presence.reachability = Reachability::Private;
+        assert_eq!(swarm_trouble(&presence), Some(Trouble::Hidden));
+    }
+}

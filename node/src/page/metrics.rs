@@ -1,0 +1,40 @@
+//! The overview in Prometheus's text format. There are no labels, so nothing that a peer says can get in.
+
+use crate::overview::Overview;
+
+pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// A value that is not known is left out.
+pub(super) fn render(overview: &Overview) -> String {
+    let Overview { earnings, backend, .. } = overview;
+    let (run, count) = (overview.run.as_ref(), |count: usize| count as u128);
+    let metrics = [
+        ("serving", "Whether paid requests are taken", run.map(|run| run.refusal.is_none().into())),
+        ("warnings", "Troubles that the status page lists", Some(count(overview.warnings.len()))),
+        ("uptime_seconds", "Time since the start", run.map(|run| run.uptime_secs.into())),
+        ("requests_answered_total", "Paid requests answered", run.map(|run| run.answered.into())),
+        ("requests_refused_total", "Paid requests refused", run.map(|run| run.refused.into())),
+        ("collected_wei", "Earnings paid to the owner", Some(earnings.collected.0)),
+        ("owed_wei", "Earnings in vouchers", Some(earnings.owed.0)),
+        ("rewards_wei", "Share of slashed stakes that waits to be withdrawn", earnings.rewards.map(|wei| wei.0)),
+        ("stake_wei", "The node's stake", Some(overview.stake.amount.0)),
+        ("gas_wei", "The serving key's balance", overview.gas.map(|wei| wei.0)),
+        ("locked_wei", "Budgets of unsettled channels", Some(overview.locked.0)),
+        ("channels", "Unsettled channels", Some(count(overview.open_channels))),
+        ("clients", "Wallets with an unsettled channel", Some(count(overview.clients))),
+        ("peers", "Connected peers", run.map(|run| count(run.peers))),
+        ("head_number", "The backend's head", Some(backend.head.into())),
+        ("head_timestamp_seconds", "The time of the backend's head", Some(backend.head_time.into())),
+        (
+            "proof_window_blocks",
+            "How far back the backend proves",
+            Some(backend.proof_window.unwrap_or(backend.head).into()),
+        ),
+    ];
+    let entry = |(name, help, value): (&str, &str, Option<u128>)| {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let name = format!("parp_node_{name}");
+        Some(format!("# HELP {name} {help}.\n# TYPE {name} {kind}\n{name} {}\n", value?))
+    };
+    metrics.into_iter().filter_map(entry).collect()
+}
