@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alloy_eips::BlockId;
 use alloy_eips::eip4895::{Withdrawal, Withdrawals};
-use alloy_primitives::{U64, U256, keccak256};
+use alloy_primitives::{U64, U256};
 use alloy_rlp::{EMPTY_LIST_CODE, Encodable};
 use alloy_rpc_types_eth::{Block, BlockTransactions};
 use bytes::Bytes;
@@ -74,7 +74,7 @@ impl Body {
             let each = self.transactions.iter().enumerate().map(|(index, raw)| decode::transaction(header, index, raw));
             BlockTransactions::Full(each.collect::<Result<_, _>>()?)
         } else {
-            BlockTransactions::Hashes(self.transactions.iter().map(keccak256).collect())
+            BlockTransactions::Hashes(self.transactions.iter().map(|raw| decode::hash(raw)).collect())
         };
         let withdrawals: Result<Vec<Withdrawal>, _> = self.withdrawals.iter().map(alloy_rlp::decode_exact).collect();
         let withdrawals = withdrawals.map_err(|_| ReadError::Unreadable("a withdrawal"))?;

@@ -1,9 +1,11 @@
 //! From a block's proven bytes to JSON-RPC objects. Every derived field is computed here.
 
+use alloy_consensus::constants::EIP4844_TX_TYPE_ID;
 use alloy_consensus::transaction::Recovered;
 use alloy_consensus::{ReceiptEnvelope, Transaction as _, TxEnvelope};
 use alloy_eips::Decodable2718;
 use alloy_primitives::{Address, B256, keccak256};
+use alloy_rlp::{EMPTY_LIST_CODE, PayloadView};
 use alloy_rpc_types_eth::{Log, Transaction, TransactionReceipt};
 use bytes::Bytes;
 use parp_core::chain::Chain;
@@ -18,6 +20,17 @@ const BAD_RECEIPT: ReadError = ReadError::Unreadable("a receipt");
 
 pub(super) fn envelope(raw: &[u8]) -> Result<TxEnvelope, ReadError> {
     TxEnvelope::decode_2718_exact(raw).map_err(|_| BAD_TRANSACTION)
+}
+
+/// A transaction's hash. anvil keeps a transaction's blobs in its block, where they are no part of the hash.
+pub(super) fn hash(raw: &[u8]) -> B256 {
+    if let [EIP4844_TX_TYPE_ID, list @ ..] = raw
+        && let Ok(PayloadView::List(items)) = alloy_rlp::Header::decode_raw(&mut &*list)
+        && let Some(fields @ [EMPTY_LIST_CODE..=u8::MAX, ..]) = items.first()
+    {
+        return keccak256([&[EIP4844_TX_TYPE_ID], *fields].concat());
+    }
+    keccak256(raw)
 }
 
 /// Who signed. This is libsecp256k1, five times as fast as alloy's own, and it takes Frontier's high `s` too.
@@ -72,7 +85,7 @@ impl Outcome {
 
     /// The whole receipt, given its transaction.
     pub(super) fn receipt(self, chain: &Chain, header: &Header, raw: &[u8]) -> Result<TransactionReceipt, ReadError> {
-        let (transaction, hash) = (envelope(raw)?, keccak256(raw));
+        let (transaction, hash) = (envelope(raw)?, hash(raw));
         let from = sender(&transaction).ok_or(BAD_TRANSACTION)?;
         let blob_gas_used = transaction.blob_gas_used();
         let mut position = self.first_log;
@@ -122,7 +135,7 @@ pub(super) fn header(header: &Header) -> alloy_rpc_types_eth::Header {
 /// The headers in an RLP list of ommers.
 pub(super) fn ommers(mut list: &[u8]) -> Result<Vec<Header>, ReadError> {
     let unreadable = ReadError::Unreadable("an ommer");
-    let Ok(alloy_rlp::PayloadView::List(items)) = alloy_rlp::Header::decode_raw(&mut list) else {
+    let Ok(PayloadView::List(items)) = alloy_rlp::Header::decode_raw(&mut list) else {
         return Err(unreadable);
     };
     items.into_iter().map(Header::decode).collect::<Result<_, _>>().map_err(|_| unreadable)

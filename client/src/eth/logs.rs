@@ -1,6 +1,5 @@
 //! Logs, from whole proven lists of receipts. Only its header's bloom lets a block be skipped, so none is missed.
 
-use alloy_primitives::keccak256;
 use alloy_rpc_types_eth::{Filter, FilterBlockOption, Log};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_core::call::Call;
@@ -83,7 +82,7 @@ impl Eth {
         };
         let mut complete = Vec::new();
         for ((_, logs), raw) in found.into_iter().zip(transactions) {
-            let transaction_hash = Some(keccak256(raw.ok_or(ReadError::Unreadable("a receipt"))?));
+            let transaction_hash = Some(decode::hash(&raw.ok_or(ReadError::Unreadable("a receipt"))?));
             complete.extend(logs.into_iter().map(|log| Log { transaction_hash, ..log }));
         }
         Ok(complete)

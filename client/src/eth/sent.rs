@@ -8,6 +8,7 @@ use alloy_consensus::{Transaction as _, TxEip4844Variant, TxEnvelope};
 use alloy_eips::{Decodable2718, Encodable2718};
 use alloy_primitives::{Address, B256, Bytes};
 use parp_core::call::Call;
+use parp_core::header::Header;
 use parp_core::limits::MAX_REQUEST_BYTES;
 use parp_core::verdict::{Answer, Verified};
 
@@ -73,9 +74,12 @@ impl Eth {
                 }
             };
             let Some(Answer::Sent(outcome)) = reply.as_ref().map(Verified::answer) else { break };
+            // A node that failed, or was overtaken for being slow, may have passed the transaction on all the same.
+            let unheard = asked.len() > refusals.len() + 1;
             match outcome {
-                // A node that did not answer may have passed the transaction on all the same.
-                Err(reason) if failure.is_none() || !reason.contains("already") => refusals.push(reason.clone()),
+                Err(reason) if !(unheard && self.has_arrived(&head, hash, reason).await) => {
+                    refusals.push(reason.clone());
+                }
                 _ => {
                     self.sent.lock().insert(transaction);
                     if refusals.is_empty() {
@@ -91,6 +95,11 @@ impl Eth {
         }
         let refusal = refusals.into_iter().next().map(RpcError::NotAccepted);
         Err(refusal.or(failure.map(RpcError::from)).unwrap_or(RpcError::NobodyToAsk))
+    }
+
+    /// Whether a refusal comes from the transaction itself being in the pool, or in a block.
+    async fn has_arrived(&self, head: &Header, hash: B256, refusal: &str) -> bool {
+        refusal.to_lowercase().contains("already") || self.find(head, hash).await.is_ok_and(|found| found.is_some())
     }
 }
 

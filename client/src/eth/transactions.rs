@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use alloy_consensus::Transaction as _;
 use alloy_eips::BlockId;
-use alloy_primitives::{B256, U64, keccak256};
+use alloy_primitives::{B256, U64};
 use alloy_rpc_types_eth::{Transaction, TransactionReceipt};
 use bytes::Bytes;
 use lru::LruCache;
@@ -39,7 +39,7 @@ impl Default for Places {
 }
 
 /// A transaction that is proven to be in a canonical block.
-struct Included {
+pub(super) struct Included {
     header: Header,
     index: u32,
     raw: Bytes,
@@ -88,7 +88,7 @@ impl Eth {
     }
 
     /// Asks nodes where a transaction is, until a place is proven or enough of them know of none.
-    async fn find(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
+    pub(super) async fn find(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
         let remembered = self.places.lock().0.get(&hash).copied();
         if let Some(place) = remembered
             && let Some(included) = self.prove(head, hash, place).await?
@@ -136,7 +136,7 @@ impl Eth {
     async fn prove(&self, head: &Header, hash: B256, place: Location) -> Result<Option<Included>, ReadError> {
         let Some(header) = self.reader.ancestor(head, place.number).await? else { return Ok(None) };
         let raw = self.reader.transaction(&header, place.index).await?;
-        let Some(raw) = raw.filter(|raw| keccak256(raw) == hash) else { return Ok(None) };
+        let Some(raw) = raw.filter(|raw| decode::hash(raw) == hash) else { return Ok(None) };
         self.places.lock().0.put(hash, place);
         Ok(Some(Included { header, index: place.index, raw }))
     }

@@ -63,6 +63,8 @@ pub(crate) struct Fake {
     pub(crate) hint: Mutex<Vec<Target>>,
     /// What the next nodes say to unproven calls. After the last there is nobody to ask.
     pub(crate) opinions: Mutex<VecDeque<Result<Bytes, Error>>>,
+    /// How many nodes are asked before the next opinion, and are too slow to give theirs.
+    pub(crate) overtaken: Mutex<usize>,
 }
 
 /// A client and the chain behind it.
@@ -256,9 +258,11 @@ impl Source for Fake {
         &'a self,
         header: &'a Header,
         call: Call,
-        _: &'a mut Vec<Address>,
+        asked: &'a mut Vec<Address>,
     ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
         let opinion = self.opinions.lock().pop_front().transpose();
+        let nodes = usize::from(!matches!(opinion, Ok(None))) + std::mem::take(&mut *self.overtaken.lock());
+        asked.extend(vec![Address::ZERO; nodes]);
         let verify = |value| verdict::check(header, &call, &Claim::of_value(value)).unwrap();
         ready(opinion.map(|value| value.map(verify))).boxed()
     }

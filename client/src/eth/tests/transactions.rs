@@ -129,6 +129,22 @@ async fn a_transaction_is_refused_only_if_no_node_takes_it() {
 }
 
 #[tokio::test]
+async fn what_a_slow_node_passed_on_is_not_refused_by_the_next() {
+    let (world, raw) = (busy(), |nonce| json!([hex::encode_prefixed(transaction(nonce, 5))]));
+    say(&world, [refusal("already known"), refusal("already known")]);
+    world.refuses("eth_sendRawTransaction", raw(12), -32000, "already known").await;
+
+    for (nonce, opinions) in [(12, vec![refusal("AlreadyKnown")]), (3, vec![refusal("nonce too low"), at(1, 3)])] {
+        *world.overtaken.lock() = 1;
+        say(&world, opinions);
+        assert_eq!(world.get("eth_sendRawTransaction", raw(nonce)).await, by_hash(nonce)[0]);
+    }
+    *world.overtaken.lock() = 1;
+    say(&world, [refusal("nonce too low"), NOTHING, NOTHING]);
+    world.refuses("eth_sendRawTransaction", raw(13), -32000, "nonce too low").await;
+}
+
+#[tokio::test]
 async fn a_transaction_of_an_unknown_type_is_an_error_only_where_it_must_be_read() {
     let world = World::new(&[]);
     world.mine(&[(vec![0x7e, 0xc0].into(), vec![log(1, 1)])]);
