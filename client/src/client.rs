@@ -15,7 +15,7 @@ use crate::eth::{Eth, RpcError};
 use crate::heads::{self, Heads};
 use crate::peers::Peers;
 use crate::reporter::{self, Cases};
-use crate::source::Swarm;
+use crate::source::{Source, Swarm};
 use crate::store::Store;
 use crate::{Config, Error, Status, status};
 
@@ -127,6 +127,11 @@ impl Client {
     #[doc(hidden)]
     pub fn net(&self) -> &Net {
         &self.context.net
+    }
+
+    #[doc(hidden)]
+    pub fn source(&self) -> Arc<dyn Source> {
+        Arc::new(Swarm(self.context.clone()))
     }
 
     async fn until(&self, condition: impl Fn(&Context) -> bool) -> Result<(), Error> {

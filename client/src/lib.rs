@@ -32,6 +32,6 @@ pub use status::{CaseStatus, ChannelStatus, HeadStatus, NodeStatus, Status, Verd
 /// For the project's simulations. Not a part of the API.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::eth::Eth;
+    pub use crate::eth::{Eth, spec};
     pub use crate::source::{Settled, Source};
 }

@@ -42,6 +42,10 @@ impl Eth {
         Ok(U128::from(self.suggested_tip(&self.reader.latest().await?).await?))
     }
 
+    pub(super) async fn base_fee(&self) -> Result<Option<U64>, RpcError> {
+        Ok(self.reader.latest().await?.next_block_base_fee(BaseFeeParams::ethereum()).map(U64::from))
+    }
+
     pub(super) async fn blob_base_fee(&self) -> Result<Option<U128>, RpcError> {
         Ok(self.next_blob_fee(&self.reader.latest().await?).map(U128::from))
     }

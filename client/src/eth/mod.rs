@@ -28,6 +28,7 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 pub use self::error::RpcError;
+pub use self::evm::spec;
 use self::params::Params;
 use crate::reader::Reader;
 use crate::source::{Settled, Source};
@@ -86,6 +87,7 @@ impl Eth {
             "eth_getTransactionCount" => answer!(nonce(address, block)),
             "eth_getCode" => answer!(code(address, block)),
             "eth_getStorageAt" => answer!(storage(address, key, block)),
+            "eth_getStorageValues" => answer!(storage_values(slots, block)),
             "eth_getProof" => answer!(proof(address, keys, block)),
 
             "eth_call" => answer!(execute(request, block, state, environment)),
@@ -116,6 +118,7 @@ impl Eth {
 
             "eth_gasPrice" => json(&Box::pin(self.gas_price()).await?),
             "eth_maxPriorityFeePerGas" => json(&Box::pin(self.priority_fee()).await?),
+            "eth_baseFee" => json(&self.base_fee().await?),
             "eth_blobBaseFee" => json(&self.blob_base_fee().await?),
             "eth_feeHistory" => answer!(fee_history(count, newest, percentiles)),
 

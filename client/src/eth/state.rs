@@ -1,5 +1,7 @@
 //! Accounts, code and storage.
 
+use std::collections::BTreeMap;
+
 use alloy_eips::BlockId;
 use alloy_primitives::{Address, B256, Bytes, U64, U256};
 use alloy_rpc_types_eth::{EIP1186AccountProofResponse, EIP1186StorageProof};
@@ -13,7 +15,7 @@ use super::{Eth, RpcError};
 use crate::reader::ReadError;
 
 /// As on geth.
-const MAX_PROOF_KEYS: usize = 1024;
+const MAX_KEYS: usize = 1024;
 
 impl Eth {
     pub(super) async fn balance(&self, address: Address, block: Option<BlockId>) -> Result<U256, RpcError> {
@@ -39,6 +41,26 @@ impl Eth {
         Ok(self.reader.slot(&self.state_header(block).await?, address, slot.key).await?.into())
     }
 
+    pub(super) async fn storage_values(
+        &self,
+        slots: BTreeMap<Address, Vec<StorageKey>>,
+        block: Option<BlockId>,
+    ) -> Result<BTreeMap<Address, Vec<B256>>, RpcError> {
+        let calls =
+            slots.iter().flat_map(|(address, slots)| slots.iter().map(|slot| Call::Storage(*address, slot.key)));
+        let calls = Vec::from_iter(calls);
+        at_most(calls.len(), MAX_KEYS, "storage keys in a request")?;
+        if calls.is_empty() {
+            return Err(RpcError::params("empty request"));
+        }
+        let facts = self.reader.facts(&self.state_header(block).await?, &calls).await?;
+        let mut values = facts.into_iter().map(|fact| fact.slot().map(B256::from));
+        let of_account = |(address, slots): (Address, Vec<_>)| {
+            Ok((address, values.by_ref().take(slots.len()).collect::<Result<_, _>>()?))
+        };
+        slots.into_iter().map(of_account).collect()
+    }
+
     pub(super) async fn proof(
         &self,
         address: Address,
@@ -46,7 +68,7 @@ impl Eth {
         block: Option<BlockId>,
     ) -> Result<EIP1186AccountProofResponse, RpcError> {
         let slots = slots.unwrap_or_default();
-        at_most(slots.len(), MAX_PROOF_KEYS, "storage keys in a proof")?;
+        at_most(slots.len(), MAX_KEYS, "storage keys in a proof")?;
         let calls =
             [Call::Account(address)].into_iter().chain(slots.iter().map(|slot| Call::Storage(address, slot.key)));
         let answers = self.reader.proofs(&self.state_header(block).await?, calls.collect()).await?;

@@ -1,5 +1,6 @@
 //! Scenarios: short stories that the production code plays out, each ending in an audit of the promises.
 
+mod conformance;
 mod dispute;
 mod lies;
 
@@ -48,6 +49,7 @@ macro_rules! scenarios {
 }
 
 scenarios! {
+    conformance: "The test cases of ethereum/execution-apis are answered through a node and a client",
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
 }

@@ -1,8 +1,5 @@
 //! What each action costs as a whole transaction on anvil, against its target.
 
-use std::io::Write;
-use std::path::{Path, PathBuf};
-
 use alloy_primitives::{Address, B256, Bytes};
 use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, bail};
@@ -149,16 +146,7 @@ struct Recorded {
 }
 
 fn largest_mainnet_proof() -> Result<Option<Recorded>> {
-    let named = std::env::var_os("PARP_VECTORS").map(PathBuf::from);
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("..")
-        .join(named.as_deref().unwrap_or(Path::new("../shared/vectors")));
-    if named.is_none() && !folder.is_dir() {
-        // The harness would swallow `eprintln!` in a test that passes.
-        std::io::stderr()
-            .write_all(b"SKIPPED gas::proving_fraud: set PARP_VECTORS to a folder with mainnet-proofs.json\n")?;
-        return Ok(None);
-    }
+    let Some(folder) = crate::vectors::folder() else { return Ok(None) };
     let all: Vec<Recorded> = serde_json::from_slice(&std::fs::read(folder.join("mainnet-proofs.json"))?)?;
     all.into_iter().max_by_key(|recorded| recorded.proof_bytes).context("there are no proofs").map(Some)
 }

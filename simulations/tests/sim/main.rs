@@ -2,3 +2,5 @@
 
 mod gas;
 mod scenarios;
+mod vectors;
+mod wallet;

@@ -227,7 +227,8 @@ fn block(header: &Header, rules: Rules, changes: &BlockOverrides) -> BlockEnv {
     }
 }
 
-fn spec(fork: Fork) -> Result<SpecId, RpcError> {
+/// revm's name for the rules of a fork.
+pub fn spec(fork: Fork) -> Result<SpecId, RpcError> {
     Ok(match fork {
         Fork::Frontier => SpecId::FRONTIER,
         Fork::Homestead => SpecId::HOMESTEAD,

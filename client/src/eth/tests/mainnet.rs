@@ -4,11 +4,11 @@ use std::fs;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use alloy_consensus::{Receipt, ReceiptEnvelope, TxType};
+use alloy_consensus::{EMPTY_ROOT_HASH, Receipt, ReceiptEnvelope, TxType};
 use alloy_eips::Encodable2718;
-use alloy_primitives::{Address, Bytes, U256, address};
+use alloy_primitives::{Address, Bytes, KECCAK256_EMPTY, U256, address};
 use alloy_rlp::{Decodable, PayloadView};
-use alloy_rpc_types_eth::{Block, TransactionReceipt};
+use alloy_rpc_types_eth::{Block, EIP1186AccountProofResponse, TransactionReceipt};
 use parp_core::chain::{Activation, Chain, Fork};
 use parp_core::header::Header;
 use parp_core::trie::Node;
@@ -82,7 +82,7 @@ fn items(mut list: &[u8]) -> Vec<&[u8]> {
 async fn blocks_of_every_fork_read_as_recorded() {
     let Some(folder) = vectors() else { return };
     let paths = files(&folder.join("nimbus"), "").into_iter().filter(|path| path.extension() == Some("json".as_ref()));
-    let (mut whole, mut transactions) = (0, 0);
+    let (mut blocks, mut transactions) = (0, 0);
     for recorded in paths.map(|path| load(&path)).filter(|value| value["transactions"].is_array()) {
         let (world, block) = (mainnet(), typed::<Block>(&recorded));
         let contents = Contents {
@@ -92,20 +92,33 @@ async fn blocks_of_every_fork_read_as_recorded() {
         };
         world.add(&Header::from_fields(&block.header.inner).unwrap(), contents);
         let name = hex(block.header.number);
-        // The record has only the hashes of ommers, so such a block is checked by its transactions.
-        if block.uncles.is_empty() {
-            assert_covers(&world.get("eth_getBlockByHash", json!([block.header.hash, true])).await, &recorded, &name);
-            whole += 1;
-        } else {
-            world.get("eth_getBlockTransactionCountByNumber", json!([name])).await;
-        }
+        assert_covers(&world.get("eth_getBlockByHash", json!([block.header.hash, true])).await, &recorded, &name);
+        blocks += 1;
         for (index, each) in recorded["transactions"].as_array().unwrap().iter().enumerate() {
             let ours = world.get("eth_getTransactionByBlockNumberAndIndex", json!([name, hex(index as u64)])).await;
             assert_covers(&ours, each, &format!("{name}[{index}]"));
             transactions += 1;
         }
     }
-    assert!(whole >= 15 && transactions >= 1000, "{whole} blocks, {transactions} transactions");
+    assert_eq!((blocks, transactions), (22, 2977));
+}
+
+/// Asserts that a block's raw header gives all the fields of the record that are not about its body.
+fn assert_header(recorded: &Value) {
+    let header = Header::from_fields(&typed::<alloy_consensus::Header>(recorded)).unwrap();
+    let mut fields = recorded.as_object().unwrap().clone();
+    fields.retain(|name, _| !matches!(name.as_str(), "size" | "transactions" | "uncles" | "withdrawals"));
+    assert_covers(&json!(crate::eth::decode::header(&header)), &fields.into(), &hex(header.number));
+}
+
+#[test]
+fn blocks_that_were_recorded_without_their_transactions_give_their_headers() {
+    let Some(folder) = vectors() else { return };
+    let cases = files(&folder.join("colibri"), "eth_");
+    let mut paths = Vec::from_iter(cases.iter().flat_map(|case| files(case, "eth_getBlockByNumber")));
+    paths.push(folder.join("helios/tests/testdata/rpc/block.json"));
+    assert_eq!(paths.len(), 12);
+    paths.iter().for_each(|path| assert_header(&load(path)));
 }
 
 #[tokio::test]
@@ -197,6 +210,24 @@ fn state_at(folder: &Path, number: u64, code: Vec<bytes::Bytes>) -> World {
         Contents { state, code, ..Contents::default() },
     );
     world
+}
+
+#[tokio::test]
+async fn every_recorded_proof_is_given_again() {
+    let Some(folder) = vectors() else { return };
+    let all: Vec<Value> = typed(&load(&folder.join("mainnet-proofs.json")));
+    assert_eq!(all.len(), 29);
+    for entry in all {
+        let slots: Vec<Value> = typed(&entry["storageProof"]);
+        let params = json!([entry["address"], Vec::from_iter(slots.iter().map(|slot| &slot["key"]))]);
+        let ours = state_at(&folder, typed(&entry["blockNumber"]), Vec::new()).get("eth_getProof", params).await;
+        let (ours, mut recorded): (EIP1186AccountProofResponse, EIP1186AccountProofResponse) =
+            (typed(&ours), typed(&entry));
+        if entry["exists"] == false {
+            (recorded.code_hash, recorded.storage_hash) = (KECCAK256_EMPTY, EMPTY_ROOT_HASH);
+        }
+        assert_eq!(ours, recorded);
+    }
 }
 
 #[tokio::test]

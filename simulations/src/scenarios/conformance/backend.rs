@@ -1,0 +1,151 @@
+//! An execution client that has the specification's blocks, and passes on to the development chain whatever is
+//! not about them. It gives only what a PARP node reads: the derived fields are left for the client to compute.
+
+use std::sync::Arc;
+
+use alloy_consensus::transaction::Recovered;
+use alloy_consensus::{Transaction as _, TxEnvelope};
+use alloy_eips::Decodable2718;
+use alloy_primitives::{Address, B256, Bytes, U64};
+use alloy_rpc_types_eth::{Block, BlockTransactions, Header, Log, Transaction, TransactionReceipt};
+use anyhow::Result;
+use jsonrpsee::server::{RpcModule, Server, ServerConfig, ServerHandle};
+use jsonrpsee::types::ErrorObject;
+use parp_node::{Backend, BackendError};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use super::replay::{Executed, History};
+
+/// All that a node asks of its backend.
+const METHODS: [&str; 18] = [
+    "eth_call",
+    "eth_chainId",
+    "eth_createAccessList",
+    "eth_estimateGas",
+    "eth_getBalance",
+    "eth_getBlockByHash",
+    "eth_getBlockByNumber",
+    "eth_getBlockReceipts",
+    "eth_getCode",
+    "eth_getLogs",
+    "eth_getProof",
+    "eth_getTransactionByHash",
+    "eth_getTransactionCount",
+    "eth_getTransactionReceipt",
+    "eth_getUncleByBlockHashAndIndex",
+    "eth_maxPriorityFeePerGas",
+    "eth_sendRawTransaction",
+    "eth_syncing",
+];
+
+/// A JSON-RPC server on loopback. It stops when dropped.
+pub(super) struct Simulated {
+    url: String,
+    _server: ServerHandle,
+}
+
+impl Simulated {
+    pub(super) async fn start(history: Arc<History>, development: Backend) -> Result<Self> {
+        let mut module = RpcModule::new((history, development));
+        for method in METHODS {
+            module.register_async_method(method, move |params, chains, _| async move {
+                let ((history, development), params) = (&*chains, params.parse()?);
+                if let Some(result) = answer(history, method, &params) {
+                    return Ok(result);
+                }
+                development.request(method, params).await.or_else(|error| match error {
+                    BackendError::Missing => Ok(Value::Null),
+                    BackendError::Refused { message, data } => Err(ErrorObject::owned(-32000, message, data)),
+                    other => Err(ErrorObject::owned(-32603, other.to_string(), None::<()>)),
+                })
+            })?;
+        }
+        // One block has megabytes of logs.
+        let unlimited = ServerConfig::builder().max_response_body_size(u32::MAX).build();
+        let server = Server::builder().set_config(unlimited).build("127.0.0.1:0").await?;
+        Ok(Self { url: format!("http://{}", server.local_addr()?), _server: server.start(module) })
+    }
+
+    pub(super) fn url(&self) -> &str {
+        &self.url
+    }
+}
+
+fn read<T: DeserializeOwned>(value: &Value) -> Option<T> {
+    T::deserialize(value).ok()
+}
+
+/// The result, if the request is about the specification's chain.
+fn answer(history: &History, method: &str, params: &Value) -> Option<Value> {
+    let block = |id: &Value| {
+        let hash: B256 = read(id.get("blockHash").unwrap_or(id))?;
+        history.blocks.iter().find(|block| block.hash == hash)
+    };
+    Some(match method {
+        "eth_getBlockByHash" => json!(body(block(&params[0])?)),
+        "eth_getBlockReceipts" => json!(receipts(block(&params[0])?)),
+        "eth_getUncleByBlockHashAndIndex" => {
+            let ommer = block(&params[0])?.block.body.ommers.get(read::<U64>(&params[1])?.saturating_to::<usize>());
+            json!(ommer.cloned().map(Header::new))
+        }
+        "eth_getProof" => block(&params[2])?.state.proof(read(&params[0])?, &read::<Vec<B256>>(&params[1])?),
+        "eth_getCode" => {
+            let account = block(&params[1])?.state.accounts.get(&read::<Address>(&params[0])?);
+            json!(account.map(|account| account.code.clone()).unwrap_or_default())
+        }
+        // With no hint, the client must find all of a call's state while it runs.
+        "eth_createAccessList" => block(&params[1]).map(|_| json!({ "accessList": [] }))?,
+        "eth_getTransactionByHash" => {
+            let hash: B256 = read(&params[0])?;
+            history.blocks.iter().find_map(|Executed { block, .. }| {
+                let index = block.body.transactions().position(|transaction| *transaction.tx_hash() == hash)?;
+                Some(json!({ "blockNumber": U64::from(block.number), "transactionIndex": U64::from(index) }))
+            })?
+        }
+        "eth_sendRawTransaction" => {
+            let transaction = TxEnvelope::decode_2718_exact(&read::<Bytes>(&params[0])?).ok()?;
+            (transaction.chain_id() == Some(history.chain.id)).then(|| json!(transaction.tx_hash()))?
+        }
+        _ => return None,
+    })
+}
+
+fn body(Executed { block, .. }: &Executed) -> Block {
+    let unplaced = |transaction: &TxEnvelope| Transaction {
+        inner: Recovered::new_unchecked(transaction.clone(), Address::ZERO),
+        block_hash: None,
+        block_number: None,
+        block_timestamp: None,
+        transaction_index: None,
+        effective_gas_price: None,
+    };
+    Block {
+        header: Header::new(block.header.clone()),
+        uncles: block.body.ommers.iter().map(|ommer| ommer.hash_slow()).collect(),
+        transactions: BlockTransactions::Full(block.body.transactions().map(unplaced).collect()),
+        withdrawals: block.body.withdrawals.clone(),
+    }
+}
+
+fn receipts(block: &Executed) -> Vec<TransactionReceipt> {
+    let unplaced = |inner| TransactionReceipt {
+        inner,
+        transaction_hash: B256::ZERO,
+        transaction_index: None,
+        block_hash: None,
+        block_number: None,
+        gas_used: 0,
+        effective_gas_price: 0,
+        blob_gas_used: None,
+        blob_gas_price: None,
+        from: Address::ZERO,
+        to: None,
+        contract_address: None,
+    };
+    block
+        .receipts
+        .iter()
+        .map(|receipt| unplaced(receipt.clone().map_logs(|inner| Log { inner, ..Log::default() })))
+        .collect()
+}
