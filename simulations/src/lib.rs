@@ -3,6 +3,7 @@
 pub mod anvil;
 pub mod devnet;
 pub mod liar;
+pub mod measure;
 pub mod report;
 pub mod scenarios;
 pub mod testbed;

@@ -1,6 +1,5 @@
 //! A network on a development chain: contracts deployed, nodes staked and keys funded, all from anvil's account 0.
 
-use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
 
@@ -32,10 +31,24 @@ pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// Loopback QUIC and TCP, on ports that the system picks.
 pub const LISTEN: [&str; 2] = ["/ip4/127.0.0.1/udp/0/quic-v1", "/ip4/127.0.0.1/tcp/0"];
 
-const TERMS: Terms = Terms { min_stake: STAKE, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 30 };
-const MAX_AGE_SECS: NonZeroU32 = NonZeroU32::new(30).unwrap();
+const UNBONDING_DELAY_SECS: u32 = 24 * 3600;
 /// A chain that mines on a timer takes this many transactions in one block.
 const AT_ONCE: usize = 32;
+
+/// The spans that have to suit the time between blocks.
+#[derive(Debug, Clone, Copy)]
+pub struct Timing {
+    /// How long a head stays fresh.
+    pub max_age_secs: u32,
+    /// How long a node has to answer a close.
+    pub dispute_window_secs: u32,
+}
+
+impl Default for Timing {
+    fn default() -> Self {
+        Self { max_age_secs: 30, dispute_window_secs: 30 }
+    }
+}
 
 /// A staked node's keys.
 #[derive(Debug, Clone)]
@@ -56,6 +69,8 @@ pub struct Testbed {
     pub network: Network,
     /// The nodes, all equally staked.
     pub stakers: Vec<Staker>,
+    /// What it was deployed with.
+    pub timing: Timing,
     seed: u64,
     first_block: u64,
 }
@@ -63,12 +78,19 @@ pub struct Testbed {
 impl Testbed {
     /// Deploys to the chain at `url` through standard methods only, and stakes `nodes` nodes. Keys follow from `seed`.
     pub async fn deploy(url: &str, nodes: usize, seed: u64) -> Result<Self> {
+        Self::deploy_with(url, nodes, seed, Timing::default()).await
+    }
+
+    /// Like [`Self::deploy`], for a chain with another pace.
+    pub async fn deploy_with(url: &str, nodes: usize, seed: u64, timing: Timing) -> Result<Self> {
+        let Timing { max_age_secs, dispute_window_secs } = timing;
+        let terms = Terms { min_stake: STAKE, unbonding_delay_secs: UNBONDING_DELAY_SECS, dispute_window_secs };
         let backend = Backend::new(url)?;
         let probe = tokio::try_join!(backend.chain_id(), backend.head());
         let (chain_id, head) = probe.map_err(|error| anyhow!("the chain at {backend:?} {error}"))?;
         let funder = Sender::new(backend.clone(), anvil::funded_key(), chain_id);
         let deployment =
-            operator::deploy(&funder, TERMS).await.context("cannot deploy the contracts from anvil's account 0")?;
+            operator::deploy(&funder, terms).await.context("cannot deploy the contracts from anvil's account 0")?;
 
         let stakers: Vec<Staker> = (0..nodes)
             .map(|index| Staker { key: key(seed, "node", index), owner: key(seed, "owner", index) })
@@ -82,12 +104,12 @@ impl Testbed {
             chain: Chain::always(chain_id, Fork::Osaka),
             peers: Vec::new(),
             discovery: Discovery::default(),
-            max_age_secs: MAX_AGE_SECS,
+            max_age_secs: max_age_secs.try_into()?,
             safe_depth: 2,
             finalized_depth: 12,
         };
         let network = operator::network(&backend, &deployment, profile).await?;
-        Ok(Self { backend, funder, network, stakers, seed, first_block: head.number })
+        Ok(Self { backend, funder, network, stakers, timing, seed, first_block: head.number })
     }
 
     /// Stakes one more node, which is not in the network file's committee.

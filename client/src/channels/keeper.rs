@@ -190,6 +190,10 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B25
         let reached = outcome.is_ok() || unbound.is_none() && matches!(outcome, Err(AskError::Refused(_)));
         channel.live().record.reached(reached, Instant::now());
         if !reached {
+            if outcome == Err(AskError::Unreachable) {
+                // It may have moved while this client heard no gossip.
+                let _ = timeout(ping_interval / 4, context.net.find(channel.parties.node)).await;
+            }
             sleep(retry).await;
             retry = (2 * retry).min(ping_interval / 4);
             continue;
@@ -208,10 +212,19 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B25
     channel.id
 }
 
-/// Writes what has been spent to the store.
+/// Writes all that [`save_regularly`] may be behind with.
 pub(crate) async fn save(context: &Context) -> Result<(), StoreError> {
+    save_amounts(context).await?;
+    remember_peers(context).await
+}
+
+pub(super) async fn save_amounts(context: &Context) -> Result<(), StoreError> {
     let (day, spent) = context.spending.today();
     context.store.save_amounts(context.book.channels().iter().map(|channel| channel.row()).collect(), day, spent).await
+}
+
+async fn remember_peers(context: &Context) -> Result<(), StoreError> {
+    context.store.remember_peers(context.net.directory().sample_addresses(REMEMBERED_NODES)).await
 }
 
 /// Saves amounts and peers as they change.
@@ -221,12 +234,12 @@ pub(crate) async fn save_regularly(context: &Context) -> Result<(), Error> {
         sleep(SAVE_INTERVAL).await;
         let rows: Vec<_> = context.book.channels().iter().map(|channel| channel.row()).collect();
         if rows != saved_rows {
-            save(context).await?;
+            save_amounts(context).await?;
             saved_rows = rows;
         }
         let known = context.net.directory().adverts().len().min(REMEMBERED_NODES);
         if known > remembered.0 || remembered.1.elapsed() > REMEMBER_INTERVAL {
-            context.store.remember_peers(context.net.directory().sample_addresses(REMEMBERED_NODES)).await?;
+            remember_peers(context).await?;
             remembered = (known, Instant::now());
         }
     }

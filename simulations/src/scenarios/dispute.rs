@@ -3,9 +3,7 @@
 use std::time::Duration;
 
 use alloy_primitives::B256;
-use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, ensure};
-use parp_contracts::deposits::leaveCall;
 use parp_core::channel::{Action, Parties, State, Status};
 use parp_core::units::{GWEI, format_wei};
 use serde_json::json;
@@ -55,7 +53,7 @@ async fn stale_close_while_down(world: &mut World) -> Result<()> {
     customer.cheat(world).await?;
     world.warp(window(world) / 2).await?;
     ensure!(world.channel(customer.id).await?.paid == 0, "the node was paid while it was down");
-    restart(world, customer.node).await?;
+    world.restart(customer.node).await?;
     customer.conclude(world, "the same, with the node down for half of the window").await
 }
 
@@ -73,7 +71,7 @@ async fn dispute_by_a_stranger(world: &mut World) -> Result<()> {
     ensure!(world.channel(customer.id).await?.deadline > first_deadline, "the window did not restart");
     world.warp(window(world)).await?;
     world.act(&crate::anvil::funded_key(), &Action::Settle(customer.parties)).await?;
-    restart(world, customer.node).await?;
+    world.restart(customer.node).await?;
     customer.conclude(world, "a stranger disputes with the node's voucher, and the window restarts").await
 }
 
@@ -83,7 +81,7 @@ async fn node_vanishes(world: &mut World) -> Result<()> {
     world.until_channel("the client closes alone", customer.id, |state| state.status == Status::Closing).await?;
     world.warp(window(world)).await?;
     customer.moves_on(world).await?;
-    restart(world, customer.node).await?;
+    world.restart(customer.node).await?;
     customer.conclude(world, "the node vanishes, and the client closes through another").await
 }
 
@@ -96,12 +94,7 @@ async fn node_closes(world: &mut World) -> Result<()> {
 
 async fn node_leaves(world: &mut World) -> Result<()> {
     let customer = Customer::new(world).await?;
-    let (owner, deposits) = (&world.nodes[customer.node].owner, world.testbed.network.deployment().deposits());
-    world
-        .testbed
-        .sender(owner)
-        .send(Some(deposits), 0, leaveCall { node: customer.parties.node }.abi_encode().into())
-        .await?;
+    world.leave(customer.node).await?;
     customer.moves_on(world).await?;
     customer.conclude(world, "the node starts to leave, and gives a release").await
 }
@@ -135,11 +128,6 @@ async fn budget_runs_low(world: &World) -> Result<()> {
 
 fn window(world: &World) -> u64 {
     world.testbed.network.contracts.dispute_window_secs.into()
-}
-
-async fn restart(world: &mut World, node: usize) -> Result<()> {
-    world.nodes[node].config.peers = vec![world.entrance()?];
-    world.nodes[node].start().await
 }
 
 fn is_closed(state: &State) -> bool {

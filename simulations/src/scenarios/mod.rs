@@ -1,8 +1,13 @@
 //! Scenarios: short stories that the production code plays out, each ending in an audit of the promises.
 
 mod conformance;
+mod churn;
 mod dispute;
 mod lies;
+mod partition;
+mod reorg;
+mod swarm;
+mod sybil;
 
 use anyhow::Result;
 use futures::FutureExt;
@@ -52,6 +57,11 @@ scenarios! {
     conformance: "The test cases of ethereum/execution-apis are answered through a node and a client",
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
+    sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",
+    swarm: "100 nodes and 500 clients come up, each told of one peer. A tenth of the nodes lie",
+    churn: "Nodes join, leave, hang and die under load, the first peer among them",
+    partition: "The swarm splits and heals, with delay and loss on the links",
+    reorg: "Reorgs of depth 1 to 10 undo reads, openings, closes and slashes",
 }
 
 impl Scenario {

@@ -1,7 +1,9 @@
 //! The four promises, checked at the end of every scenario.
 
+use std::collections::BTreeMap;
+
 use alloy_consensus::Transaction as _;
-use alloy_primitives::map::{AddressMap, B256Map};
+use alloy_primitives::map::{AddressMap, AddressSet, B256Map, B256Set};
 use alloy_primitives::{Address, U64, U256, address, keccak256};
 use alloy_rpc_types_eth::{Block, TransactionReceipt};
 use anyhow::Result;
@@ -11,7 +13,8 @@ use parp_core::channel::{self, Parties, State};
 use parp_core::units::format_wei;
 use serde_json::{Value, json};
 
-use super::World;
+use super::{SimNode, World};
+use crate::report::NodePlot;
 
 const BURN: Address = address!("000000000000000000000000000000000000dEaD");
 /// The most that a client signs for beyond what it counts as spent, in account reads.
@@ -25,6 +28,8 @@ pub struct Observations {
     /// For each channel: the wei for requests that were answered, and the wei counted as spent.
     spending: B256Map<(u128, u128)>,
     accounts_read: u64,
+    /// On any fork.
+    slashed: AddressSet,
 }
 
 impl Observations {
@@ -42,6 +47,11 @@ impl Observations {
             let (answered, spent) = self.spending.entry(id).or_default();
             (*answered, *spent) = ((*answered).max(channel.spent - channel.unanswered), (*spent).max(channel.spent));
         }
+    }
+
+    /// Notes a slash, and returns whether it is news.
+    pub(super) fn note_slash(&mut self, node: Address) -> bool {
+        self.slashed.insert(node)
     }
 
     /// A new address each time.
@@ -87,22 +97,17 @@ impl World {
         let slashes = self.events::<Slashed>(self.testbed.network.deployment().deposits()).await?;
         let slashed: Vec<Address> = slashes.iter().map(|log| log.inner.node).collect();
         let (liars, honest): (Vec<_>, Vec<_>) = self.nodes.iter().partition(|node| !node.liar.told().is_empty());
-        let faults = |nodes: &[&super::SimNode], are_slashed: bool| -> Vec<String> {
-            nodes
-                .iter()
-                .map(|node| node.address())
-                .filter(|node| slashed.contains(node) == are_slashed)
-                .map(|node| node.to_string())
-                .collect()
+        let ever_slashed = self.observations.lock().slashed.clone();
+        let those = |nodes: &[&SimNode], are_wronged: &dyn Fn(&Address) -> bool| -> Vec<String> {
+            nodes.iter().map(|node| node.address()).filter(are_wronged).map(|node| node.to_string()).collect()
         };
-        self.recorder.check_none(
-            "no honest node slashed",
-            &faults(&honest, true),
-            format_args!("{} honest", honest.len()),
-        );
-        self.recorder.check_none("every fraud punished", &faults(&liars, false), format_args!("{} lied", liars.len()));
+        let framed = those(&honest, &|node| slashed.contains(node) || ever_slashed.contains(node));
+        self.recorder.check_none("no honest node slashed", &framed, format_args!("{} honest", honest.len()));
+        let at_large = those(&liars, &|node| !slashed.contains(node));
+        self.recorder.check_none("every fraud punished", &at_large, format_args!("{} lied", liars.len()));
 
         let channels = self.testbed.channels().await?;
+        self.plot(&channels, &slashed);
         let mut faults = self.channel_faults(&channels, &slashed);
         faults.extend(self.balance_faults(&channels).await?);
         let paid = format_wei(channels.iter().map(|(_, state)| state.paid).sum());
@@ -112,6 +117,22 @@ impl World {
             format_args!("{} channels paid {paid}", channels.len()),
         );
         Ok(())
+    }
+
+    fn plot(&self, channels: &[(Parties, State)], slashed: &[Address]) {
+        let node = |node: &SimNode| {
+            let address = node.address();
+            let own = channels.iter().filter(|(parties, _)| parties.node == address);
+            let (lied, earned_wei) = (!node.liar.told().is_empty(), own.map(|(_, state)| state.paid).sum());
+            NodePlot { address, lied, slashed: slashed.contains(&address), earned_wei }
+        };
+        let mut by_wallet = BTreeMap::<Address, Vec<usize>>::new();
+        for (parties, _) in channels {
+            by_wallet.entry(parties.wallet).or_default().extend(self.index_of(parties.node));
+        }
+        self.recorder.plot(|plots| {
+            (plots.nodes, plots.channels) = (self.nodes.iter().map(node).collect(), by_wallet.into_values().collect());
+        });
     }
 
     /// Every channel is settled, for all that was answered and for no more than was signed.
@@ -131,7 +152,11 @@ impl World {
             };
             Some(format!("channel {} {fault}", parties.id()))
         };
-        channels.iter().filter_map(fault).collect()
+        let on_chain: B256Set = channels.iter().map(|(parties, _)| parties.id()).collect();
+        let undone =
+            observations.spending.iter().filter(|(id, (answered, _))| *answered > 0 && !on_chain.contains(*id));
+        let undone = undone.map(|(id, _)| format!("channel {id} gave answers, and is not on the chain"));
+        channels.iter().filter_map(fault).chain(undone).collect()
     }
 
     /// Every balance is what transactions, gas and the protocol's rules make it.

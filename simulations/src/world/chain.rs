@@ -1,12 +1,14 @@
 //! What scenarios do to the chain, and read from it.
 
+use alloy_primitives::map::AddressMap;
 use alloy_primitives::{Address, B256, U64, U256, hex};
 use alloy_rpc_types_eth::{Log, TransactionReceipt};
-use alloy_sol_types::SolEvent;
+use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result};
-use parp_contracts::deposits::Slashed;
+use parp_contracts::deposits::{Slashed, leaveCall};
 use parp_core::channel::{Action, Parties, State};
 use parp_core::key::Key;
+use parp_node::Backend;
 use serde_json::{Value, json};
 
 use super::{World, until};
@@ -32,6 +34,12 @@ pub struct Slash {
     pub gas: u64,
 }
 
+pub(super) async fn events_since<E: SolEvent>(chain: &Backend, contract: Address, block: u64) -> Result<Vec<Log<E>>> {
+    let filter = json!({ "address": contract, "topics": [E::SIGNATURE_HASH], "fromBlock": U64::from(block) });
+    let logs: Vec<Log> = chain.request("eth_getLogs", json!([filter])).await?;
+    Ok(logs.iter().map(Log::log_decode).collect::<Result<_, _>>()?)
+}
+
 impl World {
     /// Calls a method of the chain whose result is of no interest, such as one of anvil's own.
     pub async fn command(&self, method: &'static str, params: Value) -> Result<()> {
@@ -45,6 +53,36 @@ impl World {
     pub async fn warp(&self, seconds: u64) -> Result<()> {
         self.command("evm_increaseTime", json!([seconds])).await?;
         self.command("evm_mine", json!([])).await
+    }
+
+    /// Stops mining on demand, so that transactions wait in the pool.
+    pub async fn hold_blocks(&self) -> Result<()> {
+        self.command("evm_setAutomine", json!([false])).await
+    }
+
+    /// Mines on demand again, starting with what has waited.
+    pub async fn release_blocks(&self) -> Result<()> {
+        self.command("evm_setAutomine", json!([true])).await?;
+        self.command("evm_mine", json!([])).await
+    }
+
+    /// Mines a block once the pool has a transaction of such a sender.
+    pub async fn mine_when_sent_by(&self, is_awaited: impl Fn(Address) -> bool) -> Result<()> {
+        let is_pending = || async {
+            let mut pool: Value = self.testbed.backend.request("txpool_inspect", json!([])).await?;
+            let pending: AddressMap<Value> = serde_json::from_value(pool["pending"].take())?;
+            Ok(pending.into_keys().find(|sender| is_awaited(*sender)))
+        };
+        until("a transaction is pending", is_pending).await?;
+        self.command("evm_mine", json!([])).await
+    }
+
+    /// Has a node's owner start its unbonding.
+    pub async fn leave(&self, index: usize) -> Result<()> {
+        let (node, deposits) = (&self.nodes[index], self.testbed.network.deployment().deposits());
+        let leave = leaveCall { node: node.address() }.abi_encode();
+        self.testbed.sender(&node.owner).send(Some(deposits), 0, leave.into()).await?;
+        Ok(())
     }
 
     /// An account's balance now.
@@ -78,9 +116,7 @@ impl World {
 
     /// The events of one kind that a contract has emitted.
     pub async fn events<E: SolEvent>(&self, contract: Address) -> Result<Vec<Log<E>>> {
-        let filter = json!({ "address": contract, "topics": [E::SIGNATURE_HASH], "fromBlock": "0x0" });
-        let logs: Vec<Log> = self.testbed.backend.request("eth_getLogs", json!([filter])).await?;
-        Ok(logs.iter().map(Log::log_decode).collect::<Result<_, _>>()?)
+        events_since(&self.testbed.backend, contract, 0).await
     }
 
     /// The slash of a node, if there has been one.
@@ -99,7 +135,7 @@ impl World {
     pub async fn sample(&self) -> Result<Sample> {
         let funder = &self.testbed.funder;
         let contract = funder.send(None, 0, LOGGER.to_vec().into()).await?.contract.context("nothing was deployed")?;
-        self.command("evm_setAutomine", json!([false])).await?;
+        self.hold_blocks().await?;
         let call = || async { anyhow::Ok(funder.send(Some(contract), 0, Default::default()).await?) };
         let mine = async {
             let pending = || async {

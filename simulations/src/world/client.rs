@@ -1,16 +1,21 @@
 //! A client whose every answer is compared with the chain's own.
 
+use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
-use alloy_primitives::Address;
-use anyhow::{Context, Result};
+use alloy_primitives::{Address, B256, U64};
+use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use parp_client::{ChannelState, ChannelStatus, Client, Config, Error, Status};
+use parp_net::Protocol;
 use parp_net::host::StoreError;
 use parp_node::Backend;
 use serde_json::{Value, json};
 
-use super::{Observations, PATIENCE, difference, until};
+use super::{Observations, PATIENCE, World, difference, until};
+use crate::measure::millis;
+use crate::report::{Read, Recorder};
 
 /// A light client that a scenario can start and crash.
 pub struct SimClient {
@@ -18,12 +23,30 @@ pub struct SimClient {
     pub config: Config,
     chain: Backend,
     observations: Arc<Mutex<Observations>>,
+    recorder: Recorder,
+    last_read_at: Mutex<B256>,
     running: Option<Client>,
 }
 
 impl SimClient {
-    pub(super) fn new(config: Config, chain: Backend, observations: Arc<Mutex<Observations>>) -> Self {
-        Self { config, chain, observations, running: None }
+    pub(super) fn new(config: Config, world: &World) -> Self {
+        let (chain, observations) = (world.testbed.backend.clone(), world.observations.clone());
+        Self {
+            config,
+            chain,
+            observations,
+            recorder: world.recorder.clone(),
+            last_read_at: Mutex::default(),
+            running: None,
+        }
+    }
+
+    /// Its own IP address, which it has in a large world.
+    pub fn ip(&self) -> Result<IpAddr> {
+        match self.config.listen.first().and_then(|address| address.iter().next()) {
+            Some(Protocol::Ip4(ip)) => Ok(ip.into()),
+            _ => bail!("the client has no address of its own"),
+        }
     }
 
     /// Its wallet's address.
@@ -48,6 +71,12 @@ impl SimClient {
     pub fn crash(&mut self) {
         let _ = self.status();
         self.running = None;
+    }
+
+    /// Stops it as its user would.
+    pub async fn stop(&mut self) -> Result<()> {
+        self.status()?;
+        Ok(self.running.take().context("the client is not running")?.stop().await?)
     }
 
     /// The running client.
@@ -94,11 +123,26 @@ impl SimClient {
         until("a client has the chain's head", synced).await
     }
 
+    /// Waits until its head is block `number` or a later one.
+    pub async fn until_block(&self, number: u64) -> Result<()> {
+        let reached = || async {
+            let head = self.get()?.request("eth_blockNumber", None).await.ok();
+            let head = head.map(|head| serde_json::from_str::<U64>(head.get())).transpose()?;
+            Ok(head.filter(|head| head.to::<u64>() >= number).map(drop))
+        };
+        let waited = until("a client follows the chain", reached).await;
+        waited.with_context(|| format!("the client is at {}", json!(self.status().ok())))
+    }
+
     /// Calls a method, and compares the answer with nothing.
     pub async fn call(&self, method: &str, params: Value) -> Result<Value> {
         let params = serde_json::value::to_raw_value(&params)?;
-        let answer = self.get()?.request(method, Some(&params)).await.with_context(|| format!("{method} failed"))?;
-        Ok(serde_json::from_str(answer.get())?)
+        let began = Instant::now();
+        let answer = self.get()?.request(method, Some(&params)).await;
+        let read =
+            Read { ended_at_secs: self.recorder.seconds(), millis: millis(began.elapsed()), answered: answer.is_ok() };
+        self.recorder.plot(|plots| plots.reads.push(read));
+        Ok(serde_json::from_str(answer.with_context(|| format!("{method} failed"))?.get())?)
     }
 
     /// Calls a method whose answer cannot change meanwhile, and notes for the audit whether the chain gives
@@ -117,10 +161,18 @@ impl SimClient {
         self.read("eth_getBalance", json!([account, "latest"])).await
     }
 
+    /// Pays for a balance at its own head, which is its wallet's once for each head and else a new account's.
+    pub async fn read_at_head(&self) -> Result<bool> {
+        let head = self.status()?.head.context("the client has no head")?.hash;
+        let is_new = std::mem::replace(&mut *self.last_read_at.lock(), head) != head;
+        let account = if is_new { self.address() } else { self.observations.lock().unread_account() };
+        self.read("eth_getBalance", json!([account, { "blockHash": head }])).await
+    }
+
     /// Closes its channels, waits for the budgets, and stops.
     pub async fn retire(&mut self) -> Result<()> {
         self.status()?;
-        let closed = tokio::time::timeout(PATIENCE, self.get()?.close_channels()).await;
+        let closed = tokio::time::timeout(2 * PATIENCE, self.get()?.close_channels()).await;
         closed.with_context(|| format!("a client could not close its channels: {}", json!(self.status().ok())))??;
         self.crash();
         Ok(())

@@ -7,7 +7,12 @@ mod audit;
 mod chain;
 mod client;
 mod conduct;
+mod crowd;
+mod gateway;
+mod large;
+mod links;
 mod node;
+mod sentinel;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,13 +24,19 @@ use parking_lot::Mutex;
 use parp_core::call::Prices;
 use parp_core::units::ETHER;
 use parp_net::Multiaddr;
+use parp_node::Backend;
 use tempfile::TempDir;
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 pub use self::audit::{Observations, difference};
 pub use self::chain::{Sample, Slash};
 pub use self::client::SimClient;
 pub use self::conduct::{BadWitness, Conduct};
+pub use self::crowd::under_load;
+use self::large::Large;
+pub use self::large::{Role, allow_many_sockets};
+pub use self::links::{Datagrams, Links};
 pub use self::node::SimNode;
 use crate::anvil::Anvil;
 use crate::report::Recorder;
@@ -49,6 +60,8 @@ pub struct World {
     /// What the clients have seen, for the audit.
     pub observations: Arc<Mutex<Observations>>,
     wallets: std::sync::atomic::AtomicUsize,
+    large: Option<Large>,
+    tasks: JoinSet<()>,
     folder: TempDir,
     _anvil: Anvil,
 }
@@ -58,10 +71,26 @@ impl World {
     pub async fn staked(recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
         let anvil = Anvil::start(&[]).await?;
         let testbed = Testbed::deploy(anvil.url(), nodes, seed).await?;
+        Self::new(recorder, anvil, testbed)
+    }
+
+    fn new(recorder: &Recorder, anvil: Anvil, testbed: Testbed) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("parp-sim-").tempdir()?;
-        let nodes = (0..nodes).map(|index| SimNode::new(&testbed, index, folder.path())).collect();
-        let (observations, wallets) = Default::default();
-        Ok(Self { testbed, nodes, recorder: recorder.clone(), observations, wallets, folder, _anvil: anvil })
+        let nodes = (0..testbed.stakers.len()).map(|index| SimNode::new(&testbed, index, folder.path())).collect();
+        let (observations, wallets, mut tasks): (Arc<Mutex<_>>, _, JoinSet<()>) = Default::default();
+        let (chain, deposits) = (Backend::new(anvil.url())?, testbed.network.deployment().deposits());
+        tasks.spawn(sentinel::watch(chain, deposits, observations.clone(), recorder.clone()));
+        Ok(Self {
+            testbed,
+            nodes,
+            recorder: recorder.clone(),
+            observations,
+            wallets,
+            large: None,
+            tasks,
+            folder,
+            _anvil: anvil,
+        })
     }
 
     /// Like [`Self::staked`], with all nodes running.
@@ -89,9 +118,26 @@ impl World {
         let mut node = SimNode::new(&self.testbed, index, self.folder.path());
         node.config.peers = vec![self.entrance()?];
         node.config.prices = Prices::at_level(price_level);
+        self.large.iter().try_for_each(|large| large.fit_node(index, &mut node))?;
         node.start().await?;
         self.nodes.push(node);
         Ok(index)
+    }
+
+    /// Starts a node that has crashed, told of one that runs.
+    pub async fn restart(&mut self, index: usize) -> Result<()> {
+        self.nodes[index].config.peers = vec![self.entrance()?];
+        self.nodes[index].start().await
+    }
+
+    /// Waits until every node that runs has the chain's head.
+    pub async fn until_nodes_synced(&self) -> Result<()> {
+        let synced = || async {
+            let head = self.testbed.backend.head().await?;
+            let mut running = self.nodes.iter().filter_map(|node| node.get().ok());
+            Ok(running.all(|node| node.status().head == head).then_some(()))
+        };
+        until("the nodes have the chain's head", synced).await
     }
 
     /// The address of the first node that runs.
@@ -113,7 +159,8 @@ impl World {
         config.peers = self.entrance().into_iter().collect();
         // The chain mines at once, so what has not happened in this time will not.
         config.mining_timeout = Duration::from_secs(3);
-        Ok(SimClient::new(config, self.testbed.backend.clone(), self.observations.clone()))
+        self.large.iter().for_each(|large| large.fit_client(index, &mut config));
+        Ok(SimClient::new(config, self))
     }
 
     /// A new client that runs with all its channels bonded.

@@ -68,8 +68,11 @@ impl SimNode {
         self.running.as_ref().with_context(|| format!("node {} is not running", self.address()))
     }
 
-    /// An address at which it listens.
+    /// An address at which it can be reached.
     pub fn multiaddr(&self) -> Result<Multiaddr> {
-        self.get()?.addresses().pop().context("a node listens nowhere")
+        let node = self.get()?;
+        let outside =
+            self.config.external_addresses.first().and_then(|address| address.clone().with_p2p(node.net().peer()).ok());
+        outside.or(node.addresses().pop()).context("a node listens nowhere")
     }
 }

@@ -8,15 +8,22 @@ use serde_json::Value;
 /// Each fills two cores by itself.
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
-/// Runs `parp-sim run ARGS --json`, and returns the report of a run in which everything held.
-fn holds(args: &str) -> Value {
+/// The report of `parp-sim run ARGS --json`.
+fn run(args: &str) -> Value {
     let _turn = ONE_AT_A_TIME.lock();
     let mut command = Command::new(env!("CARGO_BIN_EXE_parp-sim"));
     command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     let output = command.arg("run").args(args.split(' ')).arg("--json").output().expect("the program starts");
-    let (report, progress) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
-    let report: Value = serde_json::from_str(&report).unwrap_or_else(|error| panic!("{error}\n{progress}"));
-    assert!(output.status.success() && report["ok"] == true, "{progress}\n{:#}", report["checks"]);
+    println!("{}", String::from_utf8_lossy(&output.stderr));
+    let report: Value = serde_json::from_slice(&output.stdout).expect("it prints one JSON object");
+    assert_eq!(report["ok"], output.status.success());
+    report
+}
+
+/// The report of a run in which everything held.
+fn holds(args: &str) -> Value {
+    let report = run(args);
+    assert_eq!(report["ok"], true, "{:#}", report["checks"]);
     report
 }
 
@@ -42,4 +49,36 @@ fn conformance() {
 #[test]
 fn dispute() {
     holds("dispute");
+}
+
+#[test]
+fn sybil() {
+    holds("sybil --nodes 3 --clients 12 --block-time 2");
+}
+
+#[test]
+fn swarm() {
+    holds("swarm --nodes 6 --clients 8 --block-time 2");
+}
+
+#[test]
+fn churn() {
+    // How long a read takes is for a run on a quiet machine to say.
+    let report = run("churn --nodes 7 --clients 6 --block-time 2");
+    let checks = report["checks"].as_array().unwrap();
+    assert!(
+        checks.len() > 5 && checks.iter().all(|check| check["ok"] == true || check["name"] == "no read takes 3 s"),
+        "{report:#}"
+    );
+}
+
+#[test]
+fn partition() {
+    let report = holds("partition --nodes 6 --clients 6 --block-time 2");
+    assert!(["datagrams_lost", "datagrams_cut"].iter().all(|name| report["figures"][name].as_u64() > Some(0)));
+}
+
+#[test]
+fn reorg() {
+    holds("reorg --clients 2");
 }

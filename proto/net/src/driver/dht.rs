@@ -20,6 +20,8 @@ use crate::validator::Unchecked;
 pub(super) struct Queries {
     records: HashMap<QueryId, mpsc::Sender<Bytes>>,
     closest: HashMap<QueryId, oneshot::Sender<Vec<PeerId>>>,
+    /// This node's advert, while the routing table has nobody to put it to.
+    unput: Option<Advert>,
 }
 
 fn record(advert: &Advert) -> Record {
@@ -43,6 +45,9 @@ impl Driver {
             // A full store costs only this copy of the record.
             let _ = kad.store_mut().put(record(advert));
         }
+        if let Some(own) = self.queries.unput.take() {
+            self.put(&own);
+        }
     }
 
     pub(super) fn unroute_unstaked(&mut self) {
@@ -63,6 +68,7 @@ impl Driver {
     }
 
     pub(super) fn put(&mut self, advert: &Advert) {
+        self.queries.unput = self.swarm.behaviour_mut().kad.kbuckets().next().is_none().then(|| advert.clone());
         if let Err(error) = self.swarm.behaviour_mut().kad.put_record(record(advert), kad::Quorum::One) {
             tracing::warn!(%error, "could not put the advert into the DHT");
         }

@@ -78,6 +78,8 @@ pub(crate) struct Driver {
     requests: Requests,
     queries: Queries,
     meter: Meter,
+    /// For each topic, the last message if nobody was subscribed to hear it.
+    unheard: [Option<Bytes>; Topic::ALL.len()],
 }
 
 impl Driver {
@@ -101,6 +103,7 @@ impl Driver {
             requests,
             queries: Queries::default(),
             meter: meter.clone(),
+            unheard: Default::default(),
         };
         Ok((driver, Ends { commands: command_sender, unchecked: unchecked_receiver, inbox, meter }))
     }
@@ -155,10 +158,7 @@ impl Driver {
             }
             Command::Ban(peer) => self.ban(peer),
             Command::Favour(peer) => self.swarm.behaviour_mut().gate.set_favoured(peer, true),
-            Command::Publish(topic, bytes) => {
-                // With nobody subscribed yet this fails, and peers get it with their next hello.
-                let _ = self.swarm.behaviour_mut().gossip.publish(self.topics[topic as usize].1.clone(), bytes);
-            }
+            Command::Publish(topic, bytes) => self.publish(topic, bytes),
             Command::Checked { source, id, admission } => self.on_checked(source, id, admission),
             Command::Route(advert) => self.route(&advert),
             Command::Put(advert) => self.put(&advert),
@@ -166,6 +166,16 @@ impl Driver {
             Command::Closest(key, reply) => self.closest(key, reply),
             Command::RoutingTable(reply) => drop(reply.send(self.routing_table())),
         }
+    }
+
+    fn publish(&mut self, topic: Topic, bytes: Bytes) {
+        let outcome = self.swarm.behaviour_mut().gossip.publish(self.topics[topic as usize].1.clone(), bytes.clone());
+        self.unheard[topic as usize] =
+            matches!(outcome, Err(gossipsub::PublishError::NoPeersSubscribedToTopic)).then_some(bytes);
+    }
+
+    fn topic(&self, hash: &gossipsub::TopicHash) -> Option<Topic> {
+        self.topics.iter().find(|(_, known)| known == hash).map(|(topic, _)| *topic)
     }
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
@@ -203,13 +213,20 @@ impl Driver {
             BehaviourEvent::Free(event) => self.on_request_event(Service::Free, event),
             BehaviourEvent::Kad(event) => self.on_dht_event(event),
             BehaviourEvent::Gossip(gossipsub::Event::Message { propagation_source, message_id, message }) => {
-                if let Some(&(topic, _)) = self.topics.iter().find(|(_, hash)| *hash == message.topic) {
+                if let Some(topic) = self.topic(&message.topic) {
                     self.check(Unchecked {
                         source: propagation_source,
                         id: Some(message_id),
                         topic,
                         bytes: message.data.into(),
                     });
+                }
+            }
+            BehaviourEvent::Gossip(gossipsub::Event::Subscribed { topic, .. }) => {
+                if let Some(topic) = self.topic(&topic)
+                    && let Some(bytes) = self.unheard[topic as usize].take()
+                {
+                    self.publish(topic, bytes);
                 }
             }
             BehaviourEvent::Autonat(autonat::Event::StatusChanged { new, .. }) => {

@@ -1,0 +1,41 @@
+//! Percentiles, and what the system says of a process.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+/// The sample below which `percent` of them lie. With none it is zero.
+pub fn percentile(samples: &[Duration], percent: usize) -> Duration {
+    let mut sorted = samples.to_vec();
+    sorted.sort_unstable();
+    sorted.get((sorted.len() * percent).div_ceil(100).saturating_sub(1)).copied().unwrap_or_default()
+}
+
+/// A figure with no more decimals than a measurement here can bear.
+pub fn rounded(value: f64) -> f64 {
+    (value * 100.0).round() / 100.0
+}
+
+/// Milliseconds, rounded.
+pub fn millis(duration: Duration) -> f64 {
+    rounded(duration.as_secs_f64() * 1e3)
+}
+
+/// A process's resident memory, in megabytes of a million bytes.
+pub fn resident_mb(pid: u32) -> Result<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).context("measuring memory needs Linux")?;
+    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+    kib.map(|kib: f64| kib * 1024.0 / 1e6).context("the process has ended")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_percentile_is_the_sample_of_that_rank() {
+        let samples: Vec<_> = (1..=200).rev().map(Duration::from_secs).collect();
+        assert_eq!([0, 50, 99, 100].map(|percent| percentile(&samples, percent).as_secs()), [1, 100, 198, 200]);
+        assert_eq!(percentile(&[], 99), Duration::ZERO);
+    }
+}

@@ -1,0 +1,85 @@
+//! The ways into the swarm.
+
+use anyhow::Result;
+use parp_sim::report::Recorder;
+use parp_sim::testbed::{LISTEN, STAKE};
+use parp_sim::world::{World, until_true};
+
+async fn world(nodes: usize) -> Result<World> {
+    World::running(&Recorder::new("joining", 0), nodes, 0).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restarted_client_joins_with_its_first_peer_dead() -> Result<()> {
+    let mut world = world(4).await?;
+    let mut client = world.bonded_client(|_| {}).await?;
+    client.stop().await?;
+    world.nodes[0].crash();
+    world.warp(1).await?;
+
+    client.start().await?;
+    client.until_synced().await?;
+    assert!(client.read_something_new().await?);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_network_file_alone_is_enough() -> Result<()> {
+    let world = world(3).await?;
+    let client = world.bonded_client(|config| config.network.peers = vec![config.peers.remove(0).to_string()]).await?;
+    assert!(client.read_something_new().await?);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_whose_only_peer_is_a_client_follows_the_head() -> Result<()> {
+    let world = world(3).await?;
+    let listen = LISTEN[0].parse()?;
+    let first = world.bonded_client(|config| config.listen = vec![listen]).await?;
+    let mut second = world.new_client().await?;
+    (second.config.peers, second.config.channels) = (first.get()?.addresses(), 0);
+    second.start().await?;
+    // It would go on to the nodes that it hears of.
+    for node in &world.nodes {
+        second.get()?.net().ban(node.get()?.net().peer()).await;
+    }
+
+    for _ in 0..3 {
+        world.warp(1).await?;
+        second.until_synced().await?;
+    }
+    second.until("the nodes are found", |status| status.nodes.len() == 3).await?;
+    assert_eq!(second.status()?.peers, 1);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_moves_is_found_again() -> Result<()> {
+    let mut world = world(3).await?;
+    let client = world.bonded_client(|config| config.channels = 1).await?;
+    let channel = client.busiest()?;
+    let index = world.index_of(channel.node)?;
+    world.nodes[index].crash();
+    world.restart(index).await?;
+
+    client.until_served().await?;
+    assert_eq!(client.busiest()?.id, channel.id);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_cheapest_node_is_chosen_and_none_above_the_highest_price() -> Result<()> {
+    let mut world = world(3).await?;
+    let cheap = world.add_node(STAKE, 5).await?;
+    let (cheap, entrance) = (world.nodes[cheap].address(), world.nodes[0].get()?.net().directory());
+    until_true("it has advertised", || entrance.advert(cheap).is_some()).await?;
+    assert_eq!(world.bonded_client(|config| config.channels = 1).await?.busiest()?.node, cheap);
+
+    let mut miser = world.new_client().await?;
+    miser.config.max_price_wei = 4;
+    miser.start().await?;
+    let names_the_flag = |problem: &String| problem.contains("--max-price");
+    miser.until("it says why it waits", |status| status.problem.as_ref().is_some_and(names_the_flag)).await?;
+    assert!(miser.status()?.channels.is_empty());
+    Ok(())
+}
