@@ -30,7 +30,8 @@ impl Client {
     /// Opens the store and starts to join the swarm. It does not wait for a head or a channel: see [`Self::ready`].
     pub async fn start(config: Config) -> Result<Self, Error> {
         let (store, saved) = Store::open(&config).await?;
-        let heads = Heads::new(&config.network, saved.checkpoint.clone())?;
+        let heads = Heads::new(&config.network, &saved);
+        let trust = heads.trust()?;
         let mut seeds = config.peers.clone();
         seeds.extend(config.network.peers.iter().map(|peer| parse_peer(peer)).collect::<Result<Vec<_>, _>>()?);
         seeds.extend(store.peers().await?);
@@ -48,8 +49,7 @@ impl Client {
             seeds,
             discovery: config.network.discovery,
         };
-        let (net, inbox) = Net::start(swarm, &mut tasks).await?;
-        net.directory().expect_committee(&heads.trusted_checkpoint()?.committee);
+        let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
         let context = Arc::new(Context {
             peers: Peers::new(net.clone()),
             net,

@@ -19,6 +19,22 @@ pub enum Error {
     /// Peers are connected, and no head has had a quorum yet.
     #[error("no trusted head yet: more than half of the committee's stake must sign one")]
     NoHead,
+    /// The checkpoint is served, and no recent head that its committees have signed.
+    #[error(
+        "no trusted head yet: the newest verified beacon block is {age_secs} s old. If this lasts, check the clock, or give another --peer"
+    )]
+    NoBeaconHead {
+        /// The age of the newest verified block.
+        age_secs: u64,
+    },
+    /// Peers were asked for the beacon checkpoint's committee, and none gave it. The text has the last one's reason.
+    #[error(
+        "no peer can serve the network file's checkpoint ({0}). Get a fresh network file from a source that you trust, or renew this one from your own beacon node with `parp-node checkpoint`"
+    )]
+    CheckpointUnserved(String),
+    /// The beacon chain has gone on to a fork after Fulu.
+    #[error("the beacon chain is in a fork that this release cannot follow. Upgrade PARP")]
+    UnknownFork,
     /// The newest trusted head is too old to pass for the latest.
     #[error("the newest trusted head, block {number}, was last confirmed {age_secs} s ago: this client may be cut off")]
     StaleHead {
@@ -29,8 +45,8 @@ pub enum Error {
     },
     /// The committee that this client knows may have withdrawn its stake.
     #[error(
-        "the newest checkpoint is {} hours old and can no longer be trusted. Get a fresh network file from a source that you trust",
-        age_secs / 3600
+        "the newest checkpoint is {} old and can no longer be trusted. Get a fresh network file from a source that you trust, or renew this one from your own node with `parp-node checkpoint`",
+        if *age_secs < 7200 { format!("{age_secs} s") } else { format!("{} hours", age_secs / 3600) }
     )]
     CheckpointExpired {
         /// Its age.

@@ -102,8 +102,7 @@ impl Peers {
         let causes: Vec<String> =
             presence.seed_errors.iter().take(3).map(|(seed, cause)| format!("{seed}: {cause}")).collect();
         // A peer of another network takes the connection, and nothing else.
-        let alone = presence.connected.is_empty()
-            || self.net.directory().attestations().borrow().is_empty() && !causes.is_empty();
+        let alone = presence.connected.is_empty() || !self.net.directory().has_heard_of_heads() && !causes.is_empty();
         alone.then(|| Error::NoPeer(if causes.is_empty() { "none has answered yet".into() } else { causes.join("; ") }))
     }
 
@@ -197,7 +196,7 @@ impl Peers {
                 reader.cover(&targets).map_err(|_| Reason::Unavailable)?;
                 Ok(FreeReply::Nodes(reader.into_used().nodes().cloned().collect()))
             }
-            _ => Err(Reason::Unavailable),
+            other => self.net.directory().beacon().and_then(|beacon| beacon.answer(&other)).ok_or(Reason::Unavailable),
         }
     }
 

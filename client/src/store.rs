@@ -5,6 +5,7 @@
 
 use alloy_primitives::Address;
 use bytes::Bytes;
+use parp_core::beacon::Anchor;
 use parp_core::channel::Consent;
 use parp_core::evidence::Exchange;
 use parp_core::header::Header;
@@ -23,6 +24,8 @@ const SCHEMA: Schema = Schema {
     migrations: &["
         CREATE TABLE state (checkpoint TEXT, recovered INTEGER NOT NULL, day INTEGER NOT NULL, spent TEXT NOT NULL) STRICT;
         INSERT INTO state VALUES (NULL, 0, 0, '0');
+        CREATE TABLE beacon (anchor BLOB) STRICT;
+        INSERT INTO beacon VALUES (NULL);
         CREATE TABLE channels (
             node BLOB NOT NULL, salt INTEGER NOT NULL, consent BLOB,
             spent TEXT NOT NULL, lost TEXT NOT NULL, retired INTEGER NOT NULL, PRIMARY KEY (node, salt)
@@ -49,6 +52,7 @@ pub(crate) struct ChannelRow {
 /// Everything in the store.
 pub(crate) struct Saved {
     pub(crate) checkpoint: Option<Checkpoint>,
+    pub(crate) anchor: Option<Anchor>,
     pub(crate) recovered: bool,
     pub(crate) day: u64,
     pub(crate) spent_that_day: u128,
@@ -78,7 +82,9 @@ impl Store {
             let (checkpoint, recovered, Stored(day), Stored(spent_that_day)): (Option<String>, _, _, _) =
                 db.query_row("SELECT checkpoint, recovered, day, spent FROM state", [], |row| row.try_into())?;
             let distrusted = |row: &Row<'_>| row.try_into().map(|(Stored(node), Stored(until))| (node, until));
+            let anchor: Option<Vec<u8>> = db.query_row("SELECT anchor FROM beacon", [], |row| row.get(0))?;
             Ok(Saved {
+                anchor: readable(anchor.map(|bytes| Anchor::decode(bytes.into())).transpose())?,
                 checkpoint: readable(checkpoint.map(|text| parp_core::text::from_toml(&text)).transpose())?,
                 recovered,
                 day,
@@ -102,6 +108,10 @@ impl Store {
 
     pub(crate) async fn save_checkpoint(&self, checkpoint: &Checkpoint) -> Result<(), StoreError> {
         self.execute("UPDATE state SET checkpoint = ?", (checkpoint.encode(),)).await
+    }
+
+    pub(crate) async fn save_anchor(&self, anchor: &Anchor) -> Result<(), StoreError> {
+        self.execute("UPDATE beacon SET anchor = ?", (anchor.encode().to_vec(),)).await
     }
 
     /// Notes that every node was searched for channels that this store does not know.

@@ -9,7 +9,7 @@ use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::Multiaddr;
 
-use crate::Backend;
+use crate::{Backend, BeaconApi};
 
 /// A node's settings. Start from [`Config::new`].
 #[derive(Debug, Clone)]
@@ -21,6 +21,8 @@ pub struct Config {
     pub key: Key,
     /// The execution client.
     pub backend: Backend,
+    /// The beacon node whose heads are relayed, on a network whose heads come from the beacon chain.
+    pub beacon: Option<BeaconApi>,
     /// Where the store is.
     pub data_dir: PathBuf,
     /// Where to accept connections.
@@ -46,6 +48,7 @@ impl Config {
             network,
             key,
             backend,
+            beacon: None,
             data_dir,
             listen: Vec::new(),
             external_addresses: Vec::new(),

@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 use parp_net::StartError;
 use parp_net::host::{Exit, StoreError};
 
-use crate::{BackendError, SendError};
+use crate::{BackendError, BeaconError, SendError};
 
 /// Why a node, or a step of its operator, has failed.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +20,12 @@ pub enum Error {
         /// What it did.
         cause: BackendError,
     },
+    /// The beacon node failed.
+    #[error(transparent)]
+    Beacon(#[from] BeaconError),
+    /// A beacon node was given, and the network has no use for one.
+    #[error("this network's heads come from a stake quorum, and not from a beacon chain. Leave out --beacon-url")]
+    NeedlessBeacon,
     /// The backend follows another chain than the network's.
     #[error(
         "the backend is on chain {found}, and the network is on chain {expected}. Give another --backend or --network"
@@ -57,10 +63,13 @@ impl Error {
         match self {
             Self::Backend { cause: BackendError::Url, .. } | Self::WrongChain { .. } => Exit::Input,
             Self::Backend { .. } | Self::NoContract(_) | Self::Send(SendError::Backend(_)) => Exit::Unavailable,
+            Self::Beacon(BeaconError::Failed { cause: BackendError::Url, .. } | BeaconError::WrongChain(_))
+            | Self::NeedlessBeacon => Exit::Input,
+            Self::Beacon(BeaconError::Failed { .. }) => Exit::Unavailable,
             Self::Send(SendError::Unfunded(_)) => Exit::Unfunded,
             Self::Store(error) => error.into(),
             Self::Swarm(error) => error.into(),
-            Self::NoStakers | Self::Send(_) | Self::Task(_) => Exit::Failed,
+            Self::Beacon(BeaconError::UnknownFork) | Self::NoStakers | Self::Send(_) | Self::Task(_) => Exit::Failed,
         }
     }
 }

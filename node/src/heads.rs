@@ -6,25 +6,44 @@ use std::time::Duration;
 use parp_core::call::Target;
 use parp_core::network::Heads;
 use parp_core::quorum::Attestation;
-use parp_net::SyncError;
 use parp_net::host::{StoreError, now_ms, now_secs};
+use parp_net::{Beacon, SyncError, Trust};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::BackendError;
 use crate::book::store;
 use crate::context::{Context, Outage};
+use crate::{BackendError, Config, Error};
 
 const SYNC_CHECK: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(500);
 /// The duty to sign is stored this far ahead, in seconds, so that it is written rarely.
 const DUTY_STEP: u64 = 600;
 
-/// Polls the head, and attests to it.
+/// Whose heads the node passes on. It checks the beacon node, if there is one.
+pub(crate) async fn trust(config: &Config) -> Result<Trust, Error> {
+    match (&config.network.heads, &config.beacon) {
+        (Heads::StakeQuorum(quorum), None) => Ok(Trust::Quorum(quorum.checkpoint.committee.clone())),
+        (Heads::StakeQuorum(_), Some(_)) => Err(Error::NeedlessBeacon),
+        (Heads::Beacon(settings), api) => {
+            if let Some(api) = api {
+                api.check_chain(&settings.chain).await?;
+            }
+            Ok(Trust::Beacon(Beacon::new(settings.clone(), None).into()))
+        }
+    }
+}
+
+/// Polls the head, and attests to it if the network has a stake quorum.
 pub(crate) async fn follow(context: &Context) {
-    let Heads::StakeQuorum(quorum) = &context.config.network.heads;
+    let quorum = if let Heads::StakeQuorum(quorum) = &context.config.network.heads { Some(quorum) } else { None };
     let key = &context.config.key;
-    let founder = quorum.checkpoint.committee.has(key.address());
-    let repeat = Duration::from_secs(quorum.max_age_secs.get().into()) / 4;
+    let has_duty = || {
+        quorum.is_some_and(|quorum| {
+            quorum.checkpoint.committee.has(key.address())
+                || now_secs() < context.signs_heads_until.load(Ordering::Relaxed)
+        })
+    };
+    let repeat = quorum.map_or(Duration::MAX, |quorum| Duration::from_secs(quorum.max_age_secs.get().into()) / 4);
     let mut last: Option<(Attestation, Instant)> = None;
     let mut synced_at: Option<Instant> = None;
     let mut outage = Outage::of("head");
@@ -34,7 +53,7 @@ pub(crate) async fn follow(context: &Context) {
             context.prover.archive().keep_header(&head);
             let due =
                 last.as_ref().is_none_or(|(last, at)| last.header().hash() != head.hash() || at.elapsed() >= repeat);
-            if due && (founder || now_secs() < context.signs_heads_until.load(Ordering::Relaxed)) {
+            if due && has_duty() {
                 let time_ms = now_ms().max(last.as_ref().map_or(0, |(last, _)| last.time_ms() + 1));
                 let attestation = Attestation::sign(context.deployment(), key, head.clone(), time_ms);
                 context.net.attest(&attestation).await;

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use parp_contracts::deposits::rewardOfCall;
+use parp_core::refusal::Reason;
 use parp_core::text::printable;
 use parp_core::units::format_wei;
-use parp_net::{Presence, Reachability};
+use parp_net::{Beacon, Presence, Reachability};
 use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
@@ -46,6 +47,8 @@ pub(crate) enum Trouble {
          Nethermind --Pruning.PruningBoundary or Besu --bonsai-historical-block-limit"
     )]
     NarrowWindow(u64),
+    #[error("the node has no recent beacon head to pass on to clients: give a synced beacon node as --beacon-url")]
+    NoBeaconHead,
 }
 
 /// The node's ether outside its channels and its stake, in wei.
@@ -83,7 +86,11 @@ pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> 
     let window = context.proof_window.load(Ordering::Relaxed);
     let narrow = window < NARROW_WINDOW.min(context.head().number.saturating_sub(2));
     let swarm = swarm_trouble(&context.net.presence().borrow());
-    [refusal.map(|refusal| Trouble::Refusing(refusal.detail)), standing, swarm, low_gas]
+    let stale = |beacon: &Beacon| beacon.age_secs() > beacon.settings().max_age_secs.get().into();
+    // A node that has just started has had no time to catch up.
+    let settled_in = context.running_since.is_some_and(|since| since.elapsed() >= PAUSE);
+    let beacon = (settled_in && context.net.directory().beacon().is_some_and(stale)).then_some(Trouble::NoBeaconHead);
+    [refusal.map(|refusal| Trouble::Refusing(refusal.detail)), standing, swarm, beacon, low_gas]
         .into_iter()
         .flatten()
         .chain(narrow.then_some(Trouble::NarrowWindow(window)))
@@ -115,6 +122,9 @@ pub(crate) async fn warn_operator(context: &Context) {
 
 /// Notes the height that the backend should have reached, since one that has stalled reports no sync.
 pub(crate) async fn follow_committee(context: &Context) {
+    if let Some(beacon) = context.net.directory().beacon() {
+        return follow_beacon(context, beacon).await;
+    }
     loop {
         let directory = context.net.directory();
         let committee = directory.registry().and_then(|registry| registry.committee());
@@ -123,6 +133,17 @@ pub(crate) async fn follow_committee(context: &Context) {
         let reached = reached_by_half(members.map(|member| (height(member.node), member.stake)).collect());
         sleep(PAUSE).await;
         context.due_height.store(reached, Ordering::Relaxed);
+    }
+}
+
+/// A beacon head has no height, so a backend that lacks it is taken to be one block short.
+async fn follow_beacon(context: &Context, beacon: &Beacon) {
+    loop {
+        let signed = beacon.follower().borrow().as_ref().map(|follower| follower.head().hash);
+        sleep(PAUSE).await;
+        let Some(hash) = signed else { continue };
+        let lags = context.prover.header(hash).await.is_err_and(|refusal| refusal.reason == Reason::UnknownBlock);
+        context.due_height.store(if lags { context.head().number + 1 } else { 0 }, Ordering::Relaxed);
     }
 }
 

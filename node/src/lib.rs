@@ -5,6 +5,7 @@
 
 mod advertiser;
 mod backend;
+mod beacon;
 mod book;
 #[doc(hidden)]
 pub mod cli;
@@ -26,6 +27,7 @@ mod startup;
 mod watchtower;
 
 pub use backend::{Backend, BackendError};
+pub use beacon::{BeaconApi, BeaconError};
 pub use config::Config;
 pub use error::Error;
 pub use node::{ChannelStatus, Node, Status};

@@ -9,7 +9,7 @@ use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
 use parp_core::ledger::Till;
-use parp_core::network::{Discovery, Heads};
+use parp_core::network::Discovery;
 use parp_core::registry::Entry;
 use parp_net::host::Database;
 use parp_net::{Inbox, Multiaddr, Net, parse_peer};
@@ -19,7 +19,7 @@ use tokio::time::Instant;
 
 use crate::book::{Book, store};
 use crate::context::Context;
-use crate::{Config, Error, Prover, Sender, advertiser, heads, health, service, startup, watchtower};
+use crate::{Config, Error, Prover, Sender, advertiser, beacon, heads, health, service, startup, watchtower};
 
 /// Backend calls under way for heads, the registry and the watchtower, and as many again for transactions.
 const OWN_CALLS: usize = 8;
@@ -91,7 +91,7 @@ impl Node {
                 $set.spawn(async move { $task(&context).await.into() });
             })*};
         }
-        spawn!(tasks: heads::follow, watchtower::watch, watchtower::act, advertiser::advertise);
+        spawn!(tasks: heads::follow, beacon::follow, watchtower::watch, watchtower::act, advertiser::advertise);
         spawn!(tasks: health::warn_operator, health::follow_committee);
         spawn!(vital: heads::follow_registry, advertiser::remember_peers, write_book);
         Ok(Self { context, tasks, vital })
@@ -191,9 +191,7 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
             ..swarm_config(&config, Vec::new())
         },
     };
-    let (net, inbox) = Net::start(swarm, tasks).await?;
-    let Heads::StakeQuorum(quorum) = &network.heads;
-    net.directory().expect_committee(&quorum.checkpoint.committee);
+    let (net, inbox) = Net::start_trusting(swarm, Some(heads::trust(&config).await?), tasks).await?;
 
     let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
     let context = Arc::new(Context {

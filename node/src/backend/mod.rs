@@ -102,14 +102,8 @@ pub struct Backend {
 impl Backend {
     /// The execution client at `url`. Nothing is sent yet.
     pub fn new(url: &str) -> Result<Self, Error> {
-        let unusable = |cause| Error::Backend { origin: "the given address".into(), cause };
-        let url = Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-        let url = url.ok_or_else(|| unusable(BackendError::Url))?;
-        let builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT);
-        let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
-        // Loading the system's certificates is slow, and fails where there are none.
-        let builder = if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
-        let http = builder.build().map_err(|error| unusable(BackendError::Unreachable(root_cause(error))))?;
+        let (http, url) =
+            http_client(url).map_err(|cause| Error::Backend { origin: "the given address".into(), cause })?;
         let origin = url.origin().ascii_serialization().into();
         // alloy's own transport puts the whole URL into errors and logs, and reads replies of any size.
         let transport =
@@ -158,6 +152,16 @@ impl fmt::Debug for Backend {
     }
 }
 
+pub(crate) fn http_client(url: &str) -> Result<(reqwest::Client, Url), BackendError> {
+    let url = Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    let url = url.ok_or(BackendError::Url)?;
+    let builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT);
+    let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
+    // Loading the system's certificates is slow, and fails where there are none.
+    let builder = if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
+    Ok((builder.build().map_err(|error| BackendError::Unreachable(root_cause(error)))?, url))
+}
+
 fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
     host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
@@ -167,18 +171,24 @@ async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result
     let failed = |error| TransportErrorKind::custom_str(&root_cause(error));
     let body = serde_json::to_vec(&packet).map_err(TransportError::ser_err)?;
     let mut response = request.header("content-type", "application/json").body(body).send().await.map_err(failed)?;
-    let mut body = Vec::new();
-    while let Some(chunk) = response.chunk().await.map_err(failed)? {
-        if body.len() + chunk.len() > MAX_REPLY_BYTES {
-            return Err(TransportErrorKind::custom_str("the reply is too large"));
-        }
-        body.extend_from_slice(&chunk);
-    }
+    let body =
+        read_body(&mut response, MAX_REPLY_BYTES).await.map_err(|cause| TransportErrorKind::custom_str(&cause))?;
     let no_reply = |_| TransportErrorKind::custom_str(&format!("HTTP {} with no JSON-RPC reply", response.status()));
     serde_json::from_slice(&body).map_err(no_reply)
 }
 
-fn root_cause(error: reqwest::Error) -> String {
+pub(crate) async fn read_body(response: &mut reqwest::Response, limit: usize) -> Result<Vec<u8>, String> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(root_cause)? {
+        if body.len() + chunk.len() > limit {
+            return Err("the reply is too large".into());
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body)
+}
+
+pub(crate) fn root_cause(error: reqwest::Error) -> String {
     let error = error.without_url();
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     causes.last().map(ToString::to_string).unwrap_or_default()

@@ -10,7 +10,7 @@ use parp_core::network::Network;
 use parp_core::text::parse_address;
 use parp_net::host::{Exit, Failure, KeyArgs, default_data_dir, read_key, read_network};
 
-use crate::{Backend, Config, startup};
+use crate::{Backend, BeaconApi, Config, Error, startup};
 
 #[derive(Args)]
 pub(super) struct ChainArgs {
@@ -28,6 +28,19 @@ impl ChainArgs {
         let (network, backend) = (read_network(&self.network)?, Backend::new(&self.backend)?);
         startup::check_backend(&backend, &network.deployment()).await?;
         Ok((network, backend))
+    }
+}
+
+#[derive(Args)]
+pub(super) struct BeaconArgs {
+    /// A beacon node's API with its light client server on, for a network whose heads come from the beacon chain
+    #[arg(long, value_name = "URL")]
+    beacon_url: Option<String>,
+}
+
+impl BeaconArgs {
+    pub(super) fn api(&self) -> Result<Option<BeaconApi>, Error> {
+        Ok(self.beacon_url.as_deref().map(BeaconApi::new).transpose()?)
     }
 }
 

@@ -5,30 +5,35 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 use clap::{Args, ValueEnum};
+use parp_core::beacon::Settings;
 use parp_core::chain::{Chain, Fork};
 use parp_core::digest::Deployment;
-use parp_core::network::{Discovery, Heads, Network};
+use parp_core::network::{Discovery, Heads, Network, StakeQuorum};
+use parp_core::presets::Preset;
 use parp_core::text::parse_address;
 use parp_core::units::{ETHER, format_wei, parse_wei};
-use parp_net::host::{Exit, Failure, KeyArgs, waiting_for, write_network};
+use parp_net::host::{Exit, Failure, KeyArgs, read_network, waiting_for, write_network};
 use parp_net::{Multiaddr, parse_peer};
 use serde_json::json;
 
 use super::Output;
-use super::args::{ChainArgs, OwnerArgs, parse_secs};
+use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
 use super::output::{Lines, span};
 use super::stake::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
-use crate::{Backend, Sender, startup};
+use crate::{Backend, Error, Sender, startup};
 
 /// The deposit module takes nothing below these.
 const LOWEST_MIN_STAKE: u128 = ETHER / 1_000;
 const SHORTEST_UNBONDING_SECS: u32 = 3_600;
+const QUORUM_MAX_AGE_SECS: NonZeroU32 = NonZeroU32::new(60).unwrap();
 
 #[derive(Args)]
 pub(super) struct Deploy {
     #[command(flatten)]
     chain: ChainArgs,
+    #[command(flatten)]
+    beacon: BeaconArgs,
     #[command(flatten)]
     key: KeyArgs,
     #[command(flatten)]
@@ -56,7 +61,7 @@ struct TermsArgs {
     /// The least that a node stakes. A witness gets a tenth, which should be well above the gas of a fraud proof
     #[arg(long, value_name = "AMOUNT", default_value = "1ether", value_parser = parse_min_stake)]
     min_stake: u128,
-    /// How long a leaving node stays slashable. A checkpoint lasts half as long
+    /// How long a leaving node stays slashable. A stake quorum's checkpoint lasts half as long
     #[arg(long, value_name = "TIME", default_value = "14d", value_parser = parse_unbonding_delay)]
     unbonding_delay: u32,
     /// How long a node has to answer a client's close, and so how long it may be down
@@ -76,16 +81,16 @@ struct ProfileArgs {
     /// Further ways to find peers. Repeatable
     #[arg(long, value_name = "WAY")]
     discovery: Vec<Way>,
-    /// The rules that the chain has had from its first block. For a chain with a history, edit the file's forks
+    /// The rules that the chain has had from its first block. Mainnet, Sepolia and Hoodi get their own. For another chain with a history, edit the file's forks
     #[arg(long, default_value = "osaka", value_parser = parse_fork)]
     fork: Fork,
-    /// Clients serve no head that the committee has not signed for this long
-    #[arg(long, value_name = "TIME", default_value = "1m", value_parser = parse_max_age)]
-    max_head_age: NonZeroU32,
-    /// How many blocks `safe` is behind `latest`
+    /// Clients serve no head that the committee has not signed for this long [default: 1m, or 2m with --beacon-url]
+    #[arg(long, value_name = "TIME", value_parser = parse_max_age)]
+    max_head_age: Option<NonZeroU32>,
+    /// How many blocks `safe` is behind `latest`, with a stake quorum
     #[arg(long, value_name = "BLOCKS", default_value_t = 32)]
     safe_depth: u64,
-    /// How many blocks `finalized` is behind `latest`
+    /// How many blocks `finalized` is behind `latest`, with a stake quorum
     #[arg(long, value_name = "BLOCKS", default_value_t = 64)]
     finalized_depth: u64,
 }
@@ -105,6 +110,8 @@ pub(super) struct Checkpoint {
     #[command(flatten)]
     chain: ChainArgs,
     #[command(flatten)]
+    beacon: BeaconArgs,
+    #[command(flatten)]
     output: Output,
 }
 
@@ -114,6 +121,10 @@ impl Deploy {
         ensure_new(&self.chain.network)?;
         let backend = Backend::new(&self.chain.backend)?;
         let chain_id = backend.chain_id().await.map_err(|cause| backend.blame(cause))?;
+        let beacon = match self.beacon.api()? {
+            Some(api) => Some(waiting_for("the beacon node", api.settings(chain_id)).await.map_err(Error::from)?),
+            None => None,
+        };
         let (key, owner_key) = (self.key.read()?, self.owner.read()?);
         ensure_apart(key.address(), owner_key.address())?;
         let stake = self.amount.unwrap_or(self.terms.min_stake);
@@ -137,7 +148,11 @@ impl Deploy {
             owner.give_gas(key.address(), self.gas).await?;
         }
 
-        let network = operator::network(&backend, &deployment, self.profile.profile(chain_id)).await?;
+        let max_age = self.profile.max_head_age;
+        let mut network = operator::network(&backend, &deployment, self.profile.profile(chain_id)).await?;
+        if let Some(beacon) = beacon {
+            network.heads = Heads::Beacon(Settings { max_age_secs: max_age.unwrap_or(beacon.max_age_secs), ..beacon });
+        }
         publish(&self.chain.network, &network, &self.output)
     }
 }
@@ -165,10 +180,10 @@ impl ProfileArgs {
         let [mdns, upnp, dns] = [Way::Mdns, Way::Upnp, Way::Dns].map(|way| self.discovery.contains(&way));
         Profile {
             name: self.name,
-            chain: Chain::always(chain_id, self.fork),
+            chain: Preset::of_chain(chain_id).map_or_else(|| Chain::always(chain_id, self.fork), |preset| preset.chain),
             peers: self.peer.iter().map(ToString::to_string).collect(),
             discovery: Discovery { mdns, upnp, dns },
-            max_age_secs: self.max_head_age,
+            max_age_secs: self.max_head_age.unwrap_or(QUORUM_MAX_AGE_SECS),
             safe_depth: self.safe_depth,
             finalized_depth: self.finalized_depth,
         }
@@ -177,36 +192,57 @@ impl ProfileArgs {
 
 impl Checkpoint {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let (mut network, backend) = self.chain.connect().await?;
+        let mut network = read_network(&self.chain.network)?;
         let deployment = network.deployment();
-        let Heads::StakeQuorum(quorum) = &mut network.heads;
-        quorum.checkpoint = waiting_for("the backend", operator::checkpoint(&backend, &deployment)).await?;
+        match (&mut network.heads, self.beacon.api()?) {
+            (Heads::StakeQuorum(quorum), None) => {
+                let backend = Backend::new(&self.chain.backend)?;
+                quorum.checkpoint = waiting_for("the backend", operator::checkpoint(&backend, &deployment)).await?;
+            }
+            (Heads::StakeQuorum(_), Some(_)) => return Err(Error::NeedlessBeacon.into()),
+            (Heads::Beacon(settings), Some(api)) => {
+                let renewal = api.renew(deployment.chain_id(), settings);
+                *settings = waiting_for("the beacon node", renewal).await.map_err(Error::from)?;
+            }
+            (Heads::Beacon(_), None) => {
+                return Err(
+                    Exit::Input.because("this network's checkpoint comes from a beacon node: give --beacon-url")
+                );
+            }
+        }
         publish(&self.chain.network, &network, &self.output)
     }
 }
 
 fn publish(path: &Path, network: &Network, output: &Output) -> Result<(), Failure> {
     write_network(path, network)?;
-    let Heads::StakeQuorum(quorum) = &network.heads;
-    let (deployment, checkpoint, lifetime) =
-        (network.deployment(), &quorum.checkpoint, network.checkpoint_lifetime_secs());
-    let members = checkpoint.committee.members().len();
+    let (deployment, lifetime) = (network.deployment(), network.checkpoint_lifetime_secs());
+    let (checkpoint, words) = match &network.heads {
+        Heads::StakeQuorum(StakeQuorum { checkpoint, .. }) => {
+            let (number, members) = (checkpoint.number, checkpoint.committee.members().len());
+            let expires_at = checkpoint.time + lifetime;
+            (
+                json!({ "number": number, "hash": checkpoint.hash, "committee": members, "expires_at": expires_at }),
+                format!("block {number}, with a committee of {members}"),
+            )
+        }
+        Heads::Beacon(Settings { checkpoint, chain, .. }) => {
+            let (slot, root) = (checkpoint.slot, checkpoint.root);
+            let expires_at = chain.time_of(slot).saturating_add(lifetime);
+            (json!({ "slot": slot, "root": root, "expires_at": expires_at }), format!("beacon slot {slot}, {root}"))
+        }
+    };
     let json = json!({
         "network": path.to_string_lossy(),
         "fraud_proofs": deployment.fraud_proofs(),
         "deposits": deployment.deposits(),
         "channels": deployment.channels(),
-        "checkpoint": {
-            "number": checkpoint.number,
-            "hash": checkpoint.hash,
-            "committee": members,
-            "expires_at": checkpoint.time + lifetime,
-        },
+        "checkpoint": checkpoint,
     });
     let text = Lines::default()
         .with("Written", path.display())
         .with("Contracts", format_args!("{} on chain {}", deployment.fraud_proofs(), network.chain.id))
-        .with("Checkpoint", format_args!("block {}, with a committee of {members}", checkpoint.number))
+        .with("Checkpoint", words)
         .with("Good for", format_args!("{}. `parp-node checkpoint` renews it", span(lifetime)));
     output.print(json, text)
 }

@@ -9,7 +9,7 @@ use parp_core::units::parse_wei;
 use parp_net::host::{Failure, Signals, waiting_for};
 use parp_net::{Inbox, Multiaddr, parse_peer};
 
-use super::args::{NodeArgs, parse_time};
+use super::args::{BeaconArgs, NodeArgs, parse_time};
 use crate::page::Page;
 use crate::{Config, Node};
 
@@ -22,6 +22,8 @@ pub const STATUS_PAGE: &str = "status page at ";
 pub(super) struct Run {
     #[command(flatten)]
     node: NodeArgs,
+    #[command(flatten)]
+    beacon: BeaconArgs,
     /// How often to ask the backend for its head
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = parse_time)]
     poll_interval: Duration,
@@ -81,6 +83,7 @@ impl Run {
     fn config(self) -> Result<Config, Failure> {
         let with = |prices: Prices, (kind, wei): &(String, u64)| prices.with(kind, *wei).unwrap_or(prices);
         Ok(Config {
+            beacon: self.beacon.api()?,
             listen: self.swarm.listen,
             external_addresses: self.swarm.external_address,
             peers: self.swarm.peer,

@@ -13,12 +13,13 @@ use parp_core::key::Signature;
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::units::format_wei;
 use parp_net::host::now_secs;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::relay;
 use super::witness::Witness;
-use crate::Prover;
 use crate::context::Context;
+use crate::{Prover, beacon};
 
 /// How long a consent can be used, in seconds.
 const CONSENT_LIFETIME: u64 = 600;
@@ -31,6 +32,7 @@ pub(super) struct Free {
     pub(super) context: Arc<Context>,
     pub(super) prover: Prover,
     pub(super) witness: Arc<Witness>,
+    pub(super) beacon_calls: Semaphore,
 }
 
 impl Free {
@@ -40,6 +42,9 @@ impl Free {
             FreeRequest::Hello => Ok(self.context.net.directory().greeting()),
             FreeRequest::Headers(hash, count) => self.headers(hash, count).await,
             FreeRequest::Proofs(hash, targets) => self.proofs(hash, &targets).await,
+            FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => {
+                beacon::answer(&self.context, &self.beacon_calls, &request).await
+            }
             FreeRequest::Handshake(parties, budget) => self.handshake(parties, budget),
             FreeRequest::Bind(parties, consent) => self.bind(parties, *consent).await,
             FreeRequest::Close(parties, signature) => self.close(parties, signature).await,

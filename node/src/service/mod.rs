@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parp_net::{Inbound, Inbox, PeerId};
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 use self::free::Free;
@@ -38,6 +38,7 @@ pub(crate) fn start(context: &Arc<Context>, inbox: Inbox, witness_share: u16, ta
             context: context.clone(),
             prover: context.prover.lane(limits.backend_calls),
             witness: witness.clone(),
+            beacon_calls: Semaphore::new(crate::beacon::CALLS),
         });
         tasks.spawn(drain(queue, limits.requests, move |_, request| free.clone().answer(request)));
     }

@@ -4,6 +4,7 @@ use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 
 use crate::WireError;
+use crate::beacon::{Bootstrap, Update};
 use crate::call::Target;
 use crate::channel::{Consent, Parties};
 use crate::header::Header;
@@ -14,7 +15,7 @@ use crate::trie::Node;
 use crate::wire::pb::{self, free_request::Kind as Wire};
 use crate::wire::{self, FEW_FIELDS};
 
-/// A free request. Any peer answers the first three, and only nodes the others.
+/// A free request. Any peer answers the first five, and only nodes the others.
 #[derive(Debug, Clone, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum FreeRequest {
@@ -24,6 +25,10 @@ pub enum FreeRequest {
     Headers(B256, u32),
     /// Asks for proofs, at a block, of the PARP contracts and of one other account.
     Proofs(B256, Vec<Target>),
+    /// Asks for the bootstrap of the beacon block with this root.
+    Bootstrap(B256),
+    /// Asks for an update from this period of the beacon chain that names the next committee.
+    Committee(u64),
     /// Asks for consent to a channel with this budget.
     Handshake(Parties, u128),
     /// Shows the node an opened channel and its own consent, so that it need keep nothing about strangers.
@@ -57,7 +62,7 @@ pub struct Draft {
 pub enum FreeReply {
     /// To a hello. The receiver checks each item as it checks gossip.
     Greeting {
-        /// Encoded attestations.
+        /// Encoded attestations, or on a beacon network updates.
         attestations: Vec<Bytes>,
         /// Encoded adverts.
         adverts: Vec<Bytes>,
@@ -66,6 +71,10 @@ pub enum FreeReply {
     Headers(Vec<Header>),
     /// Trie nodes in no order.
     Nodes(Vec<Node>),
+    /// Not yet checked against its root.
+    Bootstrap(Box<Bootstrap>),
+    /// To a request for a committee. Not yet verified.
+    Update(Box<Update>),
     /// To a handshake.
     Consent(Box<Consent>),
     /// The node's signature of a release at what it has served, which is nothing if there is no standing.
@@ -109,6 +118,8 @@ impl FreeRequest {
             }),
             Self::Relay(transaction) => Wire::Relay(transaction.clone()),
             Self::Report(input) => Wire::Report(input.clone()),
+            Self::Bootstrap(root) => Wire::Bootstrap(wire::copy(root)),
+            Self::Committee(period) => Wire::Committee(*period),
         };
         wire::encode(&pb::FreeRequest { kind: Some(kind) })
     }
@@ -134,6 +145,8 @@ impl FreeRequest {
             }),
             Wire::Relay(transaction) => Self::Relay(transaction),
             Wire::Report(input) => Self::Report(input),
+            Wire::Bootstrap(root) => Self::Bootstrap(wire::hash(&root)?),
+            Wire::Committee(period) => Self::Committee(period),
         }))
     }
 }
@@ -148,6 +161,8 @@ impl FreeReply {
             }
             Self::Headers(headers) => message.items = headers.iter().map(|header| header.raw().clone()).collect(),
             Self::Nodes(nodes) => message.items = nodes.iter().map(|node| node.rlp().clone()).collect(),
+            Self::Bootstrap(bootstrap) => message.items = vec![bootstrap.encode()],
+            Self::Update(update) => message.items = vec![update.encode()],
             Self::Consent(consent) => message.consent = Some(consent.to_wire()),
             Self::Release(standing, signature) => {
                 let standing = standing.as_ref().map(|standing| standing.to_wire());
@@ -178,6 +193,8 @@ impl FreeReply {
                 Self::Headers(wire::required(linked.then_some(headers), "chain of headers")?)
             }
             FreeRequest::Proofs(..) => Self::Nodes(message.items.into_iter().map(Node::new).collect()),
+            FreeRequest::Bootstrap(_) => Self::Bootstrap(Bootstrap::decode(only(message.items)?)?.into()),
+            FreeRequest::Committee(_) => Self::Update(Update::decode(only(message.items)?)?.into()),
             FreeRequest::Handshake(..) => Self::Consent(Consent::from_wire(message.consent)?.into()),
             FreeRequest::Close(parties, _) => {
                 let release = wire::required(message.release, "release")?;
@@ -192,4 +209,8 @@ impl FreeReply {
             FreeRequest::Bind(..) | FreeRequest::Relay(_) | FreeRequest::Report(_) => Self::Done,
         }))
     }
+}
+
+fn only(mut items: Vec<Bytes>) -> Result<Bytes, WireError> {
+    wire::required(items.pop().filter(|_| items.is_empty()), "number of items")
 }

@@ -3,6 +3,7 @@
 //! Nothing here does I/O or reads a clock: the caller passes the bytes and the time.
 
 pub mod advert;
+pub mod beacon;
 pub mod call;
 pub mod chain;
 pub mod channel;
@@ -16,6 +17,7 @@ pub mod ledger;
 pub mod limits;
 pub mod lookup;
 pub mod network;
+pub mod presets;
 pub mod quorum;
 pub mod refusal;
 pub mod registry;

@@ -32,6 +32,10 @@ pub const MAX_HEADERS: u32 = 128;
 pub const MAX_ADDRESSES: usize = 16;
 /// Adverts, and also attestations, in the reply to a hello.
 pub const MAX_GREETING_ITEMS: usize = 64;
+/// A bootstrap or an update of the beacon chain. A committee takes 24,624 bytes of it.
+pub const MAX_BEACON_BYTES: usize = 32 << 10;
+/// Hashes in one of its branches. Today's have 9 at most.
+pub const MAX_BEACON_BRANCH: usize = 16;
 /// Characters that are kept of a peer's explanation.
 pub const MAX_DETAIL_CHARS: usize = 400;
 

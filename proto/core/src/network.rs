@@ -3,6 +3,7 @@
 use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
 
+use crate::beacon;
 use crate::chain::Chain;
 use crate::digest::Deployment;
 use crate::quorum::Committee;
@@ -64,6 +65,8 @@ pub struct Discovery {
 pub enum Heads {
     /// The largest stakes sign heads.
     StakeQuorum(StakeQuorum),
+    /// The beacon chain's sync committees sign heads.
+    Beacon(beacon::Settings),
 }
 
 /// The settings of heads by stake quorum.
@@ -130,15 +133,21 @@ impl Network {
         Deployment::new(self.chain.id, self.contracts.fraud_proofs)
     }
 
-    /// How long a checkpoint can be trusted: half the unbonding delay, so that its committee still has its stake.
+    /// How long a checkpoint can be trusted. For a stake quorum that is half the unbonding delay, so that its
+    /// committee still has its stake.
     pub fn checkpoint_lifetime_secs(&self) -> u64 {
-        u64::from(self.contracts.unbonding_delay_secs) / 2
+        match &self.heads {
+            Heads::StakeQuorum(_) => u64::from(self.contracts.unbonding_delay_secs) / 2,
+            Heads::Beacon(beacon) => beacon.checkpoint_lifetime_secs.get().into(),
+        }
     }
 
     /// How deep a block must be before a reorg is no longer expected to undo it.
     pub fn finalized_depth(&self) -> u64 {
         match &self.heads {
             Heads::StakeQuorum(quorum) => quorum.finalized_depth,
+            // A block waits an epoch at most for a checkpoint, which takes two more to be final.
+            Heads::Beacon(beacon) => 3 * u64::from(beacon.chain.slots_per_epoch.get()),
         }
     }
 }

@@ -16,8 +16,8 @@ use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
 use crate::host::{now_ms, now_secs};
-use crate::identity;
 use crate::rate::{Bucket, Rate};
+use crate::{Beacon, identity};
 
 /// How far a signer's clock may be ahead of ours, in seconds.
 const CLOCK_SKEW: u64 = 10;
@@ -36,6 +36,15 @@ pub(crate) enum Admission {
     Unstaked,
 }
 
+/// Whose heads a peer keeps and passes on.
+#[derive(Debug, Clone)]
+pub enum Trust {
+    /// Those of staked nodes, and of this committee before any stake is proven.
+    Quorum(Committee),
+    /// Those of the beacon chain's sync committees.
+    Beacon(Arc<Beacon>),
+}
+
 /// The nodes of the network. Only stakers have entries, so its size is paid for in deposits.
 pub struct Directory {
     own: Option<Address>,
@@ -43,6 +52,7 @@ pub struct Directory {
     adverts: watch::Sender<AddressMap<Listed>>,
     attestations: watch::Sender<AddressMap<Attestation>>,
     signers: Mutex<Signers>,
+    beacon: Option<Arc<Beacon>>,
 }
 
 #[derive(Clone)]
@@ -59,14 +69,31 @@ struct Signers {
 }
 
 impl Directory {
-    pub(crate) fn new(own: Option<Address>) -> Self {
-        Self {
+    pub(crate) fn new(own: Option<Address>, trust: Option<Trust>) -> Self {
+        let mut directory = Self {
             own,
             registry: Default::default(),
             adverts: Default::default(),
             attestations: Default::default(),
             signers: Mutex::default(),
+            beacon: None,
+        };
+        match trust {
+            Some(Trust::Quorum(committee)) => directory.expect_committee(&committee),
+            Some(Trust::Beacon(beacon)) => directory.beacon = Some(beacon),
+            None => {}
         }
+        directory
+    }
+
+    /// What is verified of the beacon chain, on a network whose heads come from it.
+    pub fn beacon(&self) -> Option<&Beacon> {
+        self.beacon.as_deref()
+    }
+
+    /// Whether any peer has spoken of this network's heads.
+    pub fn has_heard_of_heads(&self) -> bool {
+        self.beacon().map_or_else(|| !self.attestations.borrow().is_empty(), Beacon::has_had_a_reply)
     }
 
     /// The registry as it was last proven, once it has been.
@@ -197,7 +224,10 @@ impl Directory {
             self.adverts().into_iter().partition(|advert| Some(advert.node()) == self.own);
         let others = others.into_iter().choose_multiple(&mut rand::rng(), GREETING_ADVERTS);
         FreeReply::Greeting {
-            attestations: attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect(),
+            attestations: match self.beacon() {
+                Some(beacon) => beacon.newest(),
+                None => attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect(),
+            },
             adverts: own.iter().chain(&others).map(Advert::encode).collect(),
         }
     }

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId};
 use parp_core::WireError;
 use parp_core::advert::Advert;
+use parp_core::beacon::{Rejection, Update};
 use parp_core::digest::Deployment;
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::key::Key;
@@ -22,7 +23,7 @@ use crate::behaviour::Topic;
 use crate::directory::Admission;
 use crate::driver::{Command, Driver, Service};
 use crate::traffic::Meter;
-use crate::{Directory, Traffic, identity, join, validator};
+use crate::{Directory, Traffic, Trust, identity, join, validator};
 
 /// How to join the swarm.
 #[derive(Debug, Clone)]
@@ -144,7 +145,16 @@ struct Shared {
 impl Net {
     /// Listens, and joins the swarm. It runs until `tasks` is dropped.
     pub async fn start(config: Config, tasks: &mut JoinSet<()>) -> Result<(Self, Inbox), StartError> {
-        let directory = Arc::new(Directory::new(config.serving_key.as_ref().map(Key::address)));
+        Self::start_trusting(config, None, tasks).await
+    }
+
+    /// Like [`Self::start`], for a peer that follows heads from its first message on.
+    pub async fn start_trusting(
+        config: Config,
+        trust: Option<Trust>,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<(Self, Inbox), StartError> {
+        let directory = Arc::new(Directory::new(config.serving_key.as_ref().map(Key::address), trust));
         let presence = watch::Sender::default();
         let (mut driver, ends) = Driver::new(&config, directory.clone(), presence.clone())?;
         for address in &config.listen {
@@ -262,6 +272,15 @@ impl Net {
     pub async fn attest(&self, attestation: &Attestation) {
         self.directory().admit_attestation(attestation);
         self.publish(Topic::Heads, attestation.encode()).await;
+    }
+
+    /// Verifies an update from this node's own beacon node, and gossips it if it moves the head or finality.
+    pub async fn announce(&self, update: &Update) -> Result<(), Rejection> {
+        let news = self.directory().beacon().map(|beacon| beacon.apply(update)).transpose()?.unwrap_or_default();
+        if news.head || news.finality {
+            self.publish(Topic::Heads, Update { next_committee: None, ..update.clone() }.encode()).await;
+        }
+        Ok(())
     }
 
     /// Puts this node's advert into the DHT, and gossips it if it is `news`: a renewal need not reach everyone.

@@ -4,6 +4,7 @@
 //! is checked against the proven registry before it enters the [`Directory`], the routing table or gossip.
 
 mod archive;
+mod beacon;
 mod behaviour;
 mod codec;
 mod directory;
@@ -18,8 +19,9 @@ mod traffic;
 mod validator;
 
 pub use archive::{Archive, SyncError};
+pub use beacon::Beacon;
 pub use behaviour::Topic;
-pub use directory::{Changes, Directory};
+pub use directory::{Changes, Directory, Trust};
 pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
 pub use identity::{node_of, peer_of};
 pub use join::{BadPeer, SAMPLE, parse_peer};

@@ -1,4 +1,4 @@
-//! Checks adverts and attestations off the swarm's task, since each takes a signature recovery.
+//! Checks adverts and heads off the swarm's task, since each has a signature.
 
 use bytes::Bytes;
 use libp2p::PeerId;
@@ -31,7 +31,10 @@ pub(crate) async fn run(net: Net, mut unchecked: mpsc::Receiver<Unchecked>) {
 
 pub(crate) async fn admit(net: &Net, topic: Topic, bytes: Bytes) -> Result<Admission, WireError> {
     match topic {
-        Topic::Heads => Ok(net.directory().admit_attestation(&Attestation::decode(net.deployment(), bytes)?)),
+        Topic::Heads => match net.directory().beacon() {
+            Some(beacon) => beacon.admit(bytes),
+            None => Ok(net.directory().admit_attestation(&Attestation::decode(net.deployment(), bytes)?)),
+        },
         Topic::Adverts => {
             let advert = Advert::decode(net.deployment(), &bytes)?;
             let admission = net.directory().admit_advert(&advert);

@@ -2,6 +2,7 @@
 
 mod conformance;
 mod churn;
+mod beacon;
 mod dispute;
 mod lies;
 mod partition;
@@ -55,6 +56,7 @@ macro_rules! scenarios {
 
 scenarios! {
     conformance: "The test cases of ethereum/execution-apis are answered through a node and a client",
+    beacon: "Clients follow a beacon chain across committees and forks, while most nodes forge heads",
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
     sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",

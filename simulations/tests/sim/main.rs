@@ -1,5 +1,6 @@
 //! The whole system on a real anvil.
 
+mod beacon;
 mod gas;
 mod joining;
 mod promises;

@@ -82,3 +82,24 @@ fn partition() {
 fn reorg() {
     holds("reorg --clients 2");
 }
+
+#[test]
+fn beacon() {
+    let folder = tempfile::tempdir().unwrap();
+    let page = folder.path().join("beacon.html");
+    let report = holds(&format!("beacon --report {}", page.display()));
+    assert!(report["figures"]["forged_heads_refused"].as_u64() >= Some(6), "{report}");
+    let page = std::fs::read_to_string(page).unwrap();
+    assert!(page.contains("<td>most nodes forge heads<td>") && page.contains("<svg"), "{page}");
+}
+
+#[test]
+fn a_report_that_cannot_be_written_is_refused_before_the_run() {
+    let folder = tempfile::tempdir().unwrap();
+    for (path, words) in [(folder.path().to_owned(), "not a folder"), (folder.path().join("a/b.html"), "not found")] {
+        let output =
+            Command::new(env!("CARGO_BIN_EXE_parp-sim")).args(["run", "lies", "--report"]).arg(path).output().unwrap();
+        let error = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && output.stdout.is_empty() && error.contains(words), "{error}");
+    }
+}

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use parp_core::advert::Advert;
+use parp_core::beacon::{Bootstrap, Follower, Update};
 use parp_core::call::{Call, Execution};
 use parp_core::evidence::{Accusation, Exchange};
 use parp_core::free::{FreeReply, FreeRequest};
@@ -85,6 +86,36 @@ fn headers_and_gossip() {
             .inspect(|it| assert!(*it == advert || it.node() != advert.node()))
             .is_ok()
     });
+}
+
+#[test]
+fn beacon_bootstraps() {
+    let stage = crate::beacon::Stage::new();
+    survives(&[stage.bootstrap.encode()], 400, |bytes| {
+        let Ok(bootstrap) = Bootstrap::decode(bytes) else { return false };
+        assert_eq!(Follower::new(stage.settings.clone(), &bootstrap).is_ok(), bootstrap == stage.bootstrap);
+        true
+    });
+}
+
+/// What is still accepted after the damage says nothing new: it can only have lost a part, or name a later slot.
+#[test]
+fn beacon_updates() {
+    let mut stage = crate::beacon::Stage::new();
+    let whole = stage.update(200, Some(128), 400);
+    let light = Update { next_committee: None, ..whole.clone() };
+    let now = stage.spec.time_of(1_000);
+    for (sample, rounds) in [(&light, 2_000), (&whole, 400)] {
+        survives(&[sample.encode()], rounds, |bytes| {
+            let Ok(update) = Update::decode(bytes) else { return false };
+            let accepted = stage.follower.clone().apply(&update, now).is_ok_and(|news| news.any());
+            let says_the_same = update.attested == whole.attested
+                && (update.finality.is_none() || update.finality == whole.finality)
+                && (update.next_committee.is_none() || update.next_committee == whole.next_committee);
+            assert!(!accepted || says_the_same, "{update:?}");
+            true
+        });
+    }
 }
 
 #[test]

@@ -3,6 +3,7 @@
 // A failed unwrap in a helper is a failed test too.
 #![allow(clippy::unwrap_used)]
 
+mod beacon;
 mod bindings;
 mod decoders;
 mod differential;

@@ -44,7 +44,7 @@ fn a_file_reads_and_is_written_back() {
     );
     assert_eq!(network.discovery, Discovery { mdns: false, upnp: false, dns: false });
     assert_eq!([99, 100].map(|time| network.chain.rules(5, time).fork), [Fork::London, Fork::Prague]);
-    let Heads::StakeQuorum(quorum) = &network.heads;
+    let Heads::StakeQuorum(quorum) = &network.heads else { panic!("not a quorum") };
     assert_eq!(quorum.checkpoint.committee.members()[0].stake, 3 * ETHER / 2);
     assert_eq!(parp_core::text::from_toml(&quorum.checkpoint.encode()).as_ref(), Ok(&quorum.checkpoint));
     assert_eq!(Network::parse(network.to_toml().as_bytes()), Ok(network));

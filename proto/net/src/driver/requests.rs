@@ -61,7 +61,7 @@ fn cost(request: &FreeRequest) -> u32 {
         FreeRequest::Proofs(_, targets) => {
             targets.iter().map(|target| 1 + target.slots.len() as u32 / 4).sum::<u32>().max(1)
         }
-        FreeRequest::Quote(_) | FreeRequest::Relay(_) => 20,
+        FreeRequest::Quote(_) | FreeRequest::Relay(_) | FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => 20,
         FreeRequest::Report(_) => 50,
         _ => 5,
     }

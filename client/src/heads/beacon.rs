@@ -1,0 +1,73 @@
+//! Follows the head that the beacon chain's sync committees sign.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use alloy_primitives::B256;
+use parp_core::beacon::{Follower, Rejection};
+use parp_core::header::Header;
+use parp_net::Beacon;
+use parp_net::host::now_secs;
+use tokio::time::timeout;
+
+use super::{RETRY, TICK};
+use crate::Error;
+use crate::context::Context;
+
+/// Fails if what is trusted can no longer lead to the head.
+pub(super) fn ensure_able(beacon: &Beacon) -> Result<(), Error> {
+    let (settings, now) = (beacon.settings(), now_secs());
+    settings.chain.fork_of(settings.chain.slot_at(now)).map_err(|_| Error::UnknownFork)?;
+    match settings.ensure_trusted(beacon.trusted_slot(), now) {
+        Err(Rejection::Expired { age_secs }) => Err(Error::CheckpointExpired { age_secs }),
+        _ => Ok(()),
+    }
+}
+
+/// Why there has been no head yet, though peers are connected.
+pub(super) fn obstacle(beacon: &Beacon) -> Error {
+    match beacon.unserved() {
+        Some(cause) => Error::CheckpointUnserved(cause),
+        None => Error::NoBeaconHead { age_secs: beacon.age_secs() },
+    }
+}
+
+/// Moves the head and the number of the `finalized` block as updates are verified, and stores where to resume.
+pub(super) async fn follow(context: &Context, beacon: &Beacon, finalized: &AtomicU64) -> Result<(), Error> {
+    let (mut changes, mut stored_slot) = (beacon.follower(), None);
+    loop {
+        ensure_able(beacon)?;
+        let follower = changes.borrow_and_update().clone();
+        let mut pause = TICK;
+        if let Some(follower) = follower {
+            // Neither the checkpoint nor a block on the way from it is the head.
+            let arrived = follower.head().slot() > follower.finalized().slot()
+                && beacon.age_secs() <= context.heads.max_age_ms / 1000;
+            if arrived && !advance(context, beacon, &follower, finalized).await {
+                pause = RETRY;
+            }
+            if let Some(anchor) = follower.anchor().filter(|anchor| stored_slot != Some(anchor.slot())) {
+                context.store.save_anchor(&anchor).await?;
+                stored_slot = Some(anchor.slot());
+            }
+        }
+        let _ = timeout(pause, changes.changed()).await;
+    }
+}
+
+/// Returns whether peers had the raw headers. The head goes on without that of the finalized block.
+async fn advance(context: &Context, beacon: &Beacon, follower: &Follower, finalized: &AtomicU64) -> bool {
+    let (head, last_final) =
+        tokio::join!(header(context, follower.head().hash), header(context, follower.finalized().hash));
+    let has_both = head.is_some() && last_final.is_some();
+    if let Some(last_final) = last_final {
+        finalized.store(last_final.number, Ordering::Relaxed);
+    }
+    if let Some(head) = head {
+        context.heads.confirm(head, beacon.settings().chain.time_of(follower.head().slot()).saturating_mul(1000));
+    }
+    has_both
+}
+
+async fn header(context: &Context, hash: B256) -> Option<Header> {
+    context.peers.headers(hash, 1).await.ok()?.pop()
+}

@@ -1,0 +1,107 @@
+//! Relays the beacon chain's light client data from the operator's beacon node to the swarm.
+
+mod api;
+
+use parp_core::beacon::{Rejection, Update};
+use parp_core::free::{FreeReply, FreeRequest};
+use parp_core::refusal::{Reason, Refusal};
+use parp_net::Beacon;
+use parp_net::host::now_secs;
+use tokio::sync::Semaphore;
+use tokio::time::sleep;
+
+pub use self::api::{BeaconApi, BeaconError};
+use crate::BackendError;
+use crate::context::{Context, Outage};
+
+/// Requests to the beacon node that each queue of peers can have under way.
+pub(crate) const CALLS: usize = 4;
+
+/// Follows the beacon chain, so that gossip can be checked and passed on. Peers stand in for a missing beacon node.
+pub(crate) async fn follow(context: &Context) {
+    let Some(beacon) = context.net.directory().beacon() else { return };
+    match &context.config.beacon {
+        Some(api) => _ = tokio::join!(relay(context, beacon, api), beacon.catch_up(&context.net)),
+        None => beacon.catch_up(&context.net).await,
+    }
+}
+
+async fn relay(context: &Context, beacon: &Beacon, api: &BeaconApi) {
+    let (mut outage, mut last) = (Outage::of("beacon head"), None);
+    loop {
+        outage.note(poll(context, beacon, api, &mut last).await.map_err(|cause| api.blame(cause)));
+        sleep(context.config.poll_interval).await;
+    }
+}
+
+async fn poll(
+    context: &Context,
+    beacon: &Beacon,
+    api: &BeaconApi,
+    last: &mut Option<Update>,
+) -> Result<(), BackendError> {
+    let spec = &beacon.settings().chain;
+    let head = api.head(spec).await?;
+    if last.as_ref() == Some(&head) {
+        return Ok(());
+    }
+    // The operator's own beacon node needs no chain of committees to be believed, and may not have kept one.
+    let far_behind = spec.period_of(beacon.trusted_slot()) + 1 < spec.period_of(head.signature_slot);
+    if far_behind || beacon.follower().borrow().is_none() {
+        let bootstrap = api.finalized(spec).await?;
+        beacon.start(bootstrap.block.checkpoint(), &bootstrap).map_err(BackendError::malformed)?;
+    }
+    let follower = beacon.follower().borrow().clone();
+    let periods = follower.map(|follower| [follower.doubted_period(), follower.wanted_period(now_secs())]);
+    let mut updates = Vec::new();
+    for period in periods.into_iter().flatten().flatten() {
+        updates.extend(api.committee(spec, period).await.ok());
+    }
+    updates.extend(api.finality(spec).await.ok());
+    // The head does without these, and says so below if it cannot.
+    for update in updates {
+        let _ = context.net.announce(&update).await;
+    }
+    match context.net.announce(&head).await {
+        Ok(()) | Err(Rejection::TooFewSigners(_)) => *last = Some(head),
+        Err(rejection) => return Err(BackendError::malformed(rejection)),
+    }
+    Ok(())
+}
+
+/// Answers a request for a bootstrap or a committee. What is not at hand takes one of `calls`.
+pub(crate) async fn answer(context: &Context, calls: &Semaphore, request: &FreeRequest) -> Result<FreeReply, Refusal> {
+    let beacon = context.net.directory().beacon().ok_or(Reason::Unavailable)?;
+    let (spec, kept) = (&beacon.settings().chain, beacon.answer(request));
+    let may_improve = matches!(&kept, Some(FreeReply::Update(update)) if !update.settles_committee(spec));
+    match kept {
+        Some(kept) if may_improve => Ok(fetch(context, beacon, calls, request).await.unwrap_or(kept)),
+        Some(kept) => Ok(kept),
+        None => fetch(context, beacon, calls, request).await,
+    }
+}
+
+async fn fetch(
+    context: &Context,
+    beacon: &Beacon,
+    calls: &Semaphore,
+    request: &FreeRequest,
+) -> Result<FreeReply, Refusal> {
+    let api = context.config.beacon.as_ref().ok_or_else(|| Reason::Unavailable.because("it has no beacon node"))?;
+    let _call = calls.try_acquire().map_err(|_| Reason::Overloaded)?;
+    let spec = &beacon.settings().chain;
+    let reply = match *request {
+        FreeRequest::Bootstrap(root) => api.bootstrap(spec, root).await.map(|bootstrap| {
+            beacon.keep_bootstrap(&bootstrap);
+            FreeReply::Bootstrap(bootstrap.into())
+        }),
+        FreeRequest::Committee(period) if period <= spec.period_of(spec.slot_at(now_secs())) => {
+            api.committee(spec, period).await.map(|update| {
+                beacon.keep_committee(&update);
+                FreeReply::Update(update.into())
+            })
+        }
+        _ => Err(BackendError::Missing),
+    };
+    reply.map_err(|cause| Reason::Unavailable.because(format_args!("its beacon node {cause}")))
+}

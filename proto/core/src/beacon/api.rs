@@ -1,0 +1,192 @@
+//! The light client objects of the standard Beacon API, and their reduction to what peers pass on.
+
+use alloy_primitives::{Address, B256, Bloom, Bytes, FixedBytes, U256};
+use serde::{Deserialize, Serialize};
+use tree_hash::{TreeHash, merkle_root, mix_in_length};
+
+use super::merkle::{self, BLOCK_HASH};
+use super::{BeaconHeader, Block, CommitteeProof, Finality, Fork, Rejection, Spec};
+
+/// `ExecutionPayloadHeader`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Payload {
+    pub parent_hash: B256,
+    pub fee_recipient: Address,
+    pub state_root: B256,
+    pub receipts_root: B256,
+    pub logs_bloom: Bloom,
+    pub prev_randao: B256,
+    #[serde(with = "decimal")]
+    pub block_number: u64,
+    #[serde(with = "decimal")]
+    pub gas_limit: u64,
+    #[serde(with = "decimal")]
+    pub gas_used: u64,
+    #[serde(with = "decimal")]
+    pub timestamp: u64,
+    pub extra_data: Bytes,
+    #[serde(with = "decimal")]
+    pub base_fee_per_gas: U256,
+    pub block_hash: B256,
+    pub transactions_root: B256,
+    pub withdrawals_root: B256,
+    #[serde(default, with = "decimal")]
+    pub blob_gas_used: u64,
+    #[serde(default, with = "decimal")]
+    pub excess_blob_gas: u64,
+}
+
+/// `LightClientHeader`.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Header {
+    pub beacon: BeaconHeader,
+    pub execution: Payload,
+    pub execution_branch: Vec<B256>,
+}
+
+/// `SyncCommittee`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Committee {
+    pub pubkeys: Vec<FixedBytes<48>>,
+    pub aggregate_pubkey: FixedBytes<48>,
+}
+
+/// `SyncAggregate`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Aggregate {
+    pub sync_committee_bits: FixedBytes<64>,
+    pub sync_committee_signature: FixedBytes<96>,
+}
+
+/// `LightClientBootstrap`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Bootstrap {
+    pub header: Header,
+    pub current_sync_committee: Committee,
+    pub current_sync_committee_branch: Vec<B256>,
+}
+
+/// `LightClientUpdate`, or a finality or optimistic update, which have fewer of its fields.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+pub struct Update {
+    pub attested_header: Header,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_sync_committee: Option<Committee>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub next_sync_committee_branch: Vec<B256>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finalized_header: Option<Header>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub finality_branch: Vec<B256>,
+    pub sync_aggregate: Aggregate,
+    #[serde(with = "decimal")]
+    pub signature_slot: u64,
+}
+
+impl Payload {
+    /// The roots of the fields that it has in `fork`.
+    pub fn leaves(&self, fork: Fork) -> Vec<B256> {
+        let mut leaves = vec![
+            self.parent_hash,
+            self.fee_recipient.tree_hash_root(),
+            self.state_root,
+            self.receipts_root,
+            merkle_root(&self.logs_bloom[..], 0),
+            self.prev_randao,
+            self.block_number.tree_hash_root(),
+            self.gas_limit.tree_hash_root(),
+            self.gas_used.tree_hash_root(),
+            self.timestamp.tree_hash_root(),
+            mix_in_length(&merkle_root(&self.extra_data, 1), self.extra_data.len()),
+            self.base_fee_per_gas.tree_hash_root(),
+            self.block_hash,
+            self.transactions_root,
+            self.withdrawals_root,
+        ];
+        if fork >= Fork::Deneb {
+            leaves.extend([self.blob_gas_used.tree_hash_root(), self.excess_blob_gas.tree_hash_root()]);
+        }
+        leaves
+    }
+}
+
+impl Header {
+    fn reduce(&self, spec: &Spec) -> Result<Block, Rejection> {
+        let mut branch = merkle::branch(&self.execution.leaves(spec.fork_of(self.beacon.slot)?), BLOCK_HASH);
+        branch.extend(&self.execution_branch);
+        Ok(Block { beacon: self.beacon, hash: self.execution.block_hash, branch })
+    }
+}
+
+impl Committee {
+    pub(super) fn keys(&self) -> bytes::Bytes {
+        self.pubkeys.iter().chain([&self.aggregate_pubkey]).map(|key| key.0).collect::<Vec<_>>().into_flattened().into()
+    }
+}
+
+impl Bootstrap {
+    /// The form for peers. Nothing is checked.
+    pub fn reduce(&self, spec: &Spec) -> Result<super::Bootstrap, Rejection> {
+        let branch =
+            unpadded(&self.current_sync_committee_branch, spec.fork_of(self.header.beacon.slot)?.state_depth());
+        let committee = CommitteeProof { keys: self.current_sync_committee.keys(), branch };
+        Ok(super::Bootstrap { block: self.header.reduce(spec)?, committee })
+    }
+}
+
+impl Update {
+    /// The form for peers, without the parts that the API fills with zeros for want of them. Nothing is checked.
+    pub fn reduce(&self, spec: &Spec) -> Result<super::Update, Rejection> {
+        let depth = spec.fork_of(self.attested_header.beacon.slot)?.state_depth();
+        let finality = |header: &Header| {
+            Ok(Finality { block: header.reduce(spec)?, branch: unpadded(&self.finality_branch, depth + 1) })
+        };
+        let committee = |committee: &Committee| CommitteeProof {
+            keys: committee.keys(),
+            branch: unpadded(&self.next_sync_committee_branch, depth),
+        };
+        let has_committee = self.next_sync_committee_branch.iter().any(|hash| !hash.is_zero());
+        Ok(super::Update {
+            attested: self.attested_header.reduce(spec)?,
+            finality: self
+                .finalized_header
+                .as_ref()
+                .filter(|header| header.beacon.slot > 0)
+                .map(finality)
+                .transpose()?,
+            next_committee: self.next_sync_committee.as_ref().filter(|_| has_committee).map(committee),
+            signers: self.sync_aggregate.sync_committee_bits,
+            signature: self.sync_aggregate.sync_committee_signature,
+            signature_slot: self.signature_slot,
+        })
+    }
+}
+
+/// An object of an earlier fork can come in a later fork's form, with zeros before its shorter branches.
+fn unpadded(branch: &[B256], depth: usize) -> Vec<B256> {
+    branch[branch.len().saturating_sub(depth)..].to_vec()
+}
+
+/// The API writes numbers as decimal strings.
+pub mod decimal {
+    use std::fmt::Display;
+    use std::str::FromStr;
+
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    /// For `#[serde(with)]`.
+    pub fn serialize<S: Serializer>(number: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(number)
+    }
+
+    /// For `#[serde(with)]`.
+    pub fn deserialize<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(deserializer: D) -> Result<T, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
