@@ -2,12 +2,14 @@
 
 use std::ffi::OsString;
 use std::iter::once;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use parp_net::host::{Failure, run_program};
+use parp_net::host::{Failure, run_program, write_atomically};
 use parp_sim::devnet;
 use parp_sim::liar::{Liar, Lie};
+use parp_sim::page::Page;
 use parp_sim::report::Report;
 use parp_sim::scenarios::{self, Options, Scenario};
 
@@ -48,6 +50,30 @@ struct Run {
     /// Print the report as one JSON object
     #[arg(long)]
     json: bool,
+    /// Also write the report as one HTML page with plots, whether or not the checks hold
+    #[arg(long, value_name = "FILE.html", value_parser = writable)]
+    report: Option<PathBuf>,
+}
+
+impl Run {
+    async fn play(self) -> Result<(), Failure> {
+        let report = self.scenario.run(self.options).await;
+        let written = self.report.map(|path| write_atomically(&path, Page(&report).to_string().as_bytes()));
+        let concluded = conclude(&report, self.json);
+        written.transpose()?;
+        concluded
+    }
+}
+
+/// A slip in the path must not wait for the end of a long run to show.
+fn writable(text: &str) -> Result<PathBuf, String> {
+    let path = PathBuf::from(text);
+    if path.is_dir() || path.file_name().is_none() || text.ends_with(std::path::is_separator) {
+        return Err("name a file, not a folder".into());
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    tempfile::tempfile_in(folder).map_err(|error| format!("its folder cannot be written to: {}", error.kind()))?;
+    Ok(path)
 }
 
 #[derive(clap::Args)]
@@ -82,7 +108,7 @@ fn main() -> ExitCode {
             scenarios::ALL.iter().for_each(|scenario| println!("{:13}{}", scenario.name, scenario.story));
             ExitCode::SUCCESS
         }
-        Command::Run(run) => run_program("off", async { conclude(&run.scenario.run(run.options).await, run.json) }),
+        Command::Run(run) => run_program("off", run.play()),
         Command::Node(child) => parp_node::cli::main(child.adopt("parp-node")),
         Command::Liar(child) => parp_node::cli::main_with(child.adopt("parp-node"), |config, inbox| {
             Liar::new(config, Lie::TEMPTING).intercept(inbox)
