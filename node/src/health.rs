@@ -136,14 +136,16 @@ pub(crate) async fn follow_committee(context: &Context) {
     }
 }
 
-/// A beacon head has no height, so a backend that lacks it is taken to be one block short.
+/// A beacon head has no height, so a backend that lacks it is taken to be a block short for each slot.
 async fn follow_beacon(context: &Context, beacon: &Beacon) {
     loop {
-        let signed = beacon.follower().borrow().as_ref().map(|follower| follower.head().hash);
+        let signed = beacon.follower().borrow().as_ref().map(|follower| follower.head().clone());
         sleep(PAUSE).await;
-        let Some(hash) = signed else { continue };
-        let lags = context.prover.header(hash).await.is_err_and(|refusal| refusal.reason == Reason::UnknownBlock);
-        context.due_height.store(if lags { context.head().number + 1 } else { 0 }, Ordering::Relaxed);
+        let Some(block) = signed else { continue };
+        let lags = context.prover.header(block.hash).await.is_err_and(|refusal| refusal.reason == Reason::UnknownBlock);
+        let head = context.head();
+        let slots = block.slot().saturating_sub(beacon.settings().chain.slot_at(head.timestamp));
+        context.due_height.store(if lags { head.number.saturating_add(slots) } else { 0 }, Ordering::Relaxed);
     }
 }
 

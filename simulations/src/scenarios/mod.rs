@@ -1,8 +1,8 @@
 //! Scenarios: short stories that the production code plays out, each ending in an audit of the promises.
 
-mod conformance;
-mod churn;
 mod beacon;
+mod churn;
+mod conformance;
 mod dispute;
 mod lies;
 mod partition;
