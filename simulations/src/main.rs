@@ -13,9 +13,15 @@ use parp_sim::page::Page;
 use parp_sim::report::Report;
 use parp_sim::scenarios::{self, Options, Scenario};
 
+const EXAMPLES: &str = "\
+Examples:
+  parp-sim devnet
+  parp-sim list
+  parp-sim run lies --json";
+
 /// PARP's devnet, scenarios and benchmarks
 #[derive(Parser)]
-#[command(name = "parp-sim", version)]
+#[command(name = "parp-sim", version, after_help = format!("{EXAMPLES}\n\n{}", parp_net::host::Exit::HELP))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -24,10 +30,12 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Run a chain, staked nodes and a light client on this machine, until Ctrl-C
+    #[command(after_help = "Example:\n  parp-sim devnet --nodes 5 --liars 1 --port 8600")]
     Devnet(devnet::Args),
     /// Describe the scenarios
     List,
     /// Play a scenario, and check the promises
+    #[command(after_help = "Example:\n  parp-sim run crash --seed 7 --kills 40 --json")]
     Run(Run),
     /// `parp-node`, as a child of this program
     #[command(hide = true)]
@@ -77,6 +85,7 @@ fn writable(text: &str) -> Result<PathBuf, String> {
 }
 
 #[derive(clap::Args)]
+#[command(disable_help_flag = true)]
 struct Child {
     #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
     args: Vec<OsString>,
@@ -100,10 +109,8 @@ fn conclude(report: &Report, json: bool) -> Result<(), Failure> {
 }
 
 fn main() -> ExitCode {
-    match Cli::parse().command {
-        Command::Devnet(args) => {
-            run_program("error", async { devnet::run(args).await.map_err(|error| format!("{error:#}").into()) })
-        }
+    match parp_net::host::parse_args::<Cli>(std::env::args_os()).command {
+        Command::Devnet(args) => run_program("error", devnet::run(args)),
         Command::List => {
             scenarios::ALL.iter().for_each(|scenario| println!("{:13}{}", scenario.name, scenario.story));
             ExitCode::SUCCESS

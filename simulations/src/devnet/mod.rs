@@ -16,13 +16,13 @@ use futures::future::join_all;
 use parp_core::key::Key;
 use parp_core::units::{ETHER, GWEI, format_wei};
 use parp_net::Multiaddr;
-use parp_net::host::{Signals, write_atomically};
+use parp_net::host::{Exit, Failure, Signals, write_atomically};
 use parp_node::{Backend, Node};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 
 use self::probe::Status;
-use self::process::Process;
+pub(crate) use self::process::Process;
 pub use self::process::exit_with_parent;
 use crate::anvil::{self, Anvil};
 use crate::testbed::{LISTEN, POLL_INTERVAL, STAKE, Testbed};
@@ -72,21 +72,21 @@ struct Devnet {
 }
 
 /// Runs the devnet until SIGINT or SIGTERM, and then settles its channels.
-pub async fn run(args: Args) -> Result<()> {
-    ensure!(
-        args.liars < args.nodes,
-        "--liars must be below --nodes, since it takes an honest node to answer and to witness"
-    );
+pub async fn run(args: Args) -> Result<(), Failure> {
+    if args.liars >= args.nodes {
+        let mistake = "--liars must be below --nodes, since it takes an honest node to answer and to witness";
+        return Err(Exit::Input.because(mistake));
+    }
     let port = args.port;
     TcpListener::bind((Ipv4Addr::LOCALHOST, port))
-        .map_err(|error| anyhow!("cannot use port {port}: {error}. Choose another with --port"))?;
+        .map_err(|error| Exit::Busy.because(format!("cannot use port {port}: {error}. Choose another with --port")))?;
     let mut signals = Signals::catch()?;
     let temporary = args.dir.is_none();
     let dir = match &args.dir {
         Some(dir) => std::path::absolute(dir)?,
         None => tempfile::Builder::new().prefix("parp-devnet-").tempdir()?.keep(),
     };
-    let _lock = claim(&dir).with_context(|| format!("cannot use {}", dir.display()))?;
+    let _lock = claim(&dir)?;
 
     let mut devnet = Devnet { args, dir, anvil: None, testbed: None, nodes: Vec::new(), client: None };
     let served = tokio::select! {
@@ -102,7 +102,7 @@ pub async fn run(args: Args) -> Result<()> {
     if let Some(anvil) = devnet.anvil.take() {
         anvil.stop().await;
     }
-    served.and(settled)?;
+    served.and(settled).map_err(|error| format!("{error:#}"))?;
     // After a failure the logs stay.
     if temporary {
         fs::remove_dir_all(&devnet.dir)?;
@@ -111,12 +111,14 @@ pub async fn run(args: Args) -> Result<()> {
 }
 
 /// Locks the folder, and removes an earlier run's description.
-fn claim(dir: &Path) -> Result<File> {
-    fs::create_dir_all(dir)?;
-    let lock = File::create(dir.join("devnet.lock"))?;
-    lock.try_lock().map_err(|_| anyhow!("another devnet runs there. Stop it, or give another --dir"))?;
+fn claim(dir: &Path) -> Result<File, Failure> {
+    let unusable = |error| Exit::Input.because(format!("cannot use {}: {error}. Give another --dir", dir.display()));
+    let lock = fs::create_dir_all(dir).and_then(|()| File::create(dir.join("devnet.lock"))).map_err(unusable)?;
+    lock.try_lock().map_err(|_| {
+        Exit::Busy.because(format!("another devnet runs in {}. Stop it, or give another --dir", dir.display()))
+    })?;
     match fs::remove_file(dir.join("devnet.json")) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(unusable(error)),
         _ => Ok(lock),
     }
 }

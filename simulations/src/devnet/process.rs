@@ -1,4 +1,4 @@
-//! The devnet's children: this program started again as a node or a client.
+//! Children of the devnet and of scenarios: this program started again as a node or a client.
 
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -25,7 +25,7 @@ pub fn exit_with_parent() {
 }
 
 /// A child in this process's group, which ends when this is dropped.
-pub(super) struct Process {
+pub(crate) struct Process {
     pub(super) name: String,
     pub(super) pid: u32,
     pub(super) log: PathBuf,
@@ -36,7 +36,7 @@ pub(super) struct Process {
 
 impl Process {
     /// Starts a hidden subcommand. With `chain`, it is a node, whose output is kept for [`Self::line`].
-    pub(super) fn start(name: &str, log: PathBuf, args: &[OsString], chain: Option<&str>) -> Result<Self> {
+    pub(crate) fn start(name: &str, log: PathBuf, args: &[OsString], chain: Option<&str>) -> Result<Self> {
         let file = File::create(&log).with_context(|| format!("cannot write {}", log.display()))?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(args).kill_on_drop(true).stdin(Stdio::piped()).stderr(file.try_clone()?);
@@ -63,17 +63,17 @@ impl Process {
     }
 
     /// The next line of a node's output.
-    pub(super) async fn line(&mut self) -> Result<String> {
+    pub(crate) async fn line(&mut self) -> Result<String> {
         let line = self.output.as_mut().context("its output goes to its log")?.next_line().await?;
         line.ok_or_else(|| self.obituary())
     }
 
-    pub(super) fn has_ended(&mut self) -> bool {
+    pub(crate) fn has_ended(&mut self) -> bool {
         !matches!(self.child.try_wait(), Ok(None))
     }
 
     /// That it has ended, with its error if it gave one.
-    pub(super) fn obituary(&self) -> anyhow::Error {
+    pub(crate) fn obituary(&self) -> anyhow::Error {
         let log = fs::read_to_string(&self.log).unwrap_or_default();
         let error = log.lines().rev().find_map(|line| line.strip_prefix("error: "));
         anyhow!(
@@ -82,6 +82,11 @@ impl Process {
             error.map(|error| format!(": {error}")).unwrap_or_default(),
             self.log.display()
         )
+    }
+
+    /// Sends SIGKILL, and waits until it has gone.
+    pub(crate) async fn kill(mut self) -> Result<()> {
+        Ok(self.child.kill().await?)
     }
 
     /// Ends it, even if it hangs or is suspended, and waits until it has gone.

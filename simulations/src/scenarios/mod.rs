@@ -3,6 +3,7 @@
 mod beacon;
 mod churn;
 mod conformance;
+mod crash;
 mod dispute;
 mod lies;
 mod partition;
@@ -22,6 +23,9 @@ pub struct Options {
     /// Decides the keys and the random choices. Timing still varies from run to run
     #[arg(long, default_value_t = 0)]
     pub seed: u64,
+    /// How many processes to kill, in `crash`
+    #[arg(long, value_name = "N", default_value_t = 200)]
+    pub kills: usize,
     /// How many nodes, where the story allows a choice
     #[arg(long, value_name = "N")]
     pub nodes: Option<usize>,
@@ -58,6 +62,7 @@ scenarios! {
     conformance: "The test cases of ethereum/execution-apis are answered through a node and a client",
     beacon: "Clients follow a beacon chain across committees and forks, while most nodes forge heads",
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
+    crash: "Real processes get SIGKILL at 200 random moments, also while opening, paying, closing and reporting",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
     sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",
     swarm: "100 nodes and 500 clients come up, each told of one peer. A tenth of the nodes lie",

@@ -28,6 +28,12 @@ fn holds(args: &str) -> Value {
 }
 
 #[test]
+fn crash() {
+    let report = holds("crash --kills 20");
+    assert_eq!(report["rows"].as_array().unwrap().len(), 5, "a kill in each kind of moment");
+}
+
+#[test]
 fn lies() {
     let report = holds("lies");
     let rows = report["rows"].as_array().unwrap();

@@ -1,0 +1,296 @@
+//! Real processes get SIGKILL at random moments, and start again from their stores.
+//!
+//! Budgets are tiny, so channels open and close all the time, and now and then a liar joins to be reported. One
+//! node stays in this process as everybody's first peer. It is too dear to get a channel.
+
+mod ledger;
+mod victim;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use anyhow::{Context, Result};
+use parking_lot::Mutex;
+use parp_client::{ChannelState, Status};
+use parp_core::call::Prices;
+use parp_core::units::GWEI;
+use parp_node::Backend;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{Rng, SeedableRng};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep};
+
+use self::ledger::Ledger;
+use self::victim::{Setting, Victim, status};
+use super::Options;
+use crate::liar::Lie;
+use crate::report::Recorder;
+use crate::testbed::STAKE;
+use crate::world::{Observations, World, difference, until, until_true};
+
+const PRICE: u128 = GWEI;
+const BUDGET: u128 = 25 * PRICE;
+const CHANNELS: usize = 2;
+const READ_PAUSE: Duration = Duration::from_millis(20);
+/// A kill comes up to this long after its moment was seen, and a process stays down for up to this long.
+const JITTER_MS: u64 = 200;
+/// How often each moment is aimed at in a round. After each round, service must resume.
+const ROUND: [(Moment, usize); 5] =
+    [(Moment::Starting, 2), (Moment::Opening, 5), (Moment::Paying, 6), (Moment::Closing, 5), (Moment::Reporting, 2)];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Moment {
+    Starting,
+    Opening,
+    Paying,
+    Closing,
+    Reporting,
+}
+
+pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
+    let folder = tempfile::Builder::new().prefix("parp-crash-").tempdir()?;
+    let played = play_in(folder.path(), &recorder, options).await;
+    if played.is_err() || !recorder.report().ok {
+        recorder.event(format_args!("the processes' logs are kept in {}", folder.keep().display()));
+    }
+    played
+}
+
+async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result<()> {
+    // With fewer, one node's death would stop the heads.
+    let (nodes, wallets) = (options.nodes.unwrap_or(3).max(CHANNELS), options.clients.unwrap_or(2).max(1));
+    let mut world = World::staked(recorder, 1 + nodes, options.seed).await?;
+    world.nodes[0].config.prices = Prices::at_level(1_000 * PRICE as u64);
+    world.nodes[0].start().await?;
+    world.testbed.write_network(&folder.join("network.toml"))?;
+
+    let chain = format!("{:?}", world.testbed.backend);
+    let setting = Setting { folder, peer: world.entrance()?, chain: &chain, budget: BUDGET };
+    let (mut victims, mut clients) = (Vec::new(), Vec::new());
+    for index in 0..wallets {
+        let mut client = world.new_client().await?;
+        (client.config.channels, client.config.budget_wei) = (CHANNELS, BUDGET);
+        victims.push(Victim::client(&setting, index, &client.config)?);
+        clients.push(client);
+    }
+    for index in 1..=nodes {
+        victims.push(Victim::node(&setting, index, &world.nodes[index].config)?);
+    }
+    // From here on transactions wait in the pool, where a crash can leave them.
+    world.command("evm_setIntervalMining", json!([1])).await?;
+    victims.iter_mut().try_for_each(Victim::start)?;
+
+    let mut stage = Stage::new(world, victims, options.seed);
+    stage.until_served().await?;
+    stage.kill_often(options.kills).await?;
+    stage.until_liars_are_slashed().await?;
+
+    // Each store is opened a last time, in this process, to close what is left.
+    stage.readers.shutdown().await;
+    for client in &mut stage.victims[..wallets] {
+        client.kill().await?;
+    }
+    let retire = async |client: &mut crate::world::SimClient| {
+        client.start().await?;
+        client.retire().await
+    };
+    futures::future::try_join_all(clients.iter_mut().map(&retire)).await?;
+    stage.conclude().await
+}
+
+struct Stage {
+    world: World,
+    /// The clients, and then the nodes.
+    victims: Vec<Victim>,
+    clients: Vec<(Address, Backend)>,
+    liars: Vec<Address>,
+    ledger: Arc<Mutex<Ledger>>,
+    readers: JoinSet<()>,
+    rng: StdRng,
+    /// For each moment, how many clients and how many nodes were killed in it.
+    kills: BTreeMap<Moment, [usize; 2]>,
+}
+
+impl Stage {
+    fn new(world: World, victims: Vec<Victim>, seed: u64) -> Self {
+        let clients: Vec<_> =
+            victims.iter().filter_map(|victim| Some((victim.address, victim.endpoint.clone()?))).collect();
+        let (ledger, mut readers) = (Arc::<Mutex<Ledger>>::default(), JoinSet::new());
+        for (wallet, endpoint) in clients.clone() {
+            readers.spawn(read(
+                wallet,
+                endpoint,
+                world.testbed.backend.clone(),
+                world.observations.clone(),
+                ledger.clone(),
+            ));
+        }
+        let (liars, kills, rng) = (Vec::new(), BTreeMap::new(), StdRng::seed_from_u64(seed));
+        Self { world, victims, clients, liars, ledger, readers, rng, kills }
+    }
+
+    async fn kill_often(&mut self, kills: usize) -> Result<()> {
+        let mut round: Vec<Moment> = ROUND.iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
+        let (mut done, mut last, mut slowest) = (0, 0, Duration::ZERO);
+        while done < kills {
+            round.shuffle(&mut self.rng);
+            for &moment in round.iter().take(kills - done) {
+                last =
+                    self.strike(moment, last).await.with_context(|| format!("at kill {done}, aimed at {moment:?}"))?;
+                done += 1;
+            }
+            slowest = slowest.max(self.until_served().await.with_context(|| format!("after {done} kills"))?);
+            self.world.recorder.event(format_args!("{done} kills, and every client is served again"));
+        }
+        self.world.recorder.figure("kills", kills);
+        self.world.recorder.figure("slowest_recovery_ms", slowest.as_millis() as u64);
+        Ok(())
+    }
+
+    /// Kills a client in this moment, or its node, and starts it again. Returns which it was.
+    async fn strike(&mut self, moment: Moment, last: usize) -> Result<usize> {
+        let (spare_client, any_node) =
+            (self.rng.random_bool(0.5), self.rng.random_range(self.clients.len()..self.victims.len()));
+        let [delay, downtime] = [(); 2].map(|()| Duration::from_millis(self.rng.random_range(0..JITTER_MS)));
+        let index = if moment == Moment::Starting {
+            // The last victim has just been started. A process takes longer than the jitter to get going.
+            sleep(delay).await;
+            last
+        } else {
+            self.until_all_up().await?;
+            if moment == Moment::Reporting {
+                self.add_liar().await?;
+            }
+            let (client, node) = until("the moment comes", || self.find(moment)).await?;
+            // For a report, any node may be the witness.
+            let node = self.victims.iter().position(|victim| victim.address == node).unwrap_or(any_node);
+            if spare_client { node } else { client }
+        };
+        sleep(delay).await;
+        self.victims[index].kill().await?;
+        self.kills.entry(moment).or_default()[usize::from(index >= self.clients.len())] += 1;
+        sleep(downtime).await;
+        self.victims[index].start()?;
+        Ok(index)
+    }
+
+    /// A client that is in this moment, and the node that it is about.
+    async fn find(&self, moment: Moment) -> Result<Option<(usize, Address)>> {
+        let first = self.kills.values().flatten().sum::<usize>();
+        for index in (first..first + self.clients.len()).map(|turn| turn % self.clients.len()) {
+            let Some(status) = status(&self.clients[index].1).await else { continue };
+            if let Some(node) = self.node_in(moment, &status) {
+                return Ok(Some((index, node)));
+            }
+        }
+        Ok(None)
+    }
+
+    fn node_in(&self, moment: Moment, status: &Status) -> Option<Address> {
+        let channel = |state| status.channels.iter().filter(move |channel| channel.state == state);
+        let channel = match moment {
+            Moment::Starting => None,
+            Moment::Opening => channel(ChannelState::Handshaking).chain(channel(ChannelState::Unbonded)).next(),
+            Moment::Paying => channel(ChannelState::Bonded)
+                .filter(|channel| (1..BUDGET * 4 / 5).contains(&channel.spent))
+                .max_by_key(|channel| channel.spent),
+            Moment::Closing => channel(ChannelState::Unbonding).next(),
+            Moment::Reporting => {
+                return status.evidence.iter().map(|case| case.node).find(|node| self.liars.last() == Some(node));
+            }
+        };
+        channel.map(|channel| channel.node)
+    }
+
+    /// The cheapest node, so that it gets the next channel.
+    async fn add_liar(&mut self) -> Result<()> {
+        let index = self.world.add_node(STAKE, PRICE as u64 / 2).await?;
+        // It has consented to nothing yet, since the budgets are below the usual minimum.
+        let liar = &mut self.world.nodes[index];
+        liar.crash();
+        liar.config.min_budget = BUDGET;
+        liar.liar.tell(Lie::TEMPTING);
+        self.liars.push(liar.address());
+        liar.start().await?;
+        Ok(())
+    }
+
+    async fn until_all_up(&mut self) -> Result<()> {
+        for victim in &mut self.victims {
+            victim.until_up().await?;
+        }
+        Ok(())
+    }
+
+    /// Waits until every client has given a new answer, and returns how long that took.
+    async fn until_served(&mut self) -> Result<Duration> {
+        let answers = |ledger: &Ledger, clients: &[(Address, _)]| -> Vec<u128> {
+            clients.iter().map(|(wallet, _)| ledger.answers(*wallet)).collect()
+        };
+        let (began, before) = (Instant::now(), answers(&self.ledger.lock(), &self.clients));
+        self.until_all_up().await?;
+        let served =
+            || answers(&self.ledger.lock(), &self.clients).iter().zip(&before).all(|(now, before)| now > before);
+        until_true("every client answers", served).await?;
+        Ok(began.elapsed())
+    }
+
+    async fn until_liars_are_slashed(&self) -> Result<()> {
+        for liar in &self.liars {
+            until("a liar is slashed", || self.world.slash_of(*liar)).await?;
+        }
+        Ok(())
+    }
+
+    async fn conclude(mut self) -> Result<()> {
+        self.victims[self.clients.len()..].iter_mut().try_for_each(Victim::ensure_alive)?;
+        let (recorder, channels) = (&self.world.recorder, self.world.testbed.channels().await?);
+        for (moment, [clients, nodes]) in &self.kills {
+            let moment = format!("{moment:?}").to_lowercase();
+            recorder.row([
+                ("moment", json!(moment)),
+                ("clients_killed", json!(clients)),
+                ("nodes_killed", json!(nodes)),
+            ]);
+        }
+        let (answers, unpaid, doubled) = {
+            let ledger = self.ledger.lock();
+            let answers: u128 = self.clients.iter().map(|(wallet, _)| ledger.answers(*wallet)).sum();
+            (answers, ledger.unpaid(&channels, PRICE), ledger.doubled(&channels))
+        };
+        recorder.figure("channels", channels.len());
+        recorder.figure("liars", self.liars.len());
+        recorder.check_none("no answered request goes unpaid", &unpaid, format_args!("{answers} answers"));
+        recorder.check_none("no channel is opened twice", &doubled, format_args!("{} channels", channels.len()));
+        self.world.audit().await
+    }
+}
+
+/// Reads new accounts for ever. Reads may fail, since the client may be dead.
+async fn read(
+    wallet: Address,
+    endpoint: Backend,
+    chain: Backend,
+    observations: Arc<Mutex<Observations>>,
+    ledger: Arc<Mutex<Ledger>>,
+) {
+    loop {
+        let params = json!([observations.lock().unread_account(), "latest"]);
+        if let Ok(answer) = endpoint.request::<Value>("eth_getBalance", params.clone()).await {
+            ledger.lock().note_answer(wallet);
+            if let Ok(truth) = chain.request("eth_getBalance", params.clone()).await {
+                observations.lock().note_answer(difference(&answer, &truth).map(|fault| format!("{params}{fault}")));
+            }
+        }
+        if let Some(status) = status(&endpoint).await {
+            observations.lock().note_spending(&status);
+            ledger.lock().note_spending(&status);
+        }
+        sleep(READ_PAUSE).await;
+    }
+}

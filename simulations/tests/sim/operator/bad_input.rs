@@ -1,0 +1,81 @@
+//! Each mistake gets one message that names the fix, and an exit code of its kind.
+
+use anyhow::Result;
+use parp_core::key::Key;
+use parp_sim::anvil::{Anvil, free_port};
+
+use super::{RUN, RunningNode, Site, serve};
+use crate::program::Folder;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backend_that_will_not_do() -> Result<()> {
+    let Site { folder, anvil, .. } = Site::new().await?;
+    let (other_chain, empty_chain) = tokio::try_join!(Anvil::start(&["--chain-id", "5"]), Anvil::start(&[]))?;
+    let gone = anvil.url().replace("://", "://user:secret@");
+    anvil.stop().await;
+    for command in [RUN, "parp-node status --config node.toml", "parp-node checkpoint --config node.toml"] {
+        let with = |backend: &str| format!("PARP_BACKEND={backend} {command}");
+        folder.fails(&with(&gone), 3, &["at http://127.0.0.1:", "unreachable", "--backend"]).await?;
+        folder.fails(&with(other_chain.url()), 2, &["on chain 5", "on chain 31337", "--backend"]).await?;
+        folder.fails(&with(empty_chain.url()), 3, &["no PARP contract", "--network"]).await?;
+        folder.fails(&with("ws://127.0.0.1"), 2, &["not an http://", "--backend"]).await?;
+    }
+    assert!(!folder.text(&format!("PARP_BACKEND={gone} parp-node run --help")).await?.contains("secret"));
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_key_without_ether() -> Result<()> {
+    let site = Site::new().await?;
+    let (folder, poor) = (&site.folder, Key::from_seed(b"poor"));
+    let node = RunningNode::start(folder, RUN).await?;
+    folder.write_key("wallet.key", &poor)?;
+    let advice =
+        folder.start(&serve(&node.address, free_port()?))?.says(&format!("{} has 0 wei", poor.address())).await?;
+    assert!(advice.contains("Send ether"), "{advice}");
+
+    folder.write_key("new.key", &Key::from_seed(b"new"))?;
+    let stake = "parp-node stake --config node.toml --key new.key --owner-key wallet.key --amount 1ether";
+    folder.fails(stake, 5, &[&poor.address().to_string(), "has 0 wei", "Send it ether"]).await
+}
+
+#[tokio::test]
+async fn flags_come_from_the_command_line_then_the_environment_then_a_file() -> Result<()> {
+    let folder = Folder::new()?;
+    let keys = ["flag", "variable", "file"].map(|name| (name, Key::from_seed(name.as_bytes())));
+    keys.iter().try_for_each(|(name, key)| folder.write_key(name, key))?;
+    folder.write("my.toml", "key = 'file'\r\njson = true\r\n")?;
+    let lines = [
+        "PARP_KEY=variable parp-node key show --config my.toml --key flag",
+        "PARP_KEY=variable parp-node key show --config my.toml",
+        "PARP_JSON=1 parp-node key --config my.toml show",
+    ];
+    for (line, (_, key)) in lines.into_iter().zip(keys) {
+        let shown: serde_json::Value = serde_json::from_str(&folder.text(line).await?)?;
+        assert_eq!(shown["address"], serde_json::json!(key.address()), "{line}");
+    }
+
+    folder.write("my.toml", "\nprise = '1gwei'\n")?;
+    for command in ["parp-node run", "parp-sim devnet"] {
+        folder
+            .fails(&format!("{command} --config my.toml"), 2, &["my.toml: line 2", "`prise` is an unknown key"])
+            .await?;
+        folder.fails(&format!("{command} --config gone.toml"), 2, &["gone.toml"]).await?;
+    }
+    folder.fails("parp-node key show --key gone.key", 2, &["gone.key"]).await
+}
+
+#[tokio::test]
+async fn the_programs_explain_themselves() -> Result<()> {
+    let folder = Folder::new()?;
+    for (program, flag) in [("parp-node", "--stake-multiple"), ("parp-sim", "--liars")] {
+        let help = folder.text(&format!("{program} --help")).await?;
+        assert!(help.contains(&format!("Examples:\n  {program} ")) && help.contains("Exit codes"), "{help}");
+        assert_eq!(
+            folder.text(&format!("{program} --version")).await?,
+            format!("{program} {}\n", env!("CARGO_PKG_VERSION"))
+        );
+        assert!(folder.text(&format!("{program} completions bash")).await?.contains(flag));
+    }
+    Ok(())
+}

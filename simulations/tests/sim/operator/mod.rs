@@ -1,0 +1,103 @@
+//! Running a node, mostly through the real programs.
+
+mod backend;
+mod bad_input;
+mod devnet;
+mod life_cycle;
+mod page;
+mod proxy;
+mod stores;
+mod terms;
+
+use anyhow::Result;
+use parp_node::Backend;
+use parp_node::cli::{LISTENING, STATUS_PAGE};
+use parp_sim::anvil::{Anvil, free_port};
+use parp_sim::report::Recorder;
+use parp_sim::testbed::Testbed;
+use parp_sim::world::{World, until};
+use serde_json::{Value, json};
+
+use crate::program::{Folder, Program};
+
+/// Keeps a node on loopback, and quick to see blocks.
+const LOCAL: &str = "listen = ['/ip4/127.0.0.1/udp/0/quic-v1']\nstatus-port = 0\npoll-interval = '50ms'\n";
+const RUN: &str = "parp-node run --config node.toml";
+
+/// A network with one staked node, and a folder with network.toml, node.key, owner.key, node.toml and a funded wallet.key.
+struct Site {
+    folder: Folder,
+    testbed: Testbed,
+    anvil: Anvil,
+}
+
+impl Site {
+    async fn new() -> Result<Self> {
+        let (folder, anvil) = (Folder::new()?, Anvil::start(&[]).await?);
+        let testbed = Testbed::deploy(anvil.url(), 1, 0).await?;
+        testbed.write_network(&folder.path("network.toml"))?;
+        folder.write_key("node.key", &testbed.stakers[0].key)?;
+        folder.write_key("owner.key", &testbed.stakers[0].owner)?;
+        folder.write_key("wallet.key", &testbed.wallet(0, parp_core::units::ETHER).await?)?;
+        let shared =
+            format!("network = 'network.toml'\nkey = 'node.key'\ndata-dir = 'node'\nbackend = '{}'", anvil.url());
+        folder.write("node.toml", format!("{shared}\n{LOCAL}"))?;
+        Ok(Self { folder, testbed, anvil })
+    }
+}
+
+struct RunningNode {
+    program: Program,
+    address: String,
+    page: String,
+}
+
+impl RunningNode {
+    async fn start(folder: &Folder, line: &str) -> Result<Self> {
+        let mut program = folder.start(line)?;
+        Ok(Self { address: program.says(LISTENING).await?, page: program.says(STATUS_PAGE).await?, program })
+    }
+}
+
+struct RunningClient {
+    program: Program,
+    endpoint: Backend,
+}
+
+/// `parp serve` with wallet.key, and its store in the folder `client`.
+fn serve(peer: &str, port: u16) -> String {
+    format!(
+        "parp serve --network network.toml --key wallet.key --data-dir client --channels 1 --peer {peer} --port {port}"
+    )
+}
+
+impl RunningClient {
+    /// Returns once it has a channel.
+    async fn start(folder: &Folder, peer: &str) -> Result<Self> {
+        let port = free_port()?;
+        let program = folder.start(&serve(peer, port))?;
+        let client = Self { program, endpoint: Backend::new(&format!("http://127.0.0.1:{port}"))? };
+        until("the client is ready", || async {
+            Ok(client.status().await.ok().filter(|status| status["problem"].is_null()))
+        })
+        .await?;
+        Ok(client)
+    }
+
+    async fn status(&self) -> Result<Value> {
+        Ok(self.endpoint.request("parp_status", json!([])).await?)
+    }
+
+    /// Pays for the balances of accounts that are named by these numbers.
+    async fn read(&self, accounts: std::ops::Range<u8>) -> Result<()> {
+        for account in accounts {
+            self.endpoint.balance(alloy_primitives::Address::repeat_byte(account + 0x40)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Staked nodes that will run in this process.
+async fn world(nodes: usize) -> Result<World> {
+    World::staked(&Recorder::new("test", 0), nodes, 0).await
+}

@@ -1,0 +1,80 @@
+//! The stores of the node and the client, as their programs treat them.
+
+use std::fs;
+
+use anyhow::Result;
+use parp_core::channel::Status;
+use parp_core::units::GWEI;
+use parp_sim::world::until;
+use rusqlite::Connection;
+use serde_json::Value;
+
+use super::{RUN, RunningClient, RunningNode, Site};
+use crate::program::wei;
+
+const STATUS: &str = "parp-node status --config node.toml";
+
+/// A site whose node and client have made a channel, paid 3 gwei on it, and stopped.
+async fn used_site() -> Result<(Site, String)> {
+    let site = Site::new().await?;
+    let node = RunningNode::start(&site.folder, RUN).await?;
+    let client = RunningClient::start(&site.folder, &node.address).await?;
+    client.read(0..3).await?;
+    client.program.terminate().await?;
+    node.program.terminate().await?;
+    Ok((site, node.address))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_nodes_first_schema_is_migrated_with_its_vouchers() -> Result<()> {
+    let (site, _) = used_site().await?;
+    Connection::open(site.folder.path("node/node.sqlite"))?
+        .execute_batch("DROP TABLE earnings; PRAGMA user_version = 1")?;
+    assert_eq!(wei(&site.folder.json("parp-node redeem --config node.toml --close").await?["redeemed"])?, 3 * GWEI);
+
+    // What the channel has paid is still counted once the node has forgotten it.
+    let node = RunningNode::start(&site.folder, RUN).await?;
+    let forgotten = || async {
+        site.testbed.backend.request::<Value>("evm_mine", serde_json::json!([])).await?;
+        let store = Connection::open(site.folder.path("node/node.sqlite"))?;
+        Ok(store.query_row("SELECT count(*) = 0 FROM channels", [], |row| row.get::<_, bool>(0))?.then_some(()))
+    };
+    until("the node forgets the channel", forgotten).await?;
+    node.program.terminate().await?;
+    assert_eq!(wei(&site.folder.json(STATUS).await?["earnings"]["collected"])?, 3 * GWEI);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_store_that_cannot_be_written_stops_the_node_before_it_answers() -> Result<()> {
+    let (site, _) = used_site().await?;
+    let mut node = RunningNode::start(&site.folder, RUN).await?;
+    let client = RunningClient::start(&site.folder, &node.address).await?;
+    client.read(3..4).await?;
+    // No test may fill a disk, so a trigger makes the write fail.
+    let store = Connection::open(site.folder.path("node/node.sqlite"))?;
+    store.execute_batch("CREATE TRIGGER broken BEFORE INSERT ON channels BEGIN SELECT RAISE(FAIL, 'no room'); END")?;
+    tokio::select! {
+        said = node.program.says("error: ") => assert!(said?.contains("node.sqlite")),
+        Ok(()) = client.read(4..5) => panic!("it answered without storing the voucher"),
+    }
+    assert_eq!(client.status().await?["verdicts"]["valid"], 1);
+    assert_eq!(wei(&site.folder.json(STATUS).await?["earnings"]["owed"])?, 4 * GWEI);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_lost_its_data_folder_recovers_its_budget_from_its_key() -> Result<()> {
+    let (site, _) = used_site().await?;
+    fs::remove_dir_all(site.folder.path("client"))?;
+    let node = RunningNode::start(&site.folder, RUN).await?;
+    let client = RunningClient::start(&site.folder, &node.address).await?;
+    let settled = || async { Ok(Some(site.testbed.channels().await?).filter(|all| all[0].1.status == Status::Closed)) };
+    let channels = until("the lost channel is settled", settled).await?;
+
+    // The node was paid what it had earned, and the contract holds only the new channel's budget.
+    assert_eq!((channels.len(), channels[0].1.paid), (2, 3 * GWEI));
+    let contract = site.testbed.network.deployment().channels();
+    assert_eq!(site.testbed.backend.balance(contract).await?, channels[1].1.budget);
+    client.read(3..4).await
+}
