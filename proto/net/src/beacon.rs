@@ -94,7 +94,7 @@ impl Beacon {
         self.unserved.lock().clone().filter(|_| !started)
     }
 
-    /// How many provably false heads peers have offered.
+    /// How many heads from peers have failed their checks.
     pub fn false_heads(&self) -> u64 {
         self.false_heads.load(Ordering::Relaxed)
     }
@@ -174,7 +174,7 @@ impl Beacon {
         }
     }
 
-    /// Checks an update from gossip or a greeting. One that is provably false counts as malformed.
+    /// Checks an update from gossip or a greeting. One that no honest peer would pass on counts as malformed.
     pub(crate) fn admit(&self, bytes: Bytes) -> Result<Admission, WireError> {
         let update = Update::decode(bytes)?;
         if update.next_committee.is_some() {
@@ -185,7 +185,7 @@ impl Beacon {
             Err(rejection) if rejection.blames_sender() => {
                 tracing::debug!(%rejection, "a peer offered a false head");
                 self.false_heads.fetch_add(1, Ordering::Relaxed);
-                Err(WireError::Field("head"))
+                if self.may_be_our_fault(rejection) { Ok(Admission::Stale) } else { Err(WireError::Field("head")) }
             }
             _ => Ok(Admission::Stale),
         }
@@ -203,6 +203,15 @@ impl Beacon {
         let mut newest: Vec<Bytes> = shelf.finality.iter().chain(&shelf.head).cloned().collect();
         newest.dedup();
         newest
+    }
+
+    /// The network file's slot may be mistyped, and a committee that is not final may be the wrong one. A ban would then
+    /// cut off the very peers that can put it right. They still answer to their rate limits.
+    fn may_be_our_fault(&self, rejection: Rejection) -> bool {
+        match rejection {
+            Rejection::Signature => self.follower.borrow().as_ref().and_then(Follower::doubted_period).is_some(),
+            other => other == Rejection::WrongCheckpoint,
+        }
     }
 
     fn shelve(&self, update: &Update, news: News) -> bool {
@@ -245,8 +254,7 @@ impl Beacon {
                     Ok(false) => {}
                     Err(rejection) => {
                         cause = Some(rejection.to_string());
-                        // A slot mistyped in the network file is not the peer's fault.
-                        if rejection.blames_sender() && rejection != Rejection::WrongCheckpoint {
+                        if rejection.blames_sender() && !self.may_be_our_fault(rejection) {
                             net.ban(peer).await;
                         }
                     }

@@ -13,6 +13,7 @@ use tokio::time::{Duration, Instant, sleep};
 use super::Options;
 use crate::beacon::{Forgery, MockBeacon};
 use crate::report::Recorder;
+use crate::testbed::LISTEN;
 use crate::world::{SimClient, World, until_true};
 
 /// Its balance rises in every round, so that an old head gives a false answer.
@@ -29,11 +30,13 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let began = Instant::now();
     let mut client = world.new_client().await?;
     client.config.channels = nodes;
+    client.config.listen = vec![LISTEN[0].parse()?];
     client.start().await?;
     client.until("the client has a head", |status| status.head.is_some()).await?;
     recorder.figure("first_head_ms", began.elapsed().as_millis() as u64);
     client.until_bonded().await?;
     read_across_a_change(&world, &mock, &client, "all nodes are honest").await?;
+    check_relay_by_client(&world, &client).await?;
 
     // The first two stay honest: one with a beacon node, and one without.
     let forgers = 2..nodes;
@@ -42,7 +45,7 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
         let newcomer = onlooker(&world, settings.clone()).await?;
         for (name, victim) in [("the client", &client), ("a new client", &newcomer)] {
             let beacon = beacon_of(victim)?;
-            until_true(&format!("each forger has reached {name}"), || {
+            until_true(&format!("forged heads have reached {name}"), || {
                 beacon.false_heads() >= Forgery::ALL.len() as u64
             })
             .await?;
@@ -134,6 +137,16 @@ async fn forge(world: &World, mock: &MockBeacon, forgers: std::ops::Range<usize>
         }
         sleep(FORGING_INTERVAL).await;
     }
+}
+
+/// A new client goes from the checkpoint to the head when it is told of nobody but another client.
+async fn check_relay_by_client(world: &World, relay: &SimClient) -> Result<()> {
+    let mut client = world.new_client().await?;
+    (client.config.peers, client.config.channels) = (relay.get()?.addresses(), 0);
+    client.start().await?;
+    client.until_synced().await?;
+    world.recorder.event("a client has reached the head through another");
+    Ok(())
 }
 
 /// A checkpoint that nobody serves, and one that is too old, each say how to get a fresh one.

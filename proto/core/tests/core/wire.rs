@@ -53,6 +53,7 @@ pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
         Target { account: CONTRACT, slots: vec![SLOT, B256::ZERO] },
         Target { account: NOBODY, slots: Vec::new() },
     ];
+    let mut beacon = crate::beacon::Stage::new();
     vec![
         (
             FreeRequest::Hello,
@@ -70,6 +71,8 @@ pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
         ),
         (FreeRequest::Relay("transaction".into()), FreeReply::Done),
         (FreeRequest::Report("report".into()), FreeReply::Done),
+        (FreeRequest::Committee(0), FreeReply::Update(beacon.update(100, Some(64), 512).into())),
+        (FreeRequest::Bootstrap(SLOT), FreeReply::Bootstrap(beacon.bootstrap.into())),
     ]
 }
 

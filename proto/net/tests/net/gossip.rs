@@ -1,8 +1,9 @@
 //! What a node forwards. The peers on both sides of it are plain gossipsub, which checks nothing.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_primitives::{hex, keccak256};
+use alloy_primitives::{B256, hex, keccak256};
 use futures::StreamExt;
 use libp2p::core::muxing::StreamMuxerBox;
 use libp2p::core::upgrade::Version;
@@ -11,11 +12,14 @@ use libp2p::identity::Keypair;
 use libp2p::swarm::SwarmEvent;
 use libp2p::{Swarm, Transport, noise, quic, tcp, yamux};
 use parp_core::advert::{ADVERT_LIFETIME, Advert, Offer};
+use parp_core::beacon::synthetic::Chain;
+use parp_core::beacon::{Settings, Spec, Update};
 use parp_core::digest::Deployment;
 use parp_core::header::Header;
+use parp_core::presets::Preset;
 use parp_core::quorum::Attestation;
-use parp_net::PeerId;
 use parp_net::host::{now_ms, now_secs};
+use parp_net::{Beacon, PeerId, Trust};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
@@ -27,6 +31,7 @@ on_both_transports!(
     malformed_gossip_costs_its_sender_the_connection,
     a_flood_of_useless_gossip_ends_the_connection,
     a_head_reaches_a_client,
+    only_signed_beacon_heads_are_forwarded,
 );
 
 fn name(service: &str) -> String {
@@ -186,4 +191,33 @@ async fn a_head_reaches_a_client(listen: &str) {
     .await;
     let far = Peer::start(config(None, listen, &[&near]), &staked, Talkative).await;
     until("it is passed on in a hello", async || has(&far, &last)).await;
+}
+
+async fn only_signed_beacon_heads_are_forwarded(listen: &str) {
+    // It is now 100 slots into a period of Fulu.
+    let first = 1_700 * 8_192;
+    let spec = Spec { genesis_time: now_secs() - 12 * (first + 100), ..Preset::mainnet().beacon };
+    let (mut chain, mut impostors) = (Chain::new(spec.clone(), 0), Chain::new(spec.clone(), 1));
+    let start = chain.propose(first, B256::ZERO, None).unwrap();
+    let beacon = Arc::new(Beacon::new(Settings::new(spec.clone(), start.checkpoint()), None));
+    beacon.start(start.checkpoint(), &chain.bootstrap(&start).reduce(&spec).unwrap()).unwrap();
+    let (node, _inbox) = Peer::trusting(config(Some(0), listen, &[]), Some(Trust::Beacon(beacon.clone()))).await;
+    let head = |chain: &mut Chain, slot, signers| {
+        let block = chain.propose(first + slot, B256::ZERO, None).unwrap();
+        Update { next_committee: None, ..chain.sign(&block, signers).unwrap().reduce(&spec).unwrap() }.encode()
+    };
+
+    let (mut listener, sender) = (Tap::on(&node).await, Tap::on(&node).await);
+    sender.gets_through_only(&mut listener, "heads", &[], &head(&mut chain, 50, 512)).await;
+    // An honest peer that lags, or whose clock is ahead, could have sent these.
+    let useless = [head(&mut chain, 49, 512), head(&mut chain, 50, 400), head(&mut chain, 8_000, 512)];
+    sender.gets_through_only(&mut listener, "heads", &useless, &head(&mut chain, 51, 342)).await;
+    for forged in [head(&mut chain, 90, 341), head(&mut impostors, 90, 512)] {
+        let forger = Tap::on(&node).await;
+        until("the node sees the forger", async || node.is_connected(forger.id)).await;
+        forger.say("heads", &forged);
+        until("the forger is cut off", async || !node.is_connected(forger.id)).await;
+    }
+    sender.gets_through_only(&mut listener, "heads", &[], &head(&mut chain, 52, 512)).await;
+    assert_eq!((beacon.trusted_slot(), beacon.false_heads()), (first + 52, 2));
 }

@@ -103,8 +103,13 @@ pub(crate) struct Peer {
 impl Peer {
     /// A peer whose requests the test answers itself.
     pub(crate) async fn bare(config: Config) -> (Self, Inbox) {
+        Self::trusting(config, None).await
+    }
+
+    /// Like [`Self::bare`], with a source of heads.
+    pub(crate) async fn trusting(config: Config, trust: Option<parp_net::Trust>) -> (Self, Inbox) {
         let (mut tasks, key) = (JoinSet::new(), config.serving_key.clone());
-        let (net, inbox) = Net::start(config, &mut tasks).await.unwrap();
+        let (net, inbox) = Net::start_trusting(config, trust, &mut tasks).await.unwrap();
         (Self { net, key, _tasks: tasks }, inbox)
     }
 

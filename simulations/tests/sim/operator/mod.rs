@@ -2,6 +2,7 @@
 
 mod backend;
 mod bad_input;
+mod beacon;
 mod devnet;
 mod life_cycle;
 mod page;
