@@ -1,29 +1,37 @@
 //! A running client.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use alloy_provider::RootProvider;
+use parking_lot::Mutex;
 use parp_net::{Multiaddr, Net, parse_peer};
 use serde_json::value::RawValue;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 use crate::buyer::{Queue, Spending, Verdicts};
-use crate::channels::{self, Book};
+use crate::channels::{self, Book, Channel};
 use crate::context::Context;
-use crate::endpoint::{Endpoint, EndpointConfig, EndpointError};
+use crate::endpoint::{Endpoint, EndpointConfig, EndpointError, Owner};
 use crate::eth::{Eth, RpcError};
 use crate::heads::{self, Heads};
 use crate::peers::Peers;
 use crate::reporter::{self, Cases};
 use crate::source::{Source, Swarm};
+use crate::status::SpendingLog;
 use crate::store::Store;
-use crate::{Config, Error, Status, status};
+use crate::{Config, Error, Status, provider, status};
 
-/// A light client. It runs until it is dropped, which is as safe as a crash: its channels stay open for the next start.
+/// How long a short run waits for nodes that may be down.
+const STRAGGLERS: Duration = Duration::from_secs(4);
+
+/// A light client. It runs on the tokio runtime until it is stopped, or it and its providers are dropped.
+/// Dropping is as safe as a crash: the channels stay open for the next start.
 pub struct Client {
     context: Arc<Context>,
     eth: Eth,
-    tasks: JoinSet<()>,
+    tasks: Arc<Mutex<JoinSet<()>>>,
 }
 
 impl Client {
@@ -59,6 +67,7 @@ impl Client {
             book: Book::new(&config, &saved),
             queue: Queue::new(),
             spending: Spending::new(config.daily_limit_wei, saved.day, saved.spent_that_day),
+            spending_log: SpendingLog::default(),
             verdicts: Verdicts::default(),
             cases: Cases::new(saved.cases),
             failure: watch::Sender::default(),
@@ -69,7 +78,7 @@ impl Client {
         tasks.spawn(async move { shared.peers.serve(inbox).await });
         tasks.spawn(run(context.clone(), saved.recovered));
         let eth = Eth::new(Arc::new(Swarm(context.clone())), context.config.network.chain.clone());
-        Ok(Self { context, eth, tasks })
+        Ok(Self { context, eth, tasks: Arc::new(tasks.into()) })
     }
 
     /// Waits for a fresh head and a bonded channel. While it waits, [`Status::problem`] says for what.
@@ -82,9 +91,16 @@ impl Client {
         self.eth.call(method, params).await
     }
 
-    /// Serves the same methods on a loopback port, for as long as the endpoint is kept.
+    /// The same methods as an alloy provider, with no port. It keeps the client running.
+    ///
+    /// For signing and filling in transactions, pass it to `ProviderBuilder::connect_provider`.
+    pub fn provider(&self) -> RootProvider {
+        provider::new(self.eth.clone(), self.tasks.clone())
+    }
+
+    /// Serves the same methods and the status page on a loopback port, for as long as the endpoint is kept.
     pub async fn serve(&self, config: EndpointConfig) -> Result<Endpoint, EndpointError> {
-        Endpoint::start(self.eth.clone(), config).await
+        Endpoint::start(self.eth.clone(), Some(Owner(self.context.clone())), config).await
     }
 
     /// The head, the nodes, the channels and the verdicts.
@@ -114,10 +130,24 @@ impl Client {
         }
     }
 
-    /// Stops, and stores what was spent to the last request.
-    pub async fn stop(mut self) -> Result<(), Error> {
-        self.tasks.shutdown().await;
+    /// Stops, and stores what was spent to the last request. The data folder is free once its providers are gone too.
+    pub async fn stop(self) -> Result<(), Error> {
+        let mut tasks = std::mem::take(&mut *self.tasks.lock());
+        tasks.shutdown().await;
         Ok(channels::save(&self.context).await?)
+    }
+
+    /// For a client that opens no channels: waits until it has proven and bound all those of its wallet.
+    pub(crate) async fn informed(&self) -> Result<(), Error> {
+        let is_unbound =
+            |channel: &Arc<Channel>| Some(channel.live()).is_some_and(|live| live.is_wanted() && !live.bound);
+        self.until(|context| context.book.is_at_rest()).await?;
+        let is_complete = |context: &Context| {
+            let staked = context.net.directory().registry().map_or(0, |registry| registry.active().count());
+            Status::of(context).nodes.len() >= staked.min(parp_net::SAMPLE)
+                && !context.book.channels().iter().any(is_unbound)
+        };
+        tokio::time::timeout(STRAGGLERS, self.until(is_complete)).await.unwrap_or(Ok(()))
     }
 
     pub(crate) fn readiness(&self) -> Result<(), Error> {
@@ -141,7 +171,7 @@ impl Client {
                 _ = book.changed() => {}
                 _ = heads.changed() => {}
                 // A head can become fresh again without changing.
-                () = tokio::time::sleep(std::time::Duration::from_millis(250)) => {}
+                () = tokio::time::sleep(Duration::from_millis(250)) => {}
                 error = self.failure() => return Err(error),
             }
         }
@@ -159,6 +189,7 @@ async fn run(context: Arc<Context>, recovered: bool) {
         channels::stay_in_touch(&context),
         channels::save_regularly(&context),
         reporter::report(&context),
+        status::log_spending(&context),
     );
     context.failure.send_replace(outcome.err());
 }

@@ -1,15 +1,18 @@
 //! A client's settings.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::Multiaddr;
-use parp_net::host::default_data_dir;
+use parp_net::host::{FileError, default_data_dir, read_key, read_network};
 
-/// How a client runs. Start from [`Config::new`] and change what you need.
+pub(crate) const DEFAULT_CHANNELS: u8 = 3;
+pub(crate) const DEFAULT_BUDGET: u128 = ETHER / 100;
+
+/// How a client runs. Start from [`Config::from_files`] or [`Config::new`], and change what you need.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Config {
@@ -32,14 +35,27 @@ pub struct Config {
     /// Wei that may be paid for requests in one UTC day.
     pub daily_limit_wei: u128,
     /// Requests under way for one block, beyond which further reads wait and are merged.
+    #[doc(hidden)]
     pub requests_per_block: usize,
     /// How long a node may be out of service before its channel is closed.
+    #[doc(hidden)]
     pub abandon_after: Duration,
     /// How long a transaction may take to be mined before it is sent again, or another witness is asked.
+    #[doc(hidden)]
     pub mining_timeout: Duration,
+    /// Off for a short run, which makes do with the channels that are open.
+    #[doc(hidden)]
+    pub opens_channels: bool,
 }
 
 impl Config {
+    /// The default settings, with a network file and a file that has a hex private key or a JSON keystore.
+    ///
+    /// A keystore's password comes from `PARP_PASSWORD`, or else from a prompt if there is a terminal.
+    pub fn from_files(network: impl AsRef<Path>, key: impl AsRef<Path>) -> Result<Self, FileError> {
+        Ok(Self::new(read_network(network.as_ref())?, read_key(key.as_ref(), None)?))
+    }
+
     /// The default settings.
     pub fn new(network: Network, key: Key) -> Self {
         Self {
@@ -48,8 +64,8 @@ impl Config {
             key,
             peers: Vec::new(),
             listen: Vec::new(),
-            channels: 3,
-            budget_wei: ETHER / 100,
+            channels: DEFAULT_CHANNELS.into(),
+            budget_wei: DEFAULT_BUDGET,
             max_price_wei: 50 * GWEI,
             daily_limit_wei: ETHER / 100,
             requests_per_block: 4,
@@ -57,6 +73,7 @@ impl Config {
             abandon_after: Duration::from_secs(300),
             // Three Ethereum blocks.
             mining_timeout: Duration::from_secs(36),
+            opens_channels: true,
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::channels::Book;
 use crate::heads::Heads;
 use crate::peers::Peers;
 use crate::reporter::Cases;
+use crate::status::SpendingLog;
 use crate::store::Store;
 use crate::{Config, Error};
 
@@ -25,6 +26,7 @@ pub(crate) struct Context {
     pub(crate) book: Book,
     pub(crate) queue: Queue,
     pub(crate) spending: Spending,
+    pub(crate) spending_log: SpendingLog,
     pub(crate) verdicts: Verdicts,
     pub(crate) cases: Cases,
     /// Why the client cannot go on.

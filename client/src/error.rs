@@ -74,6 +74,9 @@ pub enum Error {
     /// No channel is ready yet.
     #[error("no channel is open yet: try again in a moment")]
     NoChannel,
+    /// No channel is open, and this client was told to open none.
+    #[error("the channels are closed. A new start of `parp serve` opens others")]
+    ChannelsClosed,
     /// The day's spending limit is reached.
     #[error("today's spending limit of {} is reached. It starts anew at 00:00 UTC, or raise --daily-limit", format_wei(*limit))]
     SpendingLimit {

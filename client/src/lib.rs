@@ -1,7 +1,12 @@
 //! The PARP light client: verified Ethereum reads from an open swarm of staked nodes.
 //!
 //! A [`Client`] needs a network file, a funded key and one reachable peer. It returns chain data only after
-//! checking it against a header that it trusts.
+//! checking it against a header that it trusts. [`Client::provider`] gives it alloy's interface, and
+//! [`Client::serve`] a JSON-RPC endpoint for wallets.
+//!
+//! ```no_run
+#![doc = include_str!("../examples/balance.rs")]
+//! ```
 
 mod buyer;
 mod channels;
@@ -15,6 +20,7 @@ mod error;
 mod eth;
 mod heads;
 mod peers;
+mod provider;
 mod reader;
 mod reporter;
 mod source;
@@ -27,7 +33,14 @@ pub use config::Config;
 pub use endpoint::{Endpoint, EndpointConfig, EndpointError};
 pub use error::Error;
 pub use eth::RpcError;
-pub use status::{CaseStatus, ChannelStatus, HeadStatus, NodeStatus, Status, VerdictCounts};
+pub use parp_core::key::Key;
+pub use parp_core::network::Network;
+pub use parp_net::Multiaddr;
+pub use parp_net::host::FileError;
+pub use reader::ReadError;
+pub use status::{
+    CaseStatus, ChannelStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, Trust, VerdictCounts,
+};
 
 /// For the project's simulations. Not a part of the API.
 #[doc(hidden)]

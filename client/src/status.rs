@@ -1,17 +1,30 @@
 //! What `parp_status` tells.
 
+use std::collections::VecDeque;
+use std::fmt;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use alloy_primitives::{Address, B256};
+use parking_lot::Mutex;
+use parp_core::digest::Deployment;
+use parp_core::network::{Heads, Network};
+use parp_net::host::now_secs;
 use serde::{Deserialize, Serialize};
 
 use crate::context::Context;
 use crate::{ChannelState, Error};
 
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+/// An hour of steady spending, and longer with pauses.
+const MAX_LOG: usize = 720;
+
 /// A client at one moment. In JSON, amounts are decimal strings of wei.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Status {
+    /// The network.
+    pub network: NetworkStatus,
     /// The wallet that funds the channels.
     pub wallet: Address,
     /// Why reads would fail now, if they would.
@@ -27,10 +40,55 @@ pub struct Status {
     /// Wei paid for requests in this UTC day.
     #[serde(with = "decimal")]
     pub spent_today: u128,
+    /// Wei that may be paid for requests in a UTC day.
+    #[serde(with = "decimal")]
+    pub daily_limit: u128,
+    /// How `spent_today` has changed lately, oldest first.
+    pub spending: Vec<Spent>,
+    /// Whether the client was told to close its channels, and all of the wallet's money is proven to be out of them.
+    pub settled: bool,
     /// The verdicts since the start.
     pub verdicts: VerdictCounts,
     /// The lies whose slash is not final yet.
     pub evidence: Vec<CaseStatus>,
+    /// The nodes that the registry proves to be slashed, on anyone's evidence.
+    pub slashed: Vec<Address>,
+}
+
+/// What tells one network from another.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct NetworkStatus {
+    /// The name in the network file.
+    pub name: String,
+    /// The chain's id.
+    pub chain_id: u64,
+    /// The fraud module, from which the other contracts' addresses follow.
+    pub fraud_proofs: Address,
+    /// Why a head is trusted.
+    pub trust: Trust,
+}
+
+/// Who signs the heads that a client trusts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Trust {
+    /// More than half of the stake of the largest nodes.
+    StakeQuorum,
+    /// Two thirds of the beacon chain's sync committee.
+    Beacon,
+}
+
+/// What had been paid in its UTC day at some time.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Spent {
+    /// Unix seconds.
+    pub time: u64,
+    /// Wei.
+    #[serde(with = "decimal")]
+    pub amount: u128,
 }
 
 /// A trusted head.
@@ -71,12 +129,17 @@ pub struct ChannelStatus {
     pub id: Option<B256>,
     /// Where it is in its life.
     pub state: ChannelState,
+    /// Whether some of the wallet's money is proven to be in it.
+    pub funded: bool,
     /// Wei locked, or about to be.
     #[serde(with = "decimal")]
     pub budget: u128,
     /// Wei that the node has earned.
     #[serde(with = "decimal")]
     pub spent: u128,
+    /// Wei that the node has collected on chain. Once the channel is settled, the rest is back in the wallet.
+    #[serde(with = "decimal")]
+    pub collected: u128,
     /// The part of `spent` that brought no answer.
     #[serde(with = "decimal")]
     pub unanswered: u128,
@@ -126,6 +189,7 @@ impl Status {
             .map(|count| count.load(Ordering::Relaxed));
         let peers = context.net.presence().borrow().connected.len();
         Self {
+            network: NetworkStatus::of(&context.config.network),
             wallet: context.config.key.address(),
             problem: readiness(context).err().map(|error| error.to_string()),
             head: head.map(|head| HeadStatus {
@@ -137,9 +201,63 @@ impl Status {
             nodes: registry.entries().iter().filter_map(node).collect(),
             channels: channels(context),
             spent_today: context.spending.today().1,
+            daily_limit: context.config.daily_limit_wei,
+            spending: context.spending_log.0.lock().iter().copied().collect(),
+            settled: context.book.wanted() == 0 && context.book.is_settled(),
             verdicts: VerdictCounts { valid, invalid, fraud },
             evidence: context.cases.all().into_iter().map(case).collect(),
+            slashed: registry.entries().iter().filter(|entry| entry.slashed).map(|entry| entry.node).collect(),
         }
+    }
+}
+
+impl NetworkStatus {
+    pub(crate) fn of(network: &Network) -> Self {
+        Self {
+            name: network.name.clone(),
+            chain_id: network.chain.id,
+            fraud_proofs: network.contracts.fraud_proofs,
+            trust: match network.heads {
+                Heads::StakeQuorum(_) => Trust::StakeQuorum,
+                Heads::Beacon(_) => Trust::Beacon,
+            },
+        }
+    }
+
+    pub(crate) fn deployment(&self) -> Deployment {
+        Deployment::new(self.chain_id, self.fraud_proofs)
+    }
+}
+
+impl fmt::Display for Trust {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::StakeQuorum => "over half of the committee's stake",
+            Self::Beacon => "two thirds of the beacon sync committee",
+        })
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct SpendingLog(Mutex<VecDeque<Spent>>);
+
+impl SpendingLog {
+    fn note(&self, spent: Spent) {
+        let mut log = self.0.lock();
+        if log.back().is_none_or(|last| last.amount != spent.amount) {
+            if log.len() == MAX_LOG {
+                log.pop_front();
+            }
+            log.push_back(spent);
+        }
+    }
+}
+
+/// Notes each change of the day's spending, for the status page's chart.
+pub(crate) async fn log_spending(context: &Context) -> Result<(), Error> {
+    loop {
+        context.spending_log.note(Spent { time: now_secs(), amount: context.spending.today().1 });
+        tokio::time::sleep(LOG_INTERVAL).await;
     }
 }
 
@@ -155,8 +273,10 @@ fn channels(context: &Context) -> Vec<ChannelStatus> {
         node,
         id: None,
         state: ChannelState::Handshaking,
+        funded: false,
         budget,
         spent: 0,
+        collected: 0,
         unanswered: 0,
         latency_ms: None,
     };
@@ -167,8 +287,10 @@ fn channels(context: &Context) -> Vec<ChannelStatus> {
             node: channel.parties.node,
             id: Some(channel.id),
             state: live.state(),
+            funded: live.is_unsettled(),
             budget: live.consent.filter(|_| live.chain.budget == 0).map_or(live.chain.budget, |consent| consent.budget),
             spent: live.tab.spent().max(live.chain.paid),
+            collected: live.chain.paid,
             unanswered: live.tab.lost(),
             latency_ms: live.record.latency().map(|latency| latency.as_micros() as f64 / 1000.0),
         }
@@ -186,5 +308,17 @@ mod decimal {
 
     pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u128, D::Error> {
         String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_log_keeps_the_newest_changes() {
+        let log = SpendingLog::default();
+        (0..4 * MAX_LOG as u64).for_each(|time| log.note(Spent { time, amount: (time / 2).into() }));
+        assert!(log.0.lock().iter().map(|spent| spent.time as usize).eq((2 * MAX_LOG..4 * MAX_LOG).step_by(2)));
     }
 }

@@ -230,9 +230,13 @@ impl Book {
         self.at_rest.store(at_rest, Ordering::Relaxed);
     }
 
+    pub(crate) fn is_at_rest(&self) -> bool {
+        self.at_rest.load(Ordering::Relaxed)
+    }
+
     /// Whether all of the wallet's money is known to be out of the channels.
     pub(crate) fn is_settled(&self) -> bool {
-        self.at_rest.load(Ordering::Relaxed)
+        self.is_at_rest()
             && self
                 .channels()
                 .iter()

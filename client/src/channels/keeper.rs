@@ -81,12 +81,17 @@ impl Keeper<'_> {
         self.review(registry);
         self.recovery.advance(context, header, registry).await?;
         let waiting = self.wallet.is_waiting(header).await?;
-        context.book.set_at_rest(!waiting && self.recovery.is_done() && context.book.wanted() == 0);
+        let opens = context.config.opens_channels && context.book.wanted() > 0;
+        if !opens {
+            let in_use = context.book.channels().iter().any(|channel| channel.live().is_wanted());
+            context.book.set_obstacle((!in_use).then_some(Error::ChannelsClosed));
+        }
+        context.book.set_at_rest(!waiting && self.recovery.is_done() && !opens);
         if waiting {
             return Ok(());
         }
         // Failing to open must not stop a close, which may be what frees the money for it.
-        let opened = self.opener.open(&mut self.wallet, header, registry).await;
+        let opened = if opens { self.opener.open(&mut self.wallet, header, registry).await } else { Ok(false) };
         if !matches!(opened, Ok(true) | Err(Error::Store(_))) {
             closing::close_next(context, &mut self.wallet, header, registry).await?;
         }

@@ -11,4 +11,5 @@ mod wallet;
 pub use self::book::ChannelState;
 pub(crate) use self::book::{Book, Channel};
 pub(crate) use self::keeper::{keep, save, save_regularly, stay_in_touch};
+pub(crate) use self::opening::GAS_RESERVE;
 pub(crate) use self::record::Record;

@@ -26,7 +26,7 @@ const REBUFF: Duration = Duration::from_secs(20);
 /// A consent must leave this long to be mined, in seconds.
 const CONSENT_MARGIN: u64 = 60;
 /// Set aside for each channel, so that the wallet can also afford to close it.
-const GAS_RESERVE: u128 = 250_000;
+pub(crate) const GAS_RESERVE: u128 = 250_000;
 /// After this long out of service a channel gets a stand-in, though it is not yet given up.
 const STAND_IN_AFTER: Duration = Duration::from_secs(20);
 

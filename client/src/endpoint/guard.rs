@@ -17,7 +17,7 @@ use jsonrpsee::server::ws::is_upgrade_request;
 use jsonrpsee::server::{HttpBody, HttpRequest, HttpResponse};
 use tower::Service;
 
-use super::{EndpointError, MAX_BODY_BYTES};
+use super::{EndpointError, MAX_BODY_BYTES, page};
 
 /// How long the sender of too large a body may go on sending.
 const LINGER: Duration = Duration::from_secs(2);
@@ -71,7 +71,7 @@ fn names_loopback<B>(request: &HttpRequest<B>) -> bool {
     names.peek().is_some() && names.all(|name| name.as_ref().is_some_and(is_loopback))
 }
 
-/// Refuses strangers before their request is read, and does CORS for the rest.
+/// Refuses strangers before their request is read, and does CORS and serves the status page for the rest.
 #[derive(Clone)]
 pub(super) struct Guard<S> {
     origins: Origins,
@@ -114,6 +114,8 @@ where
         }
         if is_upgrade_request(&request) {
             request.extensions_mut().insert(OverSocket);
+        } else if matches!(*request.method(), Method::GET | Method::HEAD) {
+            return Box::pin(future::ok(page::file(request.uri().path())));
         }
         let response = self.inner.call(request);
         Box::pin(async move { Ok(shared_with(origin, response.await?)) })

@@ -9,8 +9,8 @@ use jsonrpsee::server::{
 use jsonrpsee::types::{ErrorObject, ErrorObjectOwned, Params, SubscriptionId};
 use serde_json::value::RawValue;
 
-use super::MAX_RESPONSE_BYTES;
 use super::guard::OverSocket;
+use super::{CLOSE, MAX_RESPONSE_BYTES, Owner};
 use crate::eth::{Eth, RpcError, random_id};
 
 const SUBSCRIBE: &str = "eth_subscribe";
@@ -21,12 +21,13 @@ const PARALLEL_ITEMS: usize = 128;
 #[derive(Clone)]
 pub(super) struct Methods<S> {
     eth: Eth,
+    owner: Option<Owner>,
     subscriptions: S,
 }
 
 impl<S> Methods<S> {
-    pub(super) fn new(eth: Eth, subscriptions: S) -> Self {
-        Self { eth, subscriptions }
+    pub(super) fn new(eth: Eth, owner: Option<Owner>, subscriptions: S) -> Self {
+        Self { eth, owner, subscriptions }
     }
 }
 
@@ -39,13 +40,17 @@ where
     type BatchResponse = MethodResponse;
 
     fn call<'a>(&self, request: Request<'a>) -> impl Future<Output = MethodResponse> + Send + 'a {
-        let Self { eth, subscriptions } = self.clone();
+        let Self { eth, owner, subscriptions } = self.clone();
         async move {
             let over_socket = request.extensions().get::<OverSocket>().is_some();
             if over_socket && matches!(request.method_name(), SUBSCRIBE | UNSUBSCRIBE) {
                 return subscriptions.call(request).await;
             }
-            match eth.call(&request.method, request.params.as_deref()).await {
+            let outcome = match owner.filter(|_| request.method == CLOSE) {
+                Some(owner) => owner.close(request.params.as_deref()),
+                None => eth.call(&request.method, request.params.as_deref()).await,
+            };
+            match outcome {
                 Ok(result) => {
                     MethodResponse::response(request.id, ResponsePayload::success(result), MAX_RESPONSE_BYTES as usize)
                 }

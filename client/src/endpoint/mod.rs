@@ -1,7 +1,9 @@
-//! The local JSON-RPC endpoint: HTTP and WebSocket on one loopback port.
+//! The local JSON-RPC endpoint: HTTP, WebSocket and the status page on one loopback port.
 
 mod guard;
 mod methods;
+mod owner;
+mod page;
 #[cfg(test)]
 mod tests;
 
@@ -13,6 +15,7 @@ use jsonrpsee::server::{BatchRequestConfig, Server, ServerConfig, ServerHandle};
 
 use self::guard::{Guard, Origins};
 use self::methods::{HexIds, Methods};
+pub(crate) use self::owner::{CLOSE, Owner, order_to_close};
 use crate::eth::Eth;
 
 /// As on geth. A transaction with six blobs takes 1.6 MB.
@@ -61,7 +64,7 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub(crate) async fn start(eth: Eth, config: EndpointConfig) -> Result<Self, EndpointError> {
+    pub(crate) async fn start(eth: Eth, owner: Option<Owner>, config: EndpointConfig) -> Result<Self, EndpointError> {
         let origins = Origins::new(&config.allowed_origins)?;
         let limits = ServerConfig::builder()
             .max_request_body_size(MAX_BODY_BYTES)
@@ -80,7 +83,9 @@ impl Endpoint {
         let server = Server::builder()
             .set_config(limits)
             .set_http_middleware(tower::ServiceBuilder::new().layer_fn(move |inner| Guard::new(origins.clone(), inner)))
-            .set_rpc_middleware(RpcServiceBuilder::new().layer_fn(move |inner| Methods::new(eth.clone(), inner)))
+            .set_rpc_middleware(
+                RpcServiceBuilder::new().layer_fn(move |inner| Methods::new(eth.clone(), owner.clone(), inner)),
+            )
             .build((Ipv4Addr::LOCALHOST, port))
             .await
             .map_err(refused)?;

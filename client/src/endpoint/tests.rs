@@ -14,7 +14,7 @@ const LOCAL: &str = "Host: localhost:8545\r\n";
 async fn start() -> (World, Endpoint) {
     let world = World::new(&[]);
     let config = EndpointConfig { port: 0, allowed_origins: vec!["https://App.example:443/".into()] };
-    let endpoint = Endpoint::start(world.eth.clone(), config).await.unwrap();
+    let endpoint = Endpoint::start(world.eth.clone(), None, config).await.unwrap();
     (world, endpoint)
 }
 
@@ -144,10 +144,24 @@ async fn a_busy_port_and_a_bad_origin_name_the_fix() {
     let (world, endpoint) = start().await;
     let refusal = async |port, origin: &str| {
         let config = EndpointConfig { port, allowed_origins: vec![origin.into()] };
-        Endpoint::start(world.eth.clone(), config).await.err().unwrap().to_string()
+        Endpoint::start(world.eth.clone(), None, config).await.err().unwrap().to_string()
     };
     assert!(refusal(endpoint.address().port(), "https://app.example").await.contains("--port"));
     for origin in ["*", "app.example", "https://*.example", "https://app.example/page"] {
         assert!(refusal(0, origin).await.contains("is not a web origin"), "{origin}");
     }
+}
+
+#[tokio::test]
+async fn the_page_is_guarded_and_may_load_nothing_from_outside() {
+    let (_, endpoint) = start().await;
+    let get =
+        async |path: &str, headers: &str| exchange(&endpoint, &format!("GET {path} HTTP/1.1\r\n{headers}"), "").await;
+    for path in ["/", "/page.js", "/page.css"] {
+        let response = get(path, LOCAL).await;
+        assert!(response.starts_with("HTTP/1.1 200") && response.contains("default-src 'none'"), "{response}");
+        assert!(get(path, "Host: example.org\r\n").await.starts_with("HTTP/1.1 403"));
+        assert!(get(path, &format!("{LOCAL}Origin: https://example.org\r\n")).await.starts_with("HTTP/1.1 403"));
+    }
+    assert!(get("/page.rs", LOCAL).await.starts_with("HTTP/1.1 404"));
 }

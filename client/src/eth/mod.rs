@@ -152,7 +152,7 @@ impl Eth {
     }
 }
 
-fn json(value: &impl Serialize) -> Result<Box<RawValue>, RpcError> {
+pub(crate) fn json(value: &impl Serialize) -> Result<Box<RawValue>, RpcError> {
     serde_json::value::to_raw_value(value).map_err(|error| RpcError::Internal(error.to_string()))
 }
 

@@ -4,7 +4,6 @@ mod args;
 mod books;
 mod keys;
 mod network;
-mod output;
 mod run;
 mod stake;
 
@@ -13,9 +12,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use parp_net::Inbox;
+use parp_net::host::output::{self, Output};
 use parp_net::host::{Exit, Failure, parse_args, run_program};
 
-use self::output::Output;
 pub use self::run::{LISTENING, STATUS_PAGE};
 use crate::{Config, Error};
 

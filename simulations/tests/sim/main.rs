@@ -8,5 +8,6 @@ mod operator;
 mod program;
 mod promises;
 mod scenarios;
+mod user;
 mod vectors;
 mod wallet;

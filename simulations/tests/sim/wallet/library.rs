@@ -49,3 +49,19 @@ async fn alloy_sends_and_follows_a_transaction_over_http() -> Result<()> {
     let stage = Stage::new(2, |_| {}).await?;
     use_as_a_wallet(&stage, &stage.parp).await
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_provider_does_the_same_with_no_port_and_keeps_its_client_running() -> Result<()> {
+    let mut stage = Stage::new(2, |_| {}).await?;
+    let provider = stage.client.get()?.provider();
+    stage.client.crash();
+    use_as_a_wallet(&stage, &provider).await?;
+
+    let mut batch = alloy_rpc_client::BatchRequest::new(provider.client());
+    let (known, unknown) =
+        (batch.add_call::<_, U256>("eth_chainId", &())?, batch.add_call::<_, U256>("eth_mine", &())?);
+    batch.send().await?;
+    assert_eq!(known.await?, U256::from(stage.world.testbed.network.chain.id));
+    assert_eq!(unknown.await.err().and_then(|error| Some(error.as_error_resp()?.code)), Some(-32601));
+    Ok(())
+}

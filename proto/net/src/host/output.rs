@@ -3,18 +3,21 @@
 use std::fmt::{Display, Write as _};
 use std::io::{self, Write as _};
 
-use parp_net::host::Failure;
 use serde::Serialize;
 
+use super::Failure;
+
+/// The `--json` flag.
 #[derive(clap::Args)]
-pub(super) struct Output {
+pub struct Output {
     /// Print one JSON object, with amounts as strings of wei
     #[arg(long)]
-    json: bool,
+    pub json: bool,
 }
 
 impl Output {
-    pub(super) fn print(&self, json: impl Serialize, text: impl Display) -> Result<(), Failure> {
+    /// Prints the form that was asked for.
+    pub fn print(&self, json: impl Serialize, text: impl Display) -> Result<(), Failure> {
         let text = if self.json { serde_json::to_string_pretty(&json)? } else { text.to_string() };
         match writeln!(io::stdout(), "{}", text.trim_end()) {
             // As under `head`.
@@ -26,15 +29,17 @@ impl Output {
 
 /// Labelled lines.
 #[derive(Default)]
-pub(super) struct Lines(String);
+pub struct Lines(String);
 
 impl Lines {
-    pub(super) fn with(mut self, label: &str, value: impl Display) -> Self {
+    /// Adds a line.
+    pub fn with(mut self, label: &str, value: impl Display) -> Self {
         let _ = writeln!(self.0, "{:13}{value}", format!("{label}:"));
         self
     }
 
-    pub(super) fn with_each(self, label: &str, values: impl IntoIterator<Item = impl Display>) -> Self {
+    /// Adds a line for each value.
+    pub fn with_each(self, label: &str, values: impl IntoIterator<Item = impl Display>) -> Self {
         values.into_iter().fold(self, |lines, value| lines.with(label, value))
     }
 }
@@ -46,7 +51,7 @@ impl Display for Lines {
 }
 
 /// A length of time in its two largest units.
-pub(super) fn span(secs: u64) -> String {
+pub fn span(secs: u64) -> String {
     let parts = [(secs / 86_400, "d"), (secs / 3_600 % 24, "h"), (secs / 60 % 60, "min"), (secs % 60, "s")];
     let shown = parts.iter().skip_while(|(count, _)| *count == 0).take(2).filter(|(count, _)| *count > 0);
     let shown: Vec<String> = shown.map(|(count, unit)| format!("{count} {unit}")).collect();

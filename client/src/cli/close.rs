@@ -1,0 +1,84 @@
+//! `parp close`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use alloy_primitives::map::B256Map;
+use parp_core::units::format_wei;
+use parp_net::host::output::{Lines, Output};
+use parp_net::host::{Exit, Failure, now_secs, waiting_for};
+use serde_json::json;
+
+use super::session::{Reach, Session};
+use crate::endpoint::{CLOSE, order_to_close};
+use crate::{ChannelStatus, Status};
+
+const GLANCE: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub(super) struct Close {
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+impl Close {
+    pub(super) async fn run(self) -> Result<(), Failure> {
+        let session = self.reach.open().await?;
+        let closed = self.close(&session).await;
+        let closed = session.end(closed).await?;
+        let paid: u128 = closed.iter().map(|channel| channel.collected).sum();
+        let returned = closed.iter().map(|channel| channel.budget).sum::<u128>().saturating_sub(paid);
+        let text = Lines::default()
+            .with("Closed", format_args!("{} channels, and none is open", closed.len()))
+            .with("Paid", format_args!("{} to their nodes", format_wei(paid)))
+            .with("Returned", format_args!("{} to the wallet", format_wei(returned)));
+        self.output
+            .print(json!({ "closed": closed.len(), "paid": paid.to_string(), "returned": returned.to_string() }), text)
+    }
+
+    /// The channels that held money, as they ended.
+    async fn close(&self, session: &Session) -> Result<Vec<ChannelStatus>, Failure> {
+        let before = session.status().await?;
+        let order = async {
+            match session {
+                Session::Own(client) => Ok(client.close_channels().await?),
+                Session::Served { .. } => {
+                    let key = self.reach.joining.wallet.read()?;
+                    if key.address() != before.wallet {
+                        let cause =
+                            format!("the running client has the key of {}: give that with --key", before.wallet);
+                        return Err(Exit::Input.because(cause));
+                    }
+                    let order = order_to_close(&before.network.deployment(), &key, now_secs());
+                    session.request::<bool>(CLOSE, json!(order)).await.map(drop)
+                }
+            }
+        };
+        let what = "the channels to settle. A node that is gone takes the network's dispute window";
+        let (_, closed) = tokio::try_join!(order, waiting_for(what, follow(session, before.clone())))?;
+        Ok(closed)
+    }
+}
+
+async fn follow(session: &Session, mut status: Status) -> Result<Vec<ChannelStatus>, Failure> {
+    let mut held = B256Map::<ChannelStatus>::default();
+    loop {
+        for (id, channel) in status.channels.into_iter().filter_map(|channel| Some((channel.id?, channel))) {
+            let was = held.get(&id).map(|known| known.state);
+            if was.is_some_and(|state| state != channel.state) {
+                let what = if channel.funded { "closing" } else { "settled" };
+                let _ = writeln!(io::stderr(), "{what} the channel with {}", channel.node);
+            }
+            if was.is_some() || channel.funded {
+                held.insert(id, channel);
+            }
+        }
+        if status.settled {
+            return Ok(held.into_values().collect());
+        }
+        tokio::time::sleep(GLANCE).await;
+        status = session.status().await?;
+    }
+}

@@ -1,0 +1,198 @@
+//! `parp serve`.
+
+use std::io::{self, Write};
+use std::mem::discriminant;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use parp_core::text::printable;
+use parp_core::units::format_wei;
+use parp_net::host::output::{Lines, Output};
+use parp_net::host::{Failure, Signals, read_network};
+use parp_net::{Multiaddr, parse_peer};
+use serde_json::json;
+use tokio::time::sleep;
+
+use super::args::{DEFAULT_PORT, Funding, Joining};
+use crate::{ChannelState, Client, Config, EndpointConfig, Error, Status};
+
+/// How long a problem must last to be worth a warning. Joining passes through several.
+const GRACE: Duration = Duration::from_secs(3);
+/// How often a wait that goes on is mentioned again.
+const REMINDER: Duration = Duration::from_secs(60);
+const GLANCE: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub(super) struct Serve {
+    /// The network file
+    #[arg(long, value_name = "FILE")]
+    network: PathBuf,
+    /// The endpoint's port on 127.0.0.1. With 0, any that is free
+    #[arg(long, default_value_t = DEFAULT_PORT)]
+    port: u16,
+    /// A web page that may use the endpoint, such as https://app.example. Wallet extensions and localhost always may
+    #[arg(long, value_name = "ORIGIN")]
+    allow_origin: Vec<String>,
+    /// Let other clients follow the head through this one. Repeatable
+    #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
+    listen: Vec<Multiaddr>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    joining: Joining,
+    #[command(flatten)]
+    funding: Funding,
+}
+
+impl Serve {
+    pub(super) async fn run(self) -> Result<(), Failure> {
+        let config = Config {
+            listen: self.listen,
+            channels: self.funding.channels.into(),
+            budget_wei: self.funding.budget_wei(),
+            ..self.joining.config(read_network(&self.network)?)?
+        };
+        let mut signals = Signals::catch()?;
+        let client = Client::start(config).await?;
+        let endpoint = client.serve(EndpointConfig { port: self.port, allowed_origins: self.allow_origin }).await?;
+        let url = format!("http://{}", endpoint.address());
+        tokio::select! {
+            Err(failure) = narrate(&client, &url, &self.output) => return Err(failure),
+            error = client.failure() => return Err(error.into()),
+            () = signals.next() => {}
+        }
+        drop(endpoint);
+        let open = client.status().channels.iter().filter(|channel| channel.funded).count();
+        client.stop().await?;
+        if open > 0 {
+            step("Stopped", &format!("open channels: {open}. The next run uses them, and `parp close` ends them"));
+        }
+        Ok(())
+    }
+}
+
+fn step(label: &str, what: &str) {
+    // A closed terminal is no reason to stop serving.
+    let _ = write!(io::stderr(), "{}", Lines::default().with(label, what));
+}
+
+/// Tells each step until the client is ready, and from then on when it stops and starts being so.
+async fn narrate(client: &Client, url: &str, output: &Output) -> Result<(), Failure> {
+    let status = client.status();
+    step("Wallet", &status.wallet.to_string());
+    step("Status page", url);
+    step("Joining", &printable(&status.network.name));
+    let (mut steps_told, mut trouble) = (0, Trouble::default());
+    loop {
+        let (readiness, status) = (client.readiness(), client.status());
+        for (label, what) in steps(&status).skip(steps_told) {
+            step(label, &what);
+            steps_told += 1;
+        }
+        match readiness {
+            Ok(()) => break welcome(&status, url, output)?,
+            Err(problem) => trouble.tell(problem),
+        }
+        sleep(GLANCE).await;
+    }
+    trouble = Trouble::default();
+    loop {
+        sleep(GLANCE).await;
+        match client.readiness() {
+            Ok(()) if std::mem::take(&mut trouble).told.is_some() => step("Ready", "again"),
+            Ok(()) => {}
+            Err(problem) => trouble.tell(problem),
+        }
+    }
+}
+
+/// The steps of a start that are done, in their order.
+fn steps(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
+    let head = status.head.as_ref().map(|head| format!("block {}, trusted by {}", head.number, status.network.trust));
+    let cheapest = status.nodes.iter().map(|node| node.price).min();
+    let nodes = cheapest
+        .map(|price| format!("{} with proven stake so far, from {} a read", status.nodes.len(), format_wei(price)));
+    let consented =
+        status.channels.iter().filter(|channel| channel.id.is_some() && channel.state != ChannelState::Idle);
+    let (count, budget) = consented.fold((0, 0), |(count, budget), channel| (count + 1, budget + channel.budget));
+    let channels =
+        (count > 0).then(|| format!("{count} with {} in all, waiting for the chain's proof", format_wei(budget)));
+    [("Head", head), ("Nodes", nodes), ("Channels", channels)]
+        .into_iter()
+        .map_while(|(label, what)| Some((label, what?)))
+}
+
+fn welcome(status: &Status, url: &str, output: &Output) -> Result<(), Failure> {
+    let (network, socket) = (&status.network, url.replacen("http", "ws", 1));
+    let fields = Lines::default()
+        .with("Name", format_args!("{} (PARP)", printable(&network.name)))
+        .with("RPC URL", url)
+        .with("WebSocket", &socket)
+        .with("Chain id", network.chain_id)
+        .with("Currency", "ETH");
+    let json = json!({ "rpc": url, "websocket": socket, "chain_id": network.chain_id, "wallet": status.wallet });
+    output.print(json, format_args!("\nReady. Add this network to your wallet:\n{fields}"))
+}
+
+/// A time in which the client cannot serve.
+#[derive(Default)]
+struct Trouble {
+    /// Since when nothing has been said.
+    quiet_since: Option<Instant>,
+    told: Option<Error>,
+}
+
+impl Trouble {
+    fn tell(&mut self, problem: Error) {
+        match problem {
+            _ if !self.is_news(&problem, Instant::now()) => {}
+            Error::Unfunded { .. } => step("Funds", &format!("waiting. {problem}")),
+            _ => step("Not ready", &problem.to_string()),
+        }
+    }
+
+    fn is_news(&mut self, problem: &Error, now: Instant) -> bool {
+        let wait = match (&self.told, problem) {
+            (Some(Error::ChannelsClosed), Error::ChannelsClosed) => Duration::MAX,
+            (Some(Error::Unfunded { balance: old, .. }), Error::Unfunded { balance, .. }) if old != balance => {
+                Duration::ZERO
+            }
+            (Some(told), _) if discriminant(told) == discriminant(problem) => REMINDER,
+            (_, Error::Unfunded { .. } | Error::ChannelsClosed) => Duration::ZERO,
+            // An opening takes a block or two.
+            (_, Error::NoChannel) => REMINDER,
+            _ => GRACE,
+        };
+        let is_news = now - *self.quiet_since.get_or_insert(now) >= wait;
+        if is_news {
+            *self = Self { quiet_since: Some(now), told: Some(problem.clone()) };
+        }
+        is_news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_problem_is_told_once_it_lasts_and_again_when_it_changes() {
+        let unfunded = |balance| Error::Unfunded { address: Default::default(), balance, needed: 9 };
+        let (mut trouble, began) = (Trouble::default(), Instant::now());
+        let story = [
+            (0, Error::NoHead, false),
+            (3, Error::NoHead, true),
+            (9, Error::NoHead, false),
+            (63, Error::NoHead, true),
+            (64, unfunded(0), true),
+            (65, unfunded(0), false),
+            (66, unfunded(1), true),
+            (80, Error::NoChannel, false),
+            (81, Error::ChannelsClosed, true),
+            (999, Error::ChannelsClosed, false),
+        ];
+        for (secs, problem, is_news) in story {
+            assert_eq!(trouble.is_news(&problem, began + Duration::from_secs(secs)), is_news, "at {secs} s");
+        }
+    }
+}
