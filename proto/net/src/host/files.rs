@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
-use parp_core::network::Network;
+use parp_core::network::{Heads, Network};
 use parp_core::text::{self, TextError};
 use tempfile::NamedTempFile;
 
@@ -12,6 +12,7 @@ use super::keys::KeyFault;
 use crate::parse_peer;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const MAX_CLOCK_SKEW_SECS: u64 = 3600;
 
 /// A file that cannot be used, and why.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +63,14 @@ pub fn read_network(path: &Path) -> Result<Network, FileError> {
             let at = ['"', '\''].iter().find_map(|quote| text.find(&format!("{quote}{peer}{quote}")));
             let line = text::line_at(&text, at.unwrap_or(0));
             parse_peer(peer).map_err(|error| TextError { line, cause: error.to_string() })?;
+        }
+        // A checkpoint from the future would never expire, and no stored one would ever replace it.
+        if let Heads::StakeQuorum(quorum) = &network.heads
+            && quorum.checkpoint.time > super::now_secs() + MAX_CLOCK_SKEW_SECS
+        {
+            let line = text::line_at(&text, text.find(&quorum.checkpoint.time.to_string()).unwrap_or(0));
+            let cause = "the checkpoint's time is in the future. It must be in Unix seconds: check it, and the clock";
+            return Err(TextError { line, cause: cause.into() });
         }
         Ok(network)
     });

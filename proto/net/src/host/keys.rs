@@ -94,7 +94,9 @@ pub fn read_key(path: &Path, password_file: Option<&Path>) -> Result<Key, FileEr
             Some(file) => read_password(file).map_err(about(file))?,
             None => ask_password(path).map_err(about(path))?,
         };
-        decrypt(&keystore, &password)
+        // Spaces can be a part of a password, or have strayed into its file.
+        let trimmed = Some(password.trim_end()).filter(|trimmed| *trimmed != password);
+        decrypt(&keystore, &password).or_else(|error| trimmed.map_or(Err(error), |trimmed| decrypt(&keystore, trimmed)))
     } else {
         text::parse_hex(&text).map_err(|error| KeyFault::NotAKey(error).into())
     };

@@ -49,6 +49,7 @@ fn a_keystore_is_read_however_it_and_its_password_were_saved() {
             assert_eq!(read(&keystore, password), Ok(SECRET.parse().unwrap()));
         }
     }
+    assert_eq!(read(KEYSTORE, format!("{PASSWORD} \t\n")), Ok(SECRET.parse().unwrap()));
     for wrong in ["", PASSWORD.trim(), &PASSWORD.replace('\u{a0}', " ")] {
         assert!(read(KEYSTORE, wrong).unwrap_err().ends_with("wrong password"));
     }
@@ -89,7 +90,7 @@ fn a_keystore_with_impossible_sizes_is_refused_before_it_is_used() {
 }
 
 #[test]
-fn a_bad_peer_in_a_network_file_is_named_with_its_line() {
+fn a_bad_peer_or_time_in_a_network_file_is_named_with_its_line() {
     let folder = tempdir().unwrap();
     let path = folder.path().join("network.toml");
     assert!(read_network(&path).unwrap_err().to_string().contains("network.toml"));
@@ -118,6 +119,10 @@ fn a_bad_peer_in_a_network_file_is_named_with_its_line() {
         let error = read_network(&path).unwrap_err().to_string();
         assert!(error.contains("network.toml: line 5: ") && error.contains("not a multiaddr"), "{error}");
     }
+    let in_milliseconds = format!("time = {}", parp_net::host::now_ms());
+    fs::write(&path, file("'/ip4/127.0.0.1/tcp/2'").replace("time = 1", &in_milliseconds)).unwrap();
+    let error = read_network(&path).unwrap_err().to_string();
+    assert!(error.contains("network.toml: line 13: ") && error.contains("Unix seconds"), "{error}");
 }
 
 #[test]
