@@ -1,9 +1,10 @@
 //! `parp close`.
 
 use std::io::{self, Write};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use alloy_primitives::map::B256Map;
+use parp_core::text::printable;
 use parp_core::units::format_wei;
 use parp_net::host::output::{Lines, Output};
 use parp_net::host::{Exit, Failure, now_secs, waiting_for};
@@ -11,9 +12,11 @@ use serde_json::json;
 
 use super::session::{Reach, Session};
 use crate::endpoint::{CLOSE, order_to_close};
-use crate::{ChannelStatus, Status};
+use crate::{ChannelStatus, Error, Status};
 
 const GLANCE: Duration = Duration::from_millis(200);
+/// How often to say what holds the client up.
+const REMINDER: Duration = Duration::from_secs(15);
 
 #[derive(clap::Args)]
 pub(super) struct Close {
@@ -64,7 +67,12 @@ impl Close {
 
 async fn follow(session: &Session, mut status: Status) -> Result<Vec<ChannelStatus>, Failure> {
     let mut held = B256Map::<ChannelStatus>::default();
+    let (usual, mut noted_at) = (Error::ChannelsClosed.to_string(), Instant::now());
     loop {
+        if let Some(problem) = status.problem.filter(|problem| *problem != usual && noted_at.elapsed() > REMINDER) {
+            let _ = writeln!(io::stderr(), "note: {}", printable(&problem));
+            noted_at = Instant::now();
+        }
         for (id, channel) in status.channels.into_iter().filter_map(|channel| Some((channel.id?, channel))) {
             let was = held.get(&id).map(|known| known.state);
             if was.is_some_and(|state| state != channel.state) {

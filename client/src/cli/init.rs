@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use parp_core::units::{GWEI, format_wei};
 use parp_net::host::output::{Lines, Output};
-use parp_net::host::{Exit, Failure, random_key, read_key};
+use parp_net::host::{Failure, random_key, read_key};
 use serde_json::json;
 
 use super::args::{Funding, Wallet};
@@ -33,10 +33,6 @@ impl Init {
             Some(path) => read_key(path, file.password_file.as_deref())?,
             None => random_key(),
         };
-        if let Some(folder) = file.key.parent() {
-            let refused = |error| Exit::Input.because(format!("{}: {error}", folder.display()));
-            std::fs::create_dir_all(folder).map_err(refused)?;
-        }
         file.create(&key)?;
 
         let (channels, budget) = (self.funding.channels, self.funding.budget_wei());

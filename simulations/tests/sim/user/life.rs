@@ -155,3 +155,28 @@ async fn the_example_of_the_library_reads_a_balance() -> Result<()> {
     assert_eq!(String::from_utf8_lossy(&output.stdout), expected, "{output:?}");
     Ok(())
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_close_that_waits_for_a_node_that_is_gone_can_be_taken_up_again() -> Result<()> {
+    let (mut world, folder) = network(3).await?;
+    folder.write_key("wallet.key", &world.testbed.wallet(0, ETHER).await?)?;
+    let parp = |command: &str| format!("parp {command} --network network.toml --key wallet.key --port 0");
+    let mut serve = folder.start(&parp("serve"))?;
+    serve.says("RPC URL:").await?;
+    serve.terminate().await?;
+    world.nodes[2].crash();
+
+    let mut close = folder.start(&parp("close"))?;
+    close.says("dispute window").await?;
+    let statuses = || async {
+        let channels = world.testbed.channels().await?;
+        let count = |status| channels.iter().filter(|(_, state)| state.status == status).count();
+        Ok(((count(Status::Closed), count(Status::Closing)) == (2, 1)).then_some(()))
+    };
+    until("two channels are closed, and one is in its dispute window", statuses).await?;
+    close.terminate().await?;
+    world.warp(world.testbed.network.contracts.dispute_window_secs.into()).await?;
+    folder.text(&parp("close")).await?;
+    assert_eq!(on_chain(&world).await?, (0, 0));
+    Ok(())
+}

@@ -162,6 +162,8 @@ async fn transactions_of_every_type_read_as_on_anvil_by_every_route() -> Result<
     let logs = stage.same("eth_getLogs", json!([{ "address": store, "topics": emitted }])).await?;
     assert_eq!(logs.as_array().map(Vec::len), Some(2));
     fees_follow_from_the_blocks(&stage).await?;
+    assert_eq!(stage.ask("eth_accounts", json!([])).await?, json!([]));
+    assert_eq!(stage.ask("web3_clientVersion", json!([])).await?, concat!("parp/v", env!("CARGO_PKG_VERSION")));
 
     let (code, message, _) =
         stage.refusal("eth_sendRawTransaction", json!([stage.signed(stage.transaction(0, 9))])).await?;

@@ -1,5 +1,6 @@
 //! What a wallet sees: a real client's endpoint, through real nodes, beside the anvil that they serve.
 
+mod backends;
 mod calls;
 mod chain;
 mod following;
@@ -36,11 +37,14 @@ struct Stage {
 
 impl Stage {
     async fn new(nodes: usize, configure: impl FnOnce(&mut Config)) -> Result<Self> {
-        let world = World::running(&Recorder::new("wallet", 0), nodes, 0).await?;
+        Self::on(World::running(&Recorder::new("wallet", 0), nodes, 0).await?, configure).await
+    }
+
+    async fn on(world: World, configure: impl FnOnce(&mut Config)) -> Result<Self> {
         let user = world.testbed.wallet(1000, ETHER).await?;
         let store = deploy(&world, &STORE_SLOTS, &STORE).await?;
         let client = world.bonded_client(|config| {
-            config.channels = nodes;
+            config.channels = world.nodes.len();
             configure(config);
         });
         let client = client.await?;
