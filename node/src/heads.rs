@@ -70,6 +70,11 @@ async fn poll(context: &Context, synced_at: &mut Option<Instant>) -> Result<parp
         if context.backend().is_syncing().await {
             return Err(BackendError::Refused { message: "it is syncing".into(), data: None });
         }
+        // Another execution client may have taken its port, and its heads must not be signed.
+        let chain = context.backend().chain_id().await?;
+        if chain != context.deployment().chain_id() {
+            return Err(BackendError::malformed(format_args!("it is now on chain {chain}")));
+        }
         *synced_at = Some(Instant::now());
     }
     // A backend that comes back may have to catch up.

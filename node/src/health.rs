@@ -8,7 +8,7 @@ use parp_contracts::deposits::rewardOfCall;
 use parp_core::refusal::Reason;
 use parp_core::text::printable;
 use parp_core::units::format_wei;
-use parp_net::{Beacon, Presence, Reachability};
+use parp_net::{Beacon, Multiaddr, Presence, Reachability};
 use tokio::time::{sleep, timeout};
 
 use crate::context::Context;
@@ -85,7 +85,7 @@ pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> 
     });
     let window = context.proof_window.load(Ordering::Relaxed);
     let narrow = window < NARROW_WINDOW.min(context.head().number.saturating_sub(2));
-    let swarm = swarm_trouble(&context.net.presence().borrow());
+    let swarm = swarm_trouble(&context.config.external_addresses, &context.net.presence().borrow());
     let stale = |beacon: &Beacon| beacon.age_secs() > beacon.settings().max_age_secs.get().into();
     // A node that has just started has had no time to catch up.
     let settled_in = context.running_since.is_some_and(|since| since.elapsed() >= PAUSE);
@@ -97,8 +97,10 @@ pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> 
         .collect()
 }
 
-fn swarm_trouble(presence: &Presence) -> Option<Trouble> {
-    match presence.seed_errors.iter().min() {
+fn swarm_trouble(given: &[Multiaddr], presence: &Presence) -> Option<Trouble> {
+    // A network's first node finds itself in the network file.
+    let is_own = |seed| [given, &presence.listening, &presence.external].iter().any(|own| own.contains(seed));
+    match presence.seed_errors.iter().filter(|(seed, _)| !is_own(seed)).min() {
         Some((seed, error)) if presence.connected.is_empty() => {
             Some(Trouble::Alone(printable(&format!("{seed}: {error}"))))
         }
@@ -170,12 +172,13 @@ mod tests {
     #[test]
     fn a_node_says_when_nobody_can_reach_it_or_it_reaches_nobody() {
         let mut presence = Presence::default();
-        assert_eq!(swarm_trouble(&presence), None);
+        assert_eq!(swarm_trouble(&[], &presence), None);
         presence.seed_errors.insert("/ip4/127.0.0.1/tcp/1".parse().unwrap(), "no\x1b[2J".into());
-        assert_eq!(swarm_trouble(&presence), Some(Trouble::Alone("/ip4/127.0.0.1/tcp/1: no [2J".into())));
+        assert_eq!(swarm_trouble(&[], &presence), Some(Trouble::Alone("/ip4/127.0.0.1/tcp/1: no [2J".into())));
+        assert_eq!(swarm_trouble(&["/ip4/127.0.0.1/tcp/1".parse().unwrap()], &presence), None);
         presence.connected.insert(parp_net::PeerId::random(), None);
-        assert_eq!(swarm_trouble(&presence), None);
+        assert_eq!(swarm_trouble(&[], &presence), None);
         presence.reachability = Reachability::Private;
-        assert_eq!(swarm_trouble(&presence), Some(Trouble::Hidden));
+        assert_eq!(swarm_trouble(&[], &presence), Some(Trouble::Hidden));
     }
 }

@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::atomic::Ordering;
 
 use alloy_primitives::{Address, B256};
+use parp_core::call::Call;
 use parp_core::channel::Status;
 use parp_core::registry::Entry;
 use parp_core::text::printable;
@@ -179,7 +180,7 @@ impl Run {
             refusal: context.ensure_fit().err().map(|refusal| refusal.detail),
             answered: context.answered.load(Ordering::Relaxed),
             refused: context.refused.load(Ordering::Relaxed),
-            price: Wei(context.config.prices.level().into()),
+            price: Wei(context.config.prices.of(&[Call::Account(Address::ZERO)])),
             peers: presence.connected.len(),
             reachable: (presence.reachability != Reachability::Unknown)
                 .then_some(presence.reachability == Reachability::Public),

@@ -82,7 +82,7 @@ fn describe(overview: &Overview) -> Lines {
         None => "not running".into(),
         Some(run) => {
             let doing = if run.refusal.is_some() { "refusing" } else { "serving" };
-            format!("{doing}, up for {}, with {} peers", span(run.uptime_secs), run.peers)
+            format!("{doing}, up for {}, with {}", span(run.uptime_secs), counted(run.peers, "peer"))
         }
     };
     let window = backend.proof_window.map_or("all blocks".into(), |blocks| format!("{blocks} blocks back"));
@@ -98,10 +98,18 @@ fn describe(overview: &Overview) -> Lines {
         .with_each("Rewards", earnings.rewards.filter(|wei| wei.0 > 0).map(|wei| format_wei(wei.0)))
         .with(
             "Channels",
-            format_args!("{} with {} clients, locking {locked}{limit}", overview.open_channels, overview.clients),
+            format_args!(
+                "{} open, with {}, locking {locked}{limit}",
+                overview.open_channels,
+                counted(overview.clients, "client")
+            ),
         )
         .with_each("Gas", overview.gas.map(|wei| format_wei(wei.0)))
         .with("Backend", format_args!("{} at block {}, proving {window}", backend.origin, backend.head))
         .with("Data", &overview.data_dir)
         .with_each("Warning", &overview.warnings)
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

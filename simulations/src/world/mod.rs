@@ -113,11 +113,16 @@ impl World {
 
     /// Stakes one more node and starts it at this price level. Returns its index.
     pub async fn add_node(&mut self, stake: u128, price_level: u64) -> Result<usize> {
+        self.add_node_with(stake, |node| node.config.prices = Prices::at_level(price_level)).await
+    }
+
+    /// Like [`Self::add_node`], with any settings.
+    pub async fn add_node_with(&mut self, stake: u128, configure: impl FnOnce(&mut SimNode)) -> Result<usize> {
         self.testbed.add_staker(stake).await?;
         let index = self.nodes.len();
         let mut node = SimNode::new(&self.testbed, index, self.folder.path());
         node.config.peers = vec![self.entrance()?];
-        node.config.prices = Prices::at_level(price_level);
+        configure(&mut node);
         self.large.iter().try_for_each(|large| large.fit_node(index, &mut node))?;
         node.start().await?;
         self.nodes.push(node);

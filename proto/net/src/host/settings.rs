@@ -40,6 +40,8 @@ pub fn parse_args<T: Parser>(args: impl IntoIterator<Item = impl Into<OsString>>
 fn extend(command: Command) -> Command {
     let config = Arg::new(CONFIG)
         .long(CONFIG)
+        // Each program has its own, since it refuses the keys of the others.
+        .env(forever(variable(&format!("{}-{CONFIG}", command.get_name()))))
         .global(true)
         .value_name("FILE")
         .value_parser(value_parser!(PathBuf))
@@ -55,16 +57,19 @@ fn extend(command: Command) -> Command {
 fn with_variables(command: Command) -> Command {
     command.mut_subcommands(with_variables).mut_args(|arg| {
         let Some(long) = arg.get_long() else { return arg };
-        let own = || format!("PARP_{}", long.to_uppercase().replace('-', "_")).into();
-        let variable = forever(arg.get_env().map_or_else(own, OsString::from));
+        let name = arg.get_env().map_or_else(|| variable(&format!("parp-{long}")), OsString::from);
         // A value may be a URL with a password.
-        let arg = arg.env(variable).hide_env_values(true);
+        let arg = arg.env(forever(name)).hide_env_values(true);
         match arg.get_action() {
             ArgAction::SetTrue => arg.value_parser(BoolishValueParser::new()),
             ArgAction::Append if arg.get_value_delimiter().is_none() => arg.value_delimiter(','),
             _ => arg,
         }
     })
+}
+
+fn variable(words: &str) -> OsString {
+    words.to_uppercase().replace('-', "_").into()
 }
 
 /// clap borrows names and defaults for the life of the program, which parses its arguments once.

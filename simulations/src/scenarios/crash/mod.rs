@@ -12,9 +12,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::Address;
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use parp_client::{ChannelState, Status};
+use parp_client::{ChannelState, ChannelStatus, Status};
 use parp_core::call::Prices;
 use parp_core::units::GWEI;
 use parp_node::Backend;
@@ -31,17 +32,19 @@ use super::Options;
 use crate::liar::Lie;
 use crate::report::Recorder;
 use crate::testbed::STAKE;
-use crate::world::{Observations, World, difference, until, until_true};
+use crate::world::{Observations, PATIENCE, SimClient, SimNode, World, difference, until, until_true};
 
 const PRICE: u128 = GWEI;
-const BUDGET: u128 = 25 * PRICE;
+const BUDGET: u128 = 15 * PRICE;
 const CHANNELS: usize = 2;
-const READ_PAUSE: Duration = Duration::from_millis(20);
+const READ_PAUSE: Duration = Duration::from_millis(30);
+/// A block comes each second.
+const POLL_INTERVAL: Duration = Duration::from_millis(150);
 /// A kill comes up to this long after its moment was seen, and a process stays down for up to this long.
 const JITTER_MS: u64 = 200;
-/// How often each moment is aimed at in a round. After each round, service must resume.
+/// How many kills of a round come in each moment. After each round, service must resume.
 const ROUND: [(Moment, usize); 5] =
-    [(Moment::Starting, 2), (Moment::Opening, 5), (Moment::Paying, 6), (Moment::Closing, 5), (Moment::Reporting, 2)];
+    [(Moment::Starting, 2), (Moment::Opening, 5), (Moment::Paying, 7), (Moment::Closing, 4), (Moment::Reporting, 2)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Moment {
@@ -66,6 +69,7 @@ async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result
     let (nodes, wallets) = (options.nodes.unwrap_or(3).max(CHANNELS), options.clients.unwrap_or(2).max(1));
     let mut world = World::staked(recorder, 1 + nodes, options.seed).await?;
     world.nodes[0].config.prices = Prices::at_level(1_000 * PRICE as u64);
+    world.nodes[0].config.poll_interval = POLL_INTERVAL;
     world.nodes[0].start().await?;
     world.testbed.write_network(&folder.join("network.toml"))?;
 
@@ -95,11 +99,11 @@ async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result
     for client in &mut stage.victims[..wallets] {
         client.kill().await?;
     }
-    let retire = async |client: &mut crate::world::SimClient| {
+    let retire = async |client: &mut SimClient| {
         client.start().await?;
         client.retire().await
     };
-    futures::future::try_join_all(clients.iter_mut().map(&retire)).await?;
+    try_join_all(clients.iter_mut().map(&retire)).await?;
     stage.conclude().await
 }
 
@@ -135,88 +139,90 @@ impl Stage {
     }
 
     async fn kill_often(&mut self, kills: usize) -> Result<()> {
-        let mut round: Vec<Moment> = ROUND.iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
-        let (mut done, mut last, mut slowest) = (0, 0, Duration::ZERO);
-        while done < kills {
-            round.shuffle(&mut self.rng);
-            for &moment in round.iter().take(kills - done) {
-                last =
-                    self.strike(moment, last).await.with_context(|| format!("at kill {done}, aimed at {moment:?}"))?;
-                done += 1;
+        let (mut last, mut slowest) = (0, Duration::ZERO);
+        while self.done() < kills {
+            let mut due: Vec<Moment> = ROUND.iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
+            due.shuffle(&mut self.rng);
+            due.truncate(kills - self.done());
+            while !due.is_empty() {
+                let struck = self.strike(&mut due, last).await;
+                last = struck.with_context(|| format!("after {} kills, with {due:?} due", self.done()))?;
             }
-            slowest = slowest.max(self.until_served().await.with_context(|| format!("after {done} kills"))?);
-            self.world.recorder.event(format_args!("{done} kills, and every client is served again"));
+            slowest = slowest.max(self.until_served().await.with_context(|| format!("after {} kills", self.done()))?);
+            self.world.recorder.event(format_args!("{} kills, and every client is served again", self.done()));
         }
-        self.world.recorder.figure("kills", kills);
+        self.world.recorder.figure("kills", self.done());
         self.world.recorder.figure("slowest_recovery_ms", slowest.as_millis() as u64);
         Ok(())
     }
 
-    /// Kills a client in this moment, or its node, and starts it again. Returns which it was.
-    async fn strike(&mut self, moment: Moment, last: usize) -> Result<usize> {
+    fn done(&self) -> usize {
+        self.kills.values().flatten().sum()
+    }
+
+    /// Kills a client, or its node, in the first of the `due` moments that comes, and starts it again.
+    /// Returns which victim it was.
+    async fn strike(&mut self, due: &mut Vec<Moment>, last: usize) -> Result<usize> {
         let (spare_client, any_node) =
             (self.rng.random_bool(0.5), self.rng.random_range(self.clients.len()..self.victims.len()));
         let [delay, downtime] = [(); 2].map(|()| Duration::from_millis(self.rng.random_range(0..JITTER_MS)));
-        let index = if moment == Moment::Starting {
-            // The last victim has just been started. A process takes longer than the jitter to get going.
-            sleep(delay).await;
-            last
+        let (moment, index) = if due[0] == Moment::Starting {
+            (Moment::Starting, last)
         } else {
             self.until_all_up().await?;
-            if moment == Moment::Reporting {
-                self.add_liar().await?;
-            }
-            let (client, node) = until("the moment comes", || self.find(moment)).await?;
+            let (moment, client, node) = self.until_one_of(due).await?;
             // For a report, any node may be the witness.
             let node = self.victims.iter().position(|victim| victim.address == node).unwrap_or(any_node);
-            if spare_client { node } else { client }
+            (moment, if spare_client { node } else { client })
         };
         sleep(delay).await;
         self.victims[index].kill().await?;
         self.kills.entry(moment).or_default()[usize::from(index >= self.clients.len())] += 1;
+        due.remove(due.iter().position(|other| *other == moment).unwrap_or_default());
         sleep(downtime).await;
         self.victims[index].start()?;
         Ok(index)
     }
 
-    /// A client that is in this moment, and the node that it is about.
-    async fn find(&self, moment: Moment) -> Result<Option<(usize, Address)>> {
-        let first = self.kills.values().flatten().sum::<usize>();
-        for index in (first..first + self.clients.len()).map(|turn| turn % self.clients.len()) {
-            let Some(status) = status(&self.clients[index].1).await else { continue };
-            if let Some(node) = self.node_in(moment, &status) {
-                return Ok(Some((index, node)));
+    /// Waits for a client that is in one of these moments. Returns the moment, the client, and the node that it is about.
+    async fn until_one_of(&mut self, due: &[Moment]) -> Result<(Moment, usize, Address)> {
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            if due.contains(&Moment::Reporting) && !self.has_liar().await? {
+                self.add_liar().await?;
             }
+            let statuses = join_all(self.clients.iter().map(|(_, endpoint)| status(endpoint))).await;
+            // Clients take turns at being first, and a report, which is rare, goes before the rest.
+            let turns = (0..statuses.len()).map(|turn| (turn + self.done()) % statuses.len());
+            let find = |&moment: &Moment| {
+                turns.clone().find_map(|client| Some((moment, client, node_in(moment, statuses[client].as_ref()?)?)))
+            };
+            if let Some(found) = due.iter().filter(|moment| **moment == Moment::Reporting).chain(due).find_map(find) {
+                return Ok(found);
+            }
+            ensure!(Instant::now() < deadline, "none of those moments comes. The clients are at {}", json!(statuses));
+            sleep(READ_PAUSE).await;
         }
-        Ok(None)
     }
 
-    fn node_in(&self, moment: Moment, status: &Status) -> Option<Address> {
-        let channel = |state| status.channels.iter().filter(move |channel| channel.state == state);
-        let channel = match moment {
-            Moment::Starting => None,
-            Moment::Opening => channel(ChannelState::Handshaking).chain(channel(ChannelState::Unbonded)).next(),
-            Moment::Paying => channel(ChannelState::Bonded)
-                .filter(|channel| (1..BUDGET * 4 / 5).contains(&channel.spent))
-                .max_by_key(|channel| channel.spent),
-            Moment::Closing => channel(ChannelState::Unbonding).next(),
-            Moment::Reporting => {
-                return status.evidence.iter().map(|case| case.node).find(|node| self.liars.last() == Some(node));
-            }
-        };
-        channel.map(|channel| channel.node)
+    async fn has_liar(&self) -> Result<bool> {
+        let Some(liar) = self.liars.last() else { return Ok(false) };
+        Ok(self.world.testbed.stake_of(*liar).await? > 0)
     }
 
-    /// The cheapest node, so that it gets the next channel.
+    /// Replaces the last liar with another. It is the cheapest node, so it gets the next channel.
     async fn add_liar(&mut self) -> Result<()> {
-        let index = self.world.add_node(STAKE, PRICE as u64 / 2).await?;
-        // It has consented to nothing yet, since the budgets are below the usual minimum.
-        let liar = &mut self.world.nodes[index];
-        liar.crash();
-        liar.config.min_budget = BUDGET;
-        liar.liar.tell(Lie::TEMPTING);
-        self.liars.push(liar.address());
-        liar.start().await?;
+        if let Some(slashed) = self.liars.last() {
+            let index = self.world.index_of(*slashed)?;
+            self.world.nodes[index].crash();
+        }
+        let configure = |liar: &mut SimNode| {
+            (liar.config.prices, liar.config.min_budget) = (Prices::at_level(PRICE as u64 / 2), BUDGET);
+            liar.config.poll_interval = POLL_INTERVAL;
+            liar.liar.tell(Lie::TEMPTING);
+        };
+        let index = self.world.add_node_with(STAKE, configure).await?;
+        self.liars.push(self.world.nodes[index].address());
         Ok(())
     }
 
@@ -269,6 +275,20 @@ impl Stage {
         recorder.check_none("no channel is opened twice", &doubled, format_args!("{} channels", channels.len()));
         self.world.audit().await
     }
+}
+
+/// If a client is in this moment, the node that it is about.
+fn node_in(moment: Moment, status: &Status) -> Option<Address> {
+    let those = |state| status.channels.iter().filter(move |channel| channel.state == state);
+    let in_use = |channel: &&ChannelStatus| (1..BUDGET * 4 / 5).contains(&channel.spent);
+    let channel = match moment {
+        Moment::Starting => None,
+        Moment::Opening => those(ChannelState::Handshaking).chain(those(ChannelState::Unbonded)).next(),
+        Moment::Paying => those(ChannelState::Bonded).filter(in_use).max_by_key(|channel| channel.spent),
+        Moment::Closing => those(ChannelState::Unbonding).next(),
+        Moment::Reporting => return status.evidence.iter().find(|case| !case.slashed).map(|case| case.node),
+    };
+    channel.map(|channel| channel.node)
 }
 
 /// Reads new accounts for ever. Reads may fail, since the client may be dead.

@@ -13,9 +13,9 @@ use parp_net::host::write_atomically;
 use parp_node::Backend;
 use serde_json::json;
 
+use super::POLL_INTERVAL;
 use crate::devnet::Process;
-use crate::testbed::POLL_INTERVAL;
-use crate::world::until;
+use crate::world::{PATIENCE, until};
 
 pub(super) struct Victim {
     pub(super) name: String,
@@ -106,9 +106,7 @@ impl Victim {
                 };
                 until("a client has started", answers).await
             }
-            None => {
-                tokio::time::timeout(crate::world::PATIENCE, process.line()).await.context("a node hangs")?.map(drop)
-            }
+            None => tokio::time::timeout(PATIENCE, process.line()).await.context("a node hangs")?.map(drop),
         }
     }
 

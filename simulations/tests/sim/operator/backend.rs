@@ -93,6 +93,15 @@ async fn a_backend_that_stalls_without_a_word_is_ridden_out() -> Result<()> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_backend_that_turns_into_another_chain_is_not_believed() -> Result<()> {
+    let stage = Stage::new().await?;
+    stage.proxy.set(Some(Fault::OtherChain));
+    stage.refuses("another chain").await?;
+    stage.proxy.set(None);
+    stage.serves().await
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_narrow_proof_window_is_measured_and_the_flags_to_widen_it_are_named() -> Result<()> {
     let site = Site::new().await?;
     let proxy = Proxy::new(&site.testbed.backend).await?;

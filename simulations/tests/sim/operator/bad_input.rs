@@ -1,10 +1,12 @@
 //! Each mistake gets one message that names the fix, and an exit code of its kind.
 
+use std::net::{TcpListener, UdpSocket};
+
 use anyhow::Result;
 use parp_core::key::Key;
 use parp_sim::anvil::{Anvil, free_port};
 
-use super::{RUN, RunningNode, Site, serve};
+use super::{RUN, RunningClient, RunningNode, Site, serve};
 use crate::program::Folder;
 
 #[tokio::test(flavor = "multi_thread")]
@@ -39,6 +41,51 @@ async fn a_key_without_ether() -> Result<()> {
     folder.fails(stake, 5, &[&poor.address().to_string(), "has 0 wei", "Send it ether"]).await
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn no_reachable_peer() -> Result<()> {
+    let site = Site::new().await?;
+    let gone = format!("/ip4/127.0.0.1/tcp/{}", free_port()?);
+    for line in [serve(&gone, free_port()?), format!("{RUN} --peer {gone}")] {
+        let advice = site.folder.start(&line)?.says("no peer is reachable").await?;
+        assert!(advice.contains(&gone) && advice.contains("--peer"), "{advice}");
+    }
+    let alone = "parp serve --network network.toml --key wallet.key --port 0";
+    site.folder.fails(alone, 2, &["no peer to start from", "--peer"]).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_busy_port() -> Result<()> {
+    let site = Site::new().await?;
+    let (tcp, udp) = (TcpListener::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
+    let (tcp, udp) = (tcp.local_addr()?.port(), udp.local_addr()?.port());
+    for (line, port, flag) in [
+        (format!("{RUN} --listen /ip4/127.0.0.1/tcp/{tcp}"), tcp, "--listen"),
+        (format!("{RUN} --listen /ip4/127.0.0.1/udp/{udp}/quic-v1"), udp, "--listen"),
+        (format!("{RUN} --status-port {tcp}"), tcp, "--status-port"),
+        (serve(&format!("/ip4/127.0.0.1/tcp/{tcp}"), tcp), tcp, "--port"),
+        (format!("parp-sim devnet --port {tcp}"), tcp, "--port"),
+    ] {
+        site.folder.fails(&line, 4, &[&port.to_string(), flag]).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_second_process_on_a_data_folder_or_a_nodes_port() -> Result<()> {
+    let site = Site::new().await?;
+    let listen = format!("--listen /ip4/127.0.0.1/tcp/{}", free_port()?);
+    let node = RunningNode::start(&site.folder, &format!("{RUN} {listen}")).await?;
+    let client = RunningClient::start(&site.folder, &node.address).await?;
+    for line in [RUN.into(), serve(&node.address, free_port()?)] {
+        site.folder.fails(&line, 4, &["in use by another process", "--data-dir"]).await?;
+    }
+    // libp2p shares its TCP ports with whoever else asks to.
+    site.folder.fails(&format!("{RUN} {listen} --data-dir other"), 4, &["--listen"]).await?;
+    client.read(0..1).await?;
+    assert_eq!(site.folder.json("parp-node status --config node.toml").await?["run"]["answered"], 1);
+    Ok(())
+}
+
 #[tokio::test]
 async fn flags_come_from_the_command_line_then_the_environment_then_a_file() -> Result<()> {
     let folder = Folder::new()?;
@@ -48,7 +95,7 @@ async fn flags_come_from_the_command_line_then_the_environment_then_a_file() -> 
     let lines = [
         "PARP_KEY=variable parp-node key show --config my.toml --key flag",
         "PARP_KEY=variable parp-node key show --config my.toml",
-        "PARP_JSON=1 parp-node key --config my.toml show",
+        "PARP_JSON=1 PARP_NODE_CONFIG=my.toml parp-node key show",
     ];
     for (line, (_, key)) in lines.into_iter().zip(keys) {
         let shown: serde_json::Value = serde_json::from_str(&folder.text(line).await?)?;

@@ -3,14 +3,17 @@
 use alloy_primitives::{Address, B256};
 use alloy_rpc_types_eth::TransactionReceipt;
 use anyhow::{Context, Result};
+use parp_core::call::Prices;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::host::read_network;
 use parp_node::{Backend, Sender};
 use parp_sim::anvil::{Anvil, funded_key};
+use parp_sim::liar::Lie;
+use parp_sim::testbed::STAKE;
 use parp_sim::world::until;
 use serde_json::{Value, json};
 
-use super::{LOCAL, RUN, RunningClient, RunningNode, Site};
+use super::{LOCAL, RUN, RunningClient, RunningNode, Site, world};
 use crate::program::{Folder, wei};
 
 const NODE: &str = "--config node.toml";
@@ -65,6 +68,7 @@ async fn from_an_empty_folder_to_withdrawn_earnings() -> Result<()> {
         (&status["run"]["answered"], &status["clients"], &status["warnings"]),
         (&json!(5), &json!(1), &json!([]))
     );
+    assert_eq!(wei(&status["run"]["price"])?, 3 * GWEI);
     assert!(
         folder.text(&format!("parp-node status {NODE}")).await?.contains("0 wei paid to the owner, and 15 gwei in")
     );
@@ -147,4 +151,31 @@ async fn a_stranger_stakes_from_another_machine_and_enters_the_checkpoint() -> R
     assert_eq!(file.contracts, testbed.network.contracts);
     assert!(file.to_toml().contains(&node.to_string()));
     Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rewards_and_refused_payouts_are_withdrawn_while_the_stake_stays() -> Result<()> {
+    let (folder, mut world) = (Folder::new()?, world(3).await?);
+    world.nodes[2].config.prices = Prices::at_level(1);
+    world.nodes[2].liar.tell(Lie::TEMPTING);
+    world.start_nodes().await?;
+    world.bonded_client(|_| {}).await?.read_something_new().await?;
+    until("the liar is slashed", || world.slash_of(world.nodes[2].address())).await?;
+
+    // An account that is delegated to a contract with no way to receive ether refuses it.
+    let (node, owner, heir) = (world.nodes[0].address(), &world.nodes[0].owner, Address::repeat_byte(7));
+    let delegation = format!("0xef0100{:x}", world.testbed.network.deployment().deposits());
+    world.command("anvil_setCode", json!([owner.address(), delegation])).await?;
+    world.command("evm_mine", json!([])).await?;
+    world.testbed.write_network(&folder.path("network.toml"))?;
+    folder.write_key("owner.key", owner)?;
+    let withdraw = format!(
+        "parp-node withdraw --network network.toml --backend {:?} --node {node} --owner-key owner.key --refused-to {heir}",
+        world.testbed.backend
+    );
+    let withdrawn = folder.json(&withdraw).await?;
+    // A fifth of the liar's stake is shared by the two others.
+    assert_eq!((wei(&withdrawn["stake"])?, wei(&withdrawn["rewards"])?), (0, STAKE / 10));
+    assert_eq!((world.balance(heir).await?, world.testbed.stake_of(node).await?), (STAKE / 10, STAKE));
+    folder.fails(&withdraw, 1, &["nothing to withdraw"]).await
 }

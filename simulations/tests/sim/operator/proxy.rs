@@ -31,6 +31,7 @@ pub(super) enum Fault {
     Syncing,
     /// Its head stays at this block, and it reports no sync.
     StalledAt(u64),
+    OtherChain,
     /// It proves only this many blocks behind its head.
     Window(u64),
 }
@@ -94,6 +95,7 @@ impl Bent {
             (Some(Fault::Syncing), "eth_syncing") => {
                 return Ok(json!({ "currentBlock": "0x1", "highestBlock": "0x100" }));
             }
+            (Some(Fault::OtherChain), "eth_chainId") => return Ok(json!("0x5")),
             (Some(Fault::StalledAt(number)), _) => {
                 let tags = params.as_array_mut().into_iter().flatten().filter(|param| *param == "latest");
                 tags.for_each(|tag| *tag = json!(U64::from(number)));
