@@ -48,9 +48,13 @@ pub(super) fn graph(plots: &Plots) -> Option<String> {
     for (index, node) in plots.nodes.iter().enumerate() {
         svg.dot(kind_of(node), node_at(index), (550.0 / count).clamp(2.5, 10.0), &describe(index, node));
     }
+    // Not every scenario records its links.
+    let links = Some(plots.links.len())
+        .filter(|links| *links > 0)
+        .map(|links| format!(" with {links} links between them at the end"));
     let caption = format!(
-        "{count} nodes with {} links between them at the end, and {} clients with the {} channels that they opened.",
-        plots.links.len(),
+        "{count} nodes{}, and {} clients with the {} channels that they opened.",
+        links.unwrap_or_default(),
         clients.len(),
         plots.channels.iter().map(Vec::len).sum::<usize>(),
     );
