@@ -63,7 +63,8 @@ contract Channels is Domain, Payouts {
     event Opened(bytes32 indexed id, uint256 budget);
     event Redeemed(bytes32 indexed id, uint256 paid);
     event Closing(bytes32 indexed id, uint256 paid, uint256 deadline);
-    event Closed(bytes32 indexed id, uint256 paid);
+    /// @dev What it paid stays in `channels` for ever.
+    event Closed(bytes32 indexed id);
 
     error ZeroWindow();
     error ZeroBudget();
@@ -109,8 +110,8 @@ contract Channels is Domain, Payouts {
         require(msg.sender == parties.node || msg.sender == deposits.ownerOf(parties.node), NotNode());
         bytes32 id = parties.id();
         Channel storage channel = _unsettled(id);
-        uint256 earned = voucher.amount > channel.paid ? _accept(channel, id, parties.sessionKey, voucher) : 0;
-        _close(channel, id, parties, earned);
+        if (voucher.amount > channel.paid) _requireSigned(id, parties.sessionKey, voucher);
+        _close(channel, id, parties, voucher.amount);
     }
 
     /// @notice The wallet closes at once, at an amount that the node has agreed to.
@@ -121,7 +122,7 @@ contract Channels is Domain, Payouts {
         Channel storage channel = _unsettled(id);
         bytes32 digest = _hashTypedData(keccak256(abi.encode(RELEASE, id, amount)));
         require(release.signer(digest) == parties.node, NoConsent());
-        _close(channel, id, parties, _raise(channel, amount));
+        _close(channel, id, parties, amount);
     }
 
     /// @notice The wallet closes without the node: it pays `amount`, and the dispute window starts.
@@ -184,9 +185,13 @@ contract Channels is Domain, Payouts {
         returns (uint256 earned)
     {
         require(voucher.amount > channel.paid, StaleVoucher());
+        _requireSigned(id, sessionKey, voucher);
+        return _raise(channel, voucher.amount);
+    }
+
+    function _requireSigned(bytes32 id, address sessionKey, Voucher calldata voucher) private view {
         bytes32 digest = _hashTypedData(Messages.hashVoucher(id, voucher.amount, voucher.request));
         require(voucher.signature.signer(digest) == sessionKey, ForgedVoucher());
-        return _raise(channel, voucher.amount);
     }
 
     /// @dev A lower amount changes nothing, so that a redemption mined just before does not undo a close.
@@ -197,12 +202,17 @@ contract Channels is Domain, Payouts {
         channel.paid = amount;
     }
 
-    function _close(Channel storage channel, bytes32 id, Parties calldata parties, uint256 earned) private {
-        uint256 refund = channel.budget - channel.paid;
-        channel.status = Status.Closed;
-        emit Closed(id, channel.paid);
-        _payNode(parties.node, earned);
-        _pay(parties.wallet, refund);
+    /// @dev Raises as `_raise` does, but in the same write of the slot as the status.
+    function _close(Channel storage channel, bytes32 id, Parties calldata parties, uint80 amount) private {
+        (uint256 budget, uint256 paidBefore) = (channel.budget, channel.paid);
+        uint256 paid = FixedPointMathLib.max(amount, paidBefore);
+        (channel.status, channel.paid) = (Status.Closed, uint80(paid));
+        require(paid <= budget, OverBudget());
+        emit Closed(id);
+        unchecked {
+            _payNode(parties.node, paid - paidBefore);
+            _pay(parties.wallet, budget - paid);
+        }
     }
 
     function _payNode(address node, uint256 earned) private {
@@ -216,6 +226,7 @@ contract Channels is Domain, Payouts {
 
     function _unsettled(bytes32 id) private view returns (Channel storage channel) {
         channel = channels[id];
-        require(channel.status == Status.Open || channel.status == Status.Closing, WrongStatus(channel.status));
+        Status status = channel.status;
+        require(status == Status.Open || status == Status.Closing, WrongStatus(status));
     }
 }

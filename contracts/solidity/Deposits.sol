@@ -31,10 +31,11 @@ contract Deposits is Domain, Payouts {
 
     struct Node {
         address owner;
-        uint96 stake;
+        // It holds 309 million ether, and leaves room for the flag, so that a slash fills no new slot.
+        uint88 stake;
+        bool slashed;
         // When the stake may be withdrawn. Zero until the node starts to leave.
         uint40 unbondedAt;
-        bool slashed;
         // The part of `stake * rewardPerStake` that was paid out, or arose before the stake did.
         uint208 rewardDebt;
     }
@@ -190,13 +191,13 @@ contract Deposits is Domain, Payouts {
     }
 
     function _addStake(Node storage record) private {
-        uint96 amount = msg.value.toUint96();
+        uint88 amount = msg.value.toUint88();
         record.stake += amount;
         record.rewardDebt += uint208(amount) * totals.rewardPerStake;
         totals.stake += amount;
     }
 
-    function _removeStake(address node) private returns (uint96 stake, uint256 reward) {
+    function _removeStake(address node) private returns (uint88 stake, uint256 reward) {
         Node storage record = nodes[node];
         stake = record.stake;
         require(stake != 0, NoStake());

@@ -16,7 +16,7 @@ contract ClosingTest is Fixture {
     function testTheServingKeyClosesAtOnce() external {
         channels.redeem(parties, _voucher(parties, 100));
         VM.expectEmit(address(channels));
-        emit Channels.Closed(_id(parties), 300);
+        emit Channels.Closed(_id(parties));
         _closeByNode(node, _voucher(parties, 300));
         _assertClosedAt(300);
     }

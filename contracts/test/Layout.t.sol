@@ -33,14 +33,14 @@ contract LayoutTest is Fixture {
         VM.assertEq(_load(address(deposits), first + 1), START + UNBONDING);
 
         _slashWithoutEvidence(node);
-        VM.assertEq(_load(address(deposits), first), uint160(owner));
-        VM.assertEq(_load(address(deposits), first + 1), uint256(START + UNBONDING) | 1 << 40);
+        VM.assertEq(_load(address(deposits), first), uint256(uint160(owner)) | 1 << 248);
+        VM.assertEq(_load(address(deposits), first + 1), START + UNBONDING);
     }
 
-    function testRewardDebtLiesAboveTheFlags() external {
+    function testRewardDebtLiesAboveTheTimeOfUnbonding() external {
         _slashWithoutEvidence(node);
         deposits.withdrawReward(other);
-        VM.assertEq(_load(address(deposits), _entry(uint160(other), 3) + 1), (2 ether * 1e18) << 48);
+        VM.assertEq(_load(address(deposits), _entry(uint160(other), 3) + 1), (2 ether * 1e18) << 40);
     }
 
     function testAChannelIsOneWordInAMappingAtSlot1() external {

@@ -36,7 +36,7 @@ contract RegistryTest is Fixture {
 
     function testRefusesAStakeThatItsFieldCannotHold() external {
         VM.expectRevert(SafeCastLib.Overflow.selector);
-        _register(newcomer, owner, 1 << 96);
+        _register(newcomer, owner, 1 << 88);
     }
 
     function testRefusesAKeyThatIsRegistered() external {

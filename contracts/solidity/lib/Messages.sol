@@ -2,6 +2,7 @@
 pragma solidity 0.8.39;
 
 import {ECDSA} from "solady/utils/ECDSA.sol";
+import {EfficientHashLib} from "solady/utils/EfficientHashLib.sol";
 
 /// @notice A secp256k1 signature in the compact form of EIP-2098.
 struct Signature {
@@ -22,11 +23,14 @@ library Messages {
     bytes32 private constant VOUCHER = keccak256("Voucher(bytes32 channel,uint256 amount,bytes32 request)");
 
     function id(Parties calldata parties) internal pure returns (bytes32) {
-        return keccak256(abi.encode(parties));
+        // As `keccak256(abi.encode(parties))`, without its allocation.
+        return EfficientHashLib.hash(
+            uint160(parties.wallet), uint160(parties.sessionKey), uint160(parties.node), parties.salt
+        );
     }
 
     function hashVoucher(bytes32 channel, uint256 amount, bytes32 request) internal pure returns (bytes32) {
-        return keccak256(abi.encode(VOUCHER, channel, amount, request));
+        return EfficientHashLib.hash(VOUCHER, channel, bytes32(amount), request);
     }
 
     /// @dev Reverts on a signature that no key made, so the result is never the zero address.

@@ -86,6 +86,41 @@ library Rlp {
         }
     }
 
+    /// @notice Whether `items` are sixteen hashes and an empty string, as most nodes of a large trie are.
+    function isFullBranch(Span items) internal pure returns (bool full) {
+        if (length(items) != 16 * 33 + 1) return false;
+        assembly ("memory-safe") {
+            let offset := shr(128, items)
+            let last := add(offset, 528)
+            let hashed := shl(248, 0xa0)
+            let differences := xor(calldataload(last), shl(248, 0x80))
+            for {} lt(offset, last) { offset := add(offset, 132) } {
+                differences := or(differences, xor(calldataload(offset), hashed))
+                differences := or(differences, xor(calldataload(add(offset, 33)), hashed))
+                differences := or(differences, xor(calldataload(add(offset, 66)), hashed))
+                differences := or(differences, xor(calldataload(add(offset, 99)), hashed))
+            }
+            full := iszero(byte(0, differences))
+        }
+    }
+
+    /// @notice Passes over up to `most` items, for as long as each is a hash or empty.
+    /// @dev Nearly every item of a branch is, and `next` costs far more.
+    function skipChildren(Span data, uint256 most) internal pure returns (uint256 skipped, Span rest) {
+        assembly ("memory-safe") {
+            let offset := shr(128, data)
+            let end := add(offset, and(data, 0xffffffffffffffffffffffffffffffff))
+            for {} lt(skipped, most) { skipped := add(skipped, 1) } {
+                let first := byte(0, calldataload(offset))
+                // 0x80 is followed by nothing, and 0xa0 by 32 bytes.
+                let following := add(offset, sub(first, 0x7f))
+                if or(xor(and(first, 0xdf), 0x80), gt(following, end)) { break }
+                offset := following
+            }
+            rest := or(shl(128, offset), sub(end, offset))
+        }
+    }
+
     /// @notice The items of `data`, if it is one list and nothing more.
     function list(Span data) internal pure returns (bool ok, Span items) {
         (Kind kind, Span payload, Span rest) = next(data);

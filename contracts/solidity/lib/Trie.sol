@@ -76,6 +76,10 @@ library Trie {
 
     function _descend(Span items, Path memory path) private pure returns (Step, Span) {
         uint256 slot = path.length == 0 ? 16 : uint256(path.nibbles >> 252);
+        if (slot < 16 && items.isFullBranch()) {
+            _consume(path, 1);
+            return (Step.HashedChild, Rlp.span(items.start() + 33 * slot + 1, 32));
+        }
         (uint256 count, Rlp.Kind kind, Span chosen) = _scan(items, slot);
         if (count == 2) return _followShortNode(items, path);
         if (count != 17) return (Step.Malformed, chosen);
@@ -87,7 +91,11 @@ library Trie {
 
     /// @return count How many items there are: 0 if one is bad, and 18 for any number above 17.
     function _scan(Span items, uint256 wanted) private pure returns (uint256 count, Rlp.Kind wantedKind, Span found) {
-        for (; items.length() != 0 && count < 18; ++count) {
+        for (;; ++count) {
+            uint256 skipped;
+            (skipped, items) = items.skipChildren((count <= wanted ? wanted : 18) - count);
+            count += skipped;
+            if (items.length() == 0 || count == 18) return (count, wantedKind, found);
             Rlp.Kind kind;
             Span item;
             (kind, item, items) = items.next();

@@ -76,7 +76,7 @@ contract Handler is Exchanges {
 
     function withdraw(uint256 seed) external seeded(seed) {
         for (uint256 i = 0; i < nodes.length; ++i) {
-            (address by, uint96 amount, uint40 unbondedAt,,) = deposits.nodes(nodes[i]);
+            (address by, uint96 amount,, uint40 unbondedAt,) = deposits.nodes(nodes[i]);
             if (amount == 0 || unbondedAt == 0) continue;
             if (block.timestamp < unbondedAt) VM.warp(unbondedAt);
             due[by] += amount + deposits.rewardOf(nodes[i]);

@@ -83,9 +83,9 @@ impl Registry {
             entries.push(Entry {
                 node,
                 owner: Address::from_word(holding.into()),
-                stake: bits(holding, 160, 96),
+                stake: bits(holding, 160, 88),
                 unbonded_at: Some(bits(fate, 0, 40) as u64).filter(|time| *time != 0),
-                slashed: bits(fate, 40, 8) != 0,
+                slashed: bits(holding, 248, 8) != 0,
             });
         }
         match (malformed, wanted.is_empty()) {
