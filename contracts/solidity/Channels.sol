@@ -110,8 +110,9 @@ contract Channels is Domain, Payouts {
         require(msg.sender == parties.node || msg.sender == deposits.ownerOf(parties.node), NotNode());
         bytes32 id = parties.id();
         Channel storage channel = _unsettled(id);
-        if (voucher.amount > channel.paid) _requireSigned(id, parties.sessionKey, voucher);
-        _close(channel, id, parties, voucher.amount);
+        uint80 amount = voucher.amount;
+        if (amount > channel.paid) _requireSigned(id, parties.sessionKey, voucher);
+        _close(channel, id, parties, amount);
     }
 
     /// @notice The wallet closes at once, at an amount that the node has agreed to.
@@ -206,7 +207,8 @@ contract Channels is Domain, Payouts {
     function _close(Channel storage channel, bytes32 id, Parties calldata parties, uint80 amount) private {
         (uint256 budget, uint256 paidBefore) = (channel.budget, channel.paid);
         uint256 paid = FixedPointMathLib.max(amount, paidBefore);
-        (channel.status, channel.paid) = (Status.Closed, uint80(paid));
+        channel.status = Status.Closed;
+        channel.paid = uint80(paid);
         require(paid <= budget, OverBudget());
         emit Closed(id);
         unchecked {

@@ -123,7 +123,7 @@ contract Deposits is Domain, Payouts {
     }
 
     /// @notice Starts the unbonding delay. Clients stop using the node, and there is no way back.
-    function leave(address node) external {
+    function unbond(address node) external {
         Node storage record = _owned(node);
         require(isActive(node), NotActive());
         record.unbondedAt = (block.timestamp + unbondingDelay).toUint40();

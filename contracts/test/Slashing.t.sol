@@ -124,7 +124,7 @@ contract SlashingTest is Fixture {
         _assertRewards(0.5 ether + 0.6 ether, 0);
     }
 
-    function testFuzzALiarWhoPlaysEveryRoleLosesHalf(uint88 extra) external {
+    function testFuzzALiarWhoPlaysEveryRoleLosesHalf(uint80 extra) external {
         _deploy();
         uint256 stake = MIN_STAKE + extra;
         _register(node, owner, stake);

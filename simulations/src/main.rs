@@ -5,19 +5,21 @@ use std::iter::once;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use alloy_primitives::Address;
 use clap::{Parser, Subcommand};
 use parp_net::host::{Failure, run_program, write_atomically};
-use parp_sim::devnet;
 use parp_sim::liar::{Liar, Lie};
 use parp_sim::page::Page;
 use parp_sim::report::Report;
 use parp_sim::scenarios::{self, Options, Scenario};
+use parp_sim::{bench, devnet};
 
 const EXAMPLES: &str = "\
 Examples:
   parp-sim devnet
   parp-sim list
-  parp-sim run lies --json";
+  parp-sim run lies --json
+  parp-sim bench";
 
 /// PARP's devnet, scenarios and benchmarks
 #[derive(Parser)]
@@ -37,6 +39,22 @@ enum Command {
     /// Play a scenario, and check the promises
     #[command(after_help = "Example:\n  parp-sim run crash --seed 7 --kills 40 --json")]
     Run(Run),
+    /// Measure what a paid, verified read costs. Use a release build on a quiet machine
+    #[command(after_help = "Example:\n  parp-sim bench --only throughput --json")]
+    Bench {
+        #[command(flatten)]
+        args: bench::Args,
+        /// Print the report as one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// The benchmarks' backend, as a child of this program
+    #[command(hide = true)]
+    BenchBackend {
+        contracts: Vec<Address>,
+        #[arg(long, env = "PARP_BACKEND")]
+        backend: String,
+    },
     /// `parp-node`, as a child of this program
     #[command(hide = true)]
     Node(Child),
@@ -116,6 +134,13 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Command::Run(run) => run_program("off", run.play()),
+        Command::Bench { args, json } => run_program("off", async { conclude(&bench::run(args).await, json) }),
+        Command::BenchBackend { contracts, backend } => {
+            devnet::exit_with_parent();
+            run_program("off", async {
+                bench::serve_backend(&backend, contracts).await.map_err(|error| format!("{error:#}").into())
+            })
+        }
         Command::Node(child) => parp_node::cli::main(child.adopt("parp-node")),
         Command::Liar(child) => parp_node::cli::main_with(child.adopt("parp-node"), |config, inbox| {
             Liar::new(config, Lie::TEMPTING).intercept(inbox)

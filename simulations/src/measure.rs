@@ -21,6 +21,20 @@ pub fn millis(duration: Duration) -> f64 {
     rounded(duration.as_secs_f64() * 1e3)
 }
 
+/// Microseconds, rounded.
+pub fn micros(duration: Duration) -> f64 {
+    rounded(duration.as_secs_f64() * 1e6)
+}
+
+/// The time that a process has run for, in all its threads and in the kernel, to a hundredth of a second.
+pub fn cpu_time(pid: u32) -> Result<Duration> {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).context("measuring CPU time needs Linux")?;
+    // The name before them may have spaces. `utime` and `stime` are fields 14 and 15.
+    let fields = stat.rsplit(')').next().unwrap_or_default().split_whitespace();
+    let ticks: u64 = fields.skip(11).take(2).map(str::parse::<u64>).sum::<Result<_, _>>()?;
+    Ok(Duration::from_millis(10 * ticks))
+}
+
 /// A process's resident memory, in megabytes of a million bytes.
 pub fn resident_mb(pid: u32) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).context("measuring memory needs Linux")?;

@@ -11,7 +11,7 @@ use serde_json::Value;
 
 /// Named values, in the order given.
 #[derive(Debug, Clone, Default)]
-pub struct Fields(pub Vec<(&'static str, Value)>);
+pub struct Fields(pub Vec<(String, Value)>);
 
 impl Serialize for Fields {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -150,13 +150,13 @@ impl Recorder {
     }
 
     /// Notes a measurement.
-    pub fn figure(&self, name: &'static str, value: impl Into<Value>) {
-        self.report.lock().figures.0.push((name, value.into()));
+    pub fn figure(&self, name: impl Into<String>, value: impl Into<Value>) {
+        self.report.lock().figures.0.push((name.into(), value.into()));
     }
 
     /// Adds a row to the scenario's table.
     pub fn row(&self, fields: impl IntoIterator<Item = (&'static str, Value)>) {
-        self.report.lock().rows.push(Fields(fields.into_iter().collect()));
+        self.report.lock().rows.push(Fields(fields.into_iter().map(|(name, value)| (name.into(), value)).collect()));
     }
 
     /// The report so far.

@@ -70,7 +70,7 @@ abstract contract Fixture {
 
     function _leave(address key, address by) internal {
         VM.prank(by);
-        deposits.leave(key);
+        deposits.unbond(key);
     }
 
     function _withdraw(address key, address by) internal {

@@ -137,7 +137,7 @@ impl Leave {
         if !self.yes {
             confirm(&format!("{node} will lose its clients for good, and its stake stays locked for {delay}"))?;
         }
-        let transaction = owner.send(contract, 0, deposits::leaveCall { node }).await?;
+        let transaction = owner.send(contract, 0, deposits::unbondCall { node }).await?;
         let unbonded_at = owner.deposit(node).await?.unbonded_at;
         let text = Lines::default()
             .with("Leaving", node)

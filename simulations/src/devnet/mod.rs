@@ -231,12 +231,12 @@ impl Devnet {
     /// Starts each node with the first as its one peer, and returns an address of each.
     async fn start_nodes(&mut self, keys: &[Key], chain: &str) -> Result<Vec<Multiaddr>> {
         self.start_node(&keys[0], chain, None)?;
-        let mut addresses = vec![address_of(&mut self.nodes[0]).await?];
+        let mut addresses = vec![self.nodes[0].address().await?];
         for key in &keys[1..] {
             self.start_node(key, chain, Some(&addresses[0]))?;
         }
         for node in &mut self.nodes[1..] {
-            addresses.push(address_of(node).await?);
+            addresses.push(node.address().await?);
         }
         Ok(addresses)
     }
@@ -331,18 +331,6 @@ impl Devnet {
             format_wei(budgets - paid)
         );
         Ok(())
-    }
-}
-
-/// A node's QUIC address, once it has said where it listens.
-async fn address_of(node: &mut Process) -> Result<Multiaddr> {
-    loop {
-        let line = node.line().await?;
-        if let Some(address) =
-            line.strip_prefix(parp_node::cli::LISTENING).filter(|address| address.contains("/quic-v1"))
-        {
-            return Ok(address.parse()?);
-        }
     }
 }
 

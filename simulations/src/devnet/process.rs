@@ -3,15 +3,21 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use parp_core::key::Key;
+use parp_net::Multiaddr;
+use parp_net::host::write_atomically;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::time::timeout;
+
+use crate::testbed::Testbed;
+use crate::world::Role;
 
 /// How long a child has to end by itself. It loses nothing by being killed.
 const GRACE: Duration = Duration::from_secs(3);
@@ -27,7 +33,7 @@ pub fn exit_with_parent() {
 /// A child in this process's group, which ends when this is dropped.
 pub(crate) struct Process {
     pub(super) name: String,
-    pub(super) pid: u32,
+    pub(crate) pid: u32,
     pub(super) log: PathBuf,
     child: Child,
     output: Option<Lines<BufReader<ChildStdout>>>,
@@ -60,6 +66,53 @@ impl Process {
             _tether: child.stdin.take(),
             child,
         })
+    }
+
+    /// Starts `command`, a node's or a client's, with its key, store and log in `folder`.
+    pub(crate) fn peer(
+        testbed: &Testbed,
+        name: &str,
+        key: &Key,
+        folder: &Path,
+        command: &str,
+        chain: Option<&str>,
+    ) -> Result<Self> {
+        let [network, key_file, data_dir, log] =
+            ["toml", "key", "data", "log"].map(|kind| folder.join(name).with_extension(kind));
+        testbed.write_network(&network)?;
+        write_atomically(&key_file, key.expose().to_string().as_bytes())?;
+        let mut args: Vec<OsString> = command.split_whitespace().map(Into::into).collect();
+        for (flag, path) in [("--network", network), ("--key", key_file), ("--data-dir", data_dir)] {
+            args.extend([flag.into(), path.into()]);
+        }
+        Self::start(name, log, &args, chain)
+    }
+
+    /// Starts staker number `index` on its own loopback address, and returns where it listens.
+    pub(crate) async fn node(
+        testbed: &Testbed,
+        index: usize,
+        folder: &Path,
+        chain: &str,
+        flags: &str,
+    ) -> Result<(Self, Multiaddr)> {
+        let command = format!("node run --status-port 0 --listen {} {flags}", Role::Node.listen(index)[0]);
+        let mut node =
+            Self::peer(testbed, &format!("node-{index}"), &testbed.stakers[index].key, folder, &command, Some(chain))?;
+        let address = node.address().await?;
+        Ok((node, address))
+    }
+
+    /// A node's QUIC address, once it has said where it listens.
+    pub(super) async fn address(&mut self) -> Result<Multiaddr> {
+        loop {
+            let line = self.line().await?;
+            if let Some(address) =
+                line.strip_prefix(parp_node::cli::LISTENING).filter(|address| address.contains("/quic-v1"))
+            {
+                return Ok(address.parse()?);
+            }
+        }
     }
 
     /// The next line of a node's output.

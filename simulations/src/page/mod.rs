@@ -38,7 +38,7 @@ impl Display for Page<'_> {
             report.checks.iter().map(|check| vec![mark(check.ok), escaped(&check.name), escaped(&check.detail)]);
         table(f, "Checks", &[], checks)?;
         table(f, "Figures", &[], report.figures.0.iter().map(|(name, value)| vec![label(name), cell(value)]))?;
-        let names = Vec::from_iter(report.rows.iter().take(1).flat_map(|row| &row.0).map(|(name, _)| *name));
+        let names = Vec::from_iter(report.rows.iter().take(1).flat_map(|row| &row.0).map(|(name, _)| name.as_str()));
         table(
             f,
             "Results",

@@ -5,6 +5,7 @@ mod churn;
 mod conformance;
 mod crash;
 mod dispute;
+mod flood;
 mod lies;
 mod partition;
 mod reorg;
@@ -65,6 +66,7 @@ scenarios! {
     crash: "Real processes get SIGKILL at 200 random moments, also while opening, paying, closing and reporting",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
     sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",
+    flood: "A client pays a node that is flooded with free requests, junk gossip and bogus evidence",
     swarm: "100 nodes and 500 clients come up, each told of one peer. A tenth of the nodes lie",
     churn: "Nodes join, leave, hang and die under load, the first peer among them",
     partition: "The swarm splits and heals, with delay and loss on the links",

@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256, U64, U256, hex};
 use alloy_rpc_types_eth::{Log, TransactionReceipt};
 use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result};
-use parp_contracts::deposits::{Slashed, leaveCall};
+use parp_contracts::deposits::{Slashed, unbondCall};
 use parp_core::channel::{Action, Parties, State};
 use parp_core::key::Key;
 use parp_node::Backend;
@@ -80,7 +80,7 @@ impl World {
     /// Has a node's owner start its unbonding.
     pub async fn leave(&self, index: usize) -> Result<()> {
         let (node, deposits) = (&self.nodes[index], self.testbed.network.deployment().deposits());
-        let leave = leaveCall { node: node.address() }.abi_encode();
+        let leave = unbondCall { node: node.address() }.abi_encode();
         self.testbed.sender(&node.owner).send(Some(deposits), 0, leave.into()).await?;
         Ok(())
     }

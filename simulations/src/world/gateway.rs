@@ -7,34 +7,19 @@ use std::time::Duration;
 use alloy_eips::BlockId;
 use alloy_primitives::{Address, B256, Bytes};
 use anyhow::{Context, Result};
-use jsonrpsee::RpcModule;
-use jsonrpsee::server::{Server, ServerConfig};
-use jsonrpsee::types::ErrorObjectOwned;
 use parking_lot::Mutex;
 use parp_core::call::Call;
 use parp_core::response::Claim;
-use parp_node::{Backend, BackendError, Prover};
+use parp_node::{Backend, Prover};
 use serde::Deserialize;
-use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 
-/// Their answers change only with the head.
-const CACHED: [&str; 10] = [
-    "eth_call",
-    "eth_chainId",
-    "eth_getBalance",
-    "eth_getBlockByHash",
-    "eth_getBlockByNumber",
-    "eth_getBlockReceipts",
-    "eth_getCode",
-    "eth_getProof",
-    "eth_maxPriorityFeePerGas",
-    "eth_syncing",
-];
-const PASSED_ON: [&str; 6] = [
-    "eth_createAccessList",
+use crate::rpc_server::{Reply, RpcServer, pass_on, reply};
+
+/// Their answers can change while the head stays.
+const UNCACHED: [&str; 5] = [
     "eth_estimateGas",
     "eth_getTransactionByHash",
     "eth_getTransactionCount",
@@ -42,9 +27,6 @@ const PASSED_ON: [&str; 6] = [
     "eth_sendRawTransaction",
 ];
 const POLL: Duration = Duration::from_millis(50);
-const CONNECTIONS: u32 = 8_192;
-
-type Reply = Result<Box<RawValue>, ErrorObjectOwned>;
 
 struct Gateway {
     chain: Backend,
@@ -54,24 +36,17 @@ struct Gateway {
 }
 
 /// Serves the chain at `url` for as long as `tasks` runs, and returns its own URL.
-pub(super) async fn start(url: &str, tasks: &mut JoinSet<()>) -> Result<String> {
-    let (chain, prover) = (Backend::new(url)?, Prover::new(Backend::new(url)?));
-    let gateway = Arc::new(Gateway { chain, prover, replies: Mutex::default() });
-    let mut methods = RpcModule::from_arc(gateway.clone());
-    for method in CACHED.into_iter().chain(PASSED_ON) {
-        methods.register_async_method(method, move |params, gateway, _| async move {
-            gateway.answer(method, params.as_str().unwrap_or("[]")).await
-        })?;
-    }
-    let limits = ServerConfig::builder().max_connections(CONNECTIONS).http_only().build();
-    let server = Server::builder().set_config(limits).build("127.0.0.1:0").await?;
-    let (address, watcher) = (server.local_addr()?, Backend::new(url)?);
-    let serving = server.start(methods);
+pub(crate) async fn start(url: &str, tasks: &mut JoinSet<()>) -> Result<String> {
+    // Each has its own limit on calls under way, so that slow proofs do not hide a new head.
+    let [chain, proofs, heads] = [Backend::new(url)?, Backend::new(url)?, Backend::new(url)?];
+    let gateway = Arc::new(Gateway { chain, prover: Prover::new(proofs), replies: Mutex::default() });
+    let server = RpcServer::start(gateway.clone(), Gateway::answer).await?;
+    let url = server.url.clone();
     tasks.spawn(async move {
-        let _serving = serving;
-        gateway.forget_at_each_head(watcher).await;
+        let _server = server;
+        gateway.forget_at_each_head(heads).await;
     });
-    Ok(format!("http://{address}"))
+    Ok(url)
 }
 
 impl Gateway {
@@ -87,25 +62,16 @@ impl Gateway {
         }
     }
 
-    async fn answer(&self, method: &'static str, params: &str) -> Reply {
-        if !CACHED.contains(&method) {
-            return self.fetch(method, params).await;
+    async fn answer(self: Arc<Self>, method: &'static str, params: Value) -> Reply {
+        if UNCACHED.contains(&method) {
+            return pass_on(&self.chain, method, params).await;
         }
         let cell = self.replies.lock().entry(format!("{method}{params}")).or_default().clone();
-        cell.get_or_init(|| self.fetch(method, params)).await.clone()
-    }
-
-    async fn fetch(&self, method: &'static str, params: &str) -> Reply {
-        let params: Value = serde_json::from_str(params).map_err(failure)?;
-        if method == "eth_getProof" {
-            return to_raw_value(&self.prove(&params).await.map_err(failure)?).map_err(failure);
-        }
-        match self.chain.request(method, params).await {
-            Ok(result) => Ok(result),
-            Err(BackendError::Missing) => Ok(RawValue::NULL.to_owned()),
-            Err(BackendError::Refused { message, data }) => Err(ErrorObjectOwned::owned(-32000, message, data)),
-            Err(error) => Err(failure(error)),
-        }
+        let fetch = async || match method {
+            "eth_getProof" => reply(self.prove(&params).await),
+            _ => pass_on(&self.chain, method, params.clone()).await,
+        };
+        cell.get_or_init(fetch).await.clone()
     }
 
     /// From the trie nodes that earlier proofs brought, so that anvil is asked only for paths that are new.
@@ -122,8 +88,4 @@ impl Gateway {
         let storage = claims[1..].iter().map(|claim| json!({ "proof": nodes(claim, claims[0].proof.len()) }));
         Ok(json!({ "accountProof": nodes(&claims[0], 0), "storageProof": storage.collect::<Vec<_>>() }))
     }
-}
-
-fn failure(cause: impl ToString) -> ErrorObjectOwned {
-    ErrorObjectOwned::owned(-32603, cause.to_string(), None::<()>)
 }

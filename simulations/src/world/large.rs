@@ -106,6 +106,11 @@ impl World {
         Ok(())
     }
 
+    /// The URL of the backend that the nodes share.
+    pub fn gateway(&self) -> Result<&str> {
+        Ok(&self.large.as_ref().context("these nodes use the chain itself")?.gateway)
+    }
+
     /// The time between blocks.
     pub fn block_time(&self) -> Result<Duration> {
         Ok(self.large.as_ref().context("this chain mines on demand")?.block_time)

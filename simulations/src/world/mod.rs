@@ -8,7 +8,7 @@ mod chain;
 mod client;
 mod conduct;
 mod crowd;
-mod gateway;
+pub(crate) mod gateway;
 mod large;
 mod links;
 mod node;

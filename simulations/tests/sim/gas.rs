@@ -1,139 +1,31 @@
-//! What each action costs as a whole transaction on anvil, against its target.
+//! Each action's gas is within its target.
 
-use alloy_primitives::{Address, B256, Bytes};
-use alloy_sol_types::SolCall;
-use anyhow::{Context, Result, bail};
-use parp_contracts::deposits;
-use parp_core::call::{Call, Prices};
-use parp_core::channel::{Action, Consent, Parties};
-use parp_core::digest::Deployment;
-use parp_core::evidence::Exchange;
+use alloy_primitives::{Address, Bytes};
+use anyhow::{Context, Result};
 use parp_core::header::Header;
-use parp_core::key::Key;
-use parp_core::lookup::lookup;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
 use parp_core::trie::Node;
-use parp_core::units::{ETHER, GWEI};
-use parp_core::verdict::{Verdict, judge};
-use parp_node::operator::{self, Terms};
-use parp_node::{Backend, Sender};
-use parp_sim::anvil::{self, Anvil};
+use parp_sim::gas::{self, Cost};
 use serde::Deserialize;
-use serde_json::{Value, json};
-
-const TERMS: Terms = Terms { min_stake: ETHER, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 600 };
-const BUDGET: u128 = ETHER / 100;
-const SPENT: u128 = 1_234_567 * GWEI;
-
-/// A fresh deployment, whose funded account owns every node.
-struct Chain {
-    backend: Backend,
-    owner: Sender,
-    deployment: Deployment,
-    wallet: Key,
-    _anvil: Anvil,
-}
-
-impl Chain {
-    async fn start() -> Result<Self> {
-        let anvil = Anvil::start(&[]).await?;
-        let backend = Backend::new(anvil.url())?;
-        let chain_id = backend.chain_id().await?;
-        let (owner, wallet) = (Sender::new(backend.clone(), anvil::funded_key(), chain_id), Key::from_seed(b"wallet"));
-        let deployment = operator::deploy(&owner, TERMS).await?;
-        owner.send(Some(wallet.address()), ETHER, Default::default()).await?;
-        Ok(Self { backend, owner, deployment, wallet, _anvil: anvil })
-    }
-
-    async fn nodes<const N: usize>(&self) -> Result<[Key; N]> {
-        let keys = std::array::from_fn(|number| Key::from_seed(&number.to_be_bytes()));
-        for key in &keys {
-            operator::stake(&self.owner, &self.deployment, key, ETHER).await?;
-            self.owner.send(Some(key.address()), ETHER, Default::default()).await?;
-        }
-        Ok(keys)
-    }
-
-    async fn send(&self, from: &Key, to: Address, value: u128, input: bytes::Bytes) -> Result<u64> {
-        let sender = Sender::new(self.backend.clone(), from.clone(), self.deployment.chain_id());
-        Ok(sender.send(Some(to), value, input).await?.gas_used)
-    }
-
-    async fn act(&self, from: &Key, action: Action) -> Result<u64> {
-        self.send(from, self.deployment.channels(), action.value(), action.input()).await
-    }
-
-    fn parties(&self, node: &Key, salt: u64) -> (Parties, Key) {
-        Parties::derive(&self.deployment, &self.wallet, node.address(), salt)
-    }
-
-    async fn open(&self, nodes: &[Key], salt: u64) -> Result<u64> {
-        let opening = |node| {
-            let parties = self.parties(node, salt).0;
-            (parties, Consent::sign(&self.deployment, node, &parties, BUDGET, Prices::at_level(1), u32::MAX.into()))
-        };
-        self.act(&self.wallet, Action::Open(nodes.iter().map(opening).collect())).await
-    }
-
-    fn request(&self, node: &Key, block_hash: B256, call: Call) -> Request {
-        let (parties, session_key) = self.parties(node, 0);
-        Request::sign(&self.deployment, &session_key, parties.id(), SPENT, block_hash, vec![call])
-    }
-}
 
 /// Prints every figure before it fails for one.
-fn meet(figures: &[(&str, u64, u64)]) {
-    figures.iter().for_each(|(action, gas, target)| println!("{action:<52}{gas:>8} gas, target {target}"));
-    assert!(figures.iter().all(|(_, gas, target)| gas <= target), "{figures:?}");
+fn meet(costs: &[Cost]) {
+    costs.iter().for_each(|Cost { action, gas, target, .. }| println!("{action:<52}{gas:>8} gas, target {target}"));
+    assert!(!costs.is_empty() && costs.iter().all(|cost| cost.gas <= cost.target));
 }
 
 #[tokio::test]
 async fn depositing() -> Result<()> {
-    let chain = Chain::start().await?;
-    let [first, second] = [b"1", b"2"].map(|seed| Key::from_seed(seed));
-    let register =
-        async |key| operator::stake(&chain.owner, &chain.deployment, key, ETHER).await.map(|mined| mined.gas_used);
-    let top_up = deposits::topUpCall { node: first.address() }.abi_encode().into();
-    meet(&[
-        ("Register the first node", register(&first).await?, 130_000),
-        ("Register a later node", register(&second).await?, 130_000),
-        ("Top up", chain.owner.send(Some(chain.deployment.deposits()), ETHER, top_up).await?.gas_used, 45_000),
-    ]);
-    Ok(())
+    gas::depositing().await.map(|costs| meet(&costs))
 }
 
 #[tokio::test]
 async fn opening() -> Result<()> {
-    let chain = Chain::start().await?;
-    let nodes = chain.nodes::<3>().await?;
-    let (one, two, three) =
-        (chain.open(&nodes[..1], 0).await?, chain.open(&nodes[..2], 1).await?, chain.open(&nodes, 2).await?);
-    meet(&[("Open", one, 65_000), ("Open: each further channel", (two - one).max(three - two), 40_000)]);
-    Ok(())
+    gas::opening().await.map(|costs| meet(&costs))
 }
 
 #[tokio::test]
 async fn closing() -> Result<()> {
-    let chain = Chain::start().await?;
-    let nodes = chain.nodes::<3>().await?;
-    chain.open(&nodes, 0).await?;
-    let [closed, released, abandoned] = nodes.each_ref().map(|node| chain.parties(node, 0).0);
-
-    let voucher = *chain.request(&nodes[0], B256::repeat_byte(1), Call::Ommers).voucher();
-    let by_node = chain.act(&nodes[0], Action::CloseByNode(closed, Some(voucher))).await?;
-    let release = nodes[1].sign(chain.deployment.release(released.id(), SPENT));
-    let by_release = chain.act(&chain.wallet, Action::CloseByRelease(released, SPENT, release)).await?;
-    let start = chain.act(&chain.wallet, Action::StartClose(abandoned, SPENT)).await?;
-    chain.backend.request::<Value>("evm_increaseTime", json!([TERMS.dispute_window_secs])).await?;
-    chain.backend.request::<Value>("evm_mine", json!([])).await?;
-    let settle = chain.act(&chain.wallet, Action::Settle(abandoned)).await?;
-    meet(&[
-        ("Close by the node", by_node, 60_000),
-        ("Close by the client, with a release", by_release, 110_000),
-        ("Close by the client alone, and settle", start + settle, 110_000),
-    ]);
-    Ok(())
+    gas::closing().await.map(|costs| meet(&costs))
 }
 
 #[derive(Deserialize)]
@@ -153,30 +45,10 @@ fn largest_mainnet_proof() -> Result<Option<Recorded>> {
 
 #[tokio::test]
 async fn proving_fraud() -> Result<()> {
-    let Some(recorded) = largest_mainnet_proof()? else { return Ok(()) };
-    let (header, call) = (Header::decode(&recorded.header_rlp)?, Call::Account(recorded.address));
-    let proof: Vec<Node> = recorded.account_proof.into_iter().map(Node::new).collect();
-    // The proof is sound and the value is not, so the contract has to walk all of it.
-    let shown = lookup(&header, &call, &mut proof.iter()).context("an account has a proof")??;
-    let lie = Claim { value: "another account".into(), ..shown.into() };
-    println!("The account proof has {} nodes and {} bytes", proof.len(), recorded.proof_bytes);
-
-    let chain = Chain::start().await?;
-    let ([witness, liars @ ..], deployment) = (chain.nodes::<3>().await?, &chain.deployment);
-    let mut gas = Vec::new();
-    for liar in &liars {
-        let ((parties, session_key), request) =
-            (chain.parties(liar, 0), chain.request(liar, header.hash(), call.clone()));
-        let response = Response::sign(deployment, liar, &request, SPENT, header.hash(), vec![lie.clone()]);
-        let exchange = Exchange { parties, header: header.clone(), request, response };
-        let Verdict::Fraud(evidence) = judge(deployment, &exchange, &[]) else { bail!("the lie is not Fraud") };
-        let report = evidence.report(deployment, &session_key, witness.address());
-        gas.push(chain.send(&witness, deployment.fraud_proofs(), 0, report).await?);
-        assert!(chain.backend.view(deployment.deposits(), deposits::isSlashedCall { node: liar.address() }).await?);
-    }
-    meet(&[
-        ("Fraud proof, which creates the burn account", gas[0], 250_000),
-        ("Fraud proof, a later one", gas[1], 250_000),
-    ]);
-    Ok(())
+    let Some(Recorded { header_rlp, address, proof_bytes, account_proof }) = largest_mainnet_proof()? else {
+        return Ok(());
+    };
+    println!("The account proof has {} nodes and {proof_bytes} bytes", account_proof.len());
+    let proof = account_proof.into_iter().map(Node::new).collect();
+    gas::proving_fraud(Header::decode(&header_rlp)?, address, proof).await.map(|costs| meet(&costs))
 }

@@ -63,6 +63,11 @@ fn sybil() {
 }
 
 #[test]
+fn flood() {
+    holds("flood --clients 6 --block-time 2");
+}
+
+#[test]
 fn swarm() {
     holds("swarm --nodes 6 --clients 8 --block-time 2");
 }

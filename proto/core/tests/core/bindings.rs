@@ -98,13 +98,13 @@ fn a_consent_holds_in_rust_exactly_when_it_opens() {
 fn the_registry_is_read_from_storage_with_every_fate() {
     let (evm, contract) = (&mut Evm::new(), CAST.deployment.deposits());
     let [rich, leaving, gone] = [b"a", b"b", b"c"].map(|seed| Key::from_seed(seed));
-    [(&rich, 1 << 95), (&leaving, 2 * ETHER), (&gone, ETHER)]
+    [(&rich, 1 << 87), (&leaving, 2 * ETHER), (&gone, ETHER)]
         .into_iter()
         .for_each(|(key, stake)| evm.register(key, stake));
-    evm.send(OWNER, contract, 0, &deposits::leaveCall { node: gone.address() }.abi_encode()).unwrap();
+    evm.send(OWNER, contract, 0, &deposits::unbondCall { node: gone.address() }.abi_encode()).unwrap();
     evm.set_time(START + UNBONDING_DELAY);
     evm.send(OWNER, contract, 0, &deposits::withdrawCall { node: gone.address() }.abi_encode()).unwrap();
-    evm.send(OWNER, contract, 0, &deposits::leaveCall { node: leaving.address() }.abi_encode()).unwrap();
+    evm.send(OWNER, contract, 0, &deposits::unbondCall { node: leaving.address() }.abi_encode()).unwrap();
     let lie = on_terms(Block::new().honest(vec![Call::Ommers]), 0, B256::ZERO);
     let report = Evidence::of_terms(&lie, Offence::Amount).report(&CAST.deployment, &CAST.session, NOBODY);
     evm.send(OWNER, CAST.deployment.fraud_proofs(), 0, &report).unwrap();
@@ -122,7 +122,7 @@ fn the_registry_is_read_from_storage_with_every_fate() {
     };
     let expected = [
         entry(&CAST.node, 0, None, true),
-        entry(&rich, (1 << 95) + 1, None, false),
+        entry(&rich, (1 << 87) + 1, None, false),
         entry(&leaving, 2 * ETHER, Some(START + 2 * UNBONDING_DELAY), false),
         entry(&gone, 0, Some(START + UNBONDING_DELAY), false),
     ];

@@ -9,67 +9,22 @@ use alloy_eips::Decodable2718;
 use alloy_primitives::{Address, B256, Bytes, U64};
 use alloy_rpc_types_eth::{Block, BlockTransactions, Header, Log, Transaction, TransactionReceipt};
 use anyhow::Result;
-use jsonrpsee::server::{RpcModule, Server, ServerConfig, ServerHandle};
-use jsonrpsee::types::ErrorObject;
-use parp_node::{Backend, BackendError};
+use parp_node::Backend;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::replay::{Executed, History};
+use crate::rpc_server::{RpcServer, pass_on, reply};
 
-/// All that a node asks of its backend.
-const METHODS: [&str; 18] = [
-    "eth_call",
-    "eth_chainId",
-    "eth_createAccessList",
-    "eth_estimateGas",
-    "eth_getBalance",
-    "eth_getBlockByHash",
-    "eth_getBlockByNumber",
-    "eth_getBlockReceipts",
-    "eth_getCode",
-    "eth_getLogs",
-    "eth_getProof",
-    "eth_getTransactionByHash",
-    "eth_getTransactionCount",
-    "eth_getTransactionReceipt",
-    "eth_getUncleByBlockHashAndIndex",
-    "eth_maxPriorityFeePerGas",
-    "eth_sendRawTransaction",
-    "eth_syncing",
-];
-
-/// A JSON-RPC server on loopback. It stops when dropped.
-pub(super) struct Simulated {
-    url: String,
-    _server: ServerHandle,
-}
-
-impl Simulated {
-    pub(super) async fn start(history: Arc<History>, development: Backend) -> Result<Self> {
-        let mut module = RpcModule::new((history, development));
-        for method in METHODS {
-            module.register_async_method(method, move |params, chains, _| async move {
-                let ((history, development), params) = (&*chains, params.parse()?);
-                if let Some(result) = answer(history, method, &params) {
-                    return Ok(result);
-                }
-                development.request(method, params).await.or_else(|error| match error {
-                    BackendError::Missing => Ok(Value::Null),
-                    BackendError::Refused { message, data } => Err(ErrorObject::owned(-32000, message, data)),
-                    other => Err(ErrorObject::owned(-32603, other.to_string(), None::<()>)),
-                })
-            })?;
+/// Serves `history`, with the development chain behind it.
+pub(super) async fn start(history: Arc<History>, development: Backend) -> Result<RpcServer> {
+    let serve = |chains: Arc<(Arc<History>, Backend)>, method, params| async move {
+        match answer(&chains.0, method, &params) {
+            Some(result) => reply(Ok(result)),
+            None => pass_on(&chains.1, method, params).await,
         }
-        // One block has megabytes of logs.
-        let unlimited = ServerConfig::builder().max_response_body_size(u32::MAX).build();
-        let server = Server::builder().set_config(unlimited).build("127.0.0.1:0").await?;
-        Ok(Self { url: format!("http://{}", server.local_addr()?), _server: server.start(module) })
-    }
-
-    pub(super) fn url(&self) -> &str {
-        &self.url
-    }
+    };
+    RpcServer::start(Arc::new((history, development)), serve).await
 }
 
 fn read<T: DeserializeOwned>(value: &Value) -> Option<T> {

@@ -24,7 +24,6 @@ use parp_node::Backend;
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
-use self::backend::Simulated;
 use self::cases::{Case, Outcome};
 use self::replay::History;
 use super::Options;
@@ -42,8 +41,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     recorder.event(format_args!("{} blocks are executed, and give the roots in their headers", head.number));
 
     let mut world = World::staked(&recorder, 1, options.seed).await?;
-    let backend = Simulated::start(history.clone(), world.testbed.backend.clone()).await?;
-    world.nodes[0].config.backend = Backend::new(backend.url())?;
+    let backend = backend::start(history.clone(), world.testbed.backend.clone()).await?;
+    world.nodes[0].config.backend = Backend::new(&backend.url)?;
     world.start_nodes().await?;
     let mut client = world.bonded_client(|config| config.channels = 1).await?;
     client.read_something_new().await?;

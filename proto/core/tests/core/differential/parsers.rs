@@ -88,6 +88,14 @@ impl Forge {
     fn encode(&mut self, mut items: Vec<Vec<u8>>) -> Vec<u8> {
         self.inline_nodes += usize::from(list(&items).len() < 32);
         let rng = &mut self.rng;
+        // The contract reads a branch of sixteen hashes in a way of its own.
+        if self.spoiling > 0.0 && items.len() == 17 && rng.random_ratio(1, 3) {
+            let empty = items[..16].iter_mut().filter(|item| **item == [0x80]);
+            empty.for_each(|item| *item = string(&rng.random::<[u8; 32]>()));
+            if rng.random() {
+                items[rng.random_range(0..17)][0] ^= 1 << rng.random_range(0..8);
+            }
+        }
         if !rng.random_bool(self.spoiling) {
             return list(&items);
         }

@@ -1,0 +1,182 @@
+//! What each action costs as a whole transaction on anvil, against its target.
+
+use alloy_primitives::{Address, B256};
+use alloy_sol_types::SolCall;
+use anyhow::{Context, Result, bail, ensure};
+use parp_contracts::deposits;
+use parp_core::call::{Call, Prices};
+use parp_core::channel::{Action, Consent, Parties};
+use parp_core::digest::Deployment;
+use parp_core::evidence::Exchange;
+use parp_core::header::Header;
+use parp_core::key::Key;
+use parp_core::lookup::lookup;
+use parp_core::request::Request;
+use parp_core::response::{Claim, Response};
+use parp_core::trie::Node;
+use parp_core::units::{ETHER, GWEI};
+use parp_core::verdict::{Verdict, judge};
+use parp_node::operator::{self, Terms};
+use parp_node::{Backend, Sender};
+use serde_json::{Value, json};
+
+use crate::anvil::{self, Anvil};
+
+const TERMS: Terms = Terms { min_stake: ETHER, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 600 };
+const BUDGET: u128 = ETHER / 100;
+const SPENT: u128 = 1_234_567 * GWEI;
+
+/// One action's gas, beside its target and the paper's figure if it has one.
+#[derive(Debug, Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Cost {
+    pub action: &'static str,
+    pub gas: u64,
+    pub target: u64,
+    pub paper: &'static str,
+}
+
+/// A fresh deployment, whose funded account owns every node.
+struct Chain {
+    backend: Backend,
+    owner: Sender,
+    deployment: Deployment,
+    wallet: Key,
+    _anvil: Anvil,
+}
+
+impl Chain {
+    async fn start() -> Result<Self> {
+        let anvil = Anvil::start(&[]).await?;
+        let backend = Backend::new(anvil.url())?;
+        let chain_id = backend.chain_id().await?;
+        let (owner, wallet) = (Sender::new(backend.clone(), anvil::funded_key(), chain_id), Key::from_seed(b"wallet"));
+        let deployment = operator::deploy(&owner, TERMS).await?;
+        owner.send(Some(wallet.address()), ETHER, Default::default()).await?;
+        Ok(Self { backend, owner, deployment, wallet, _anvil: anvil })
+    }
+
+    async fn nodes<const N: usize>(&self) -> Result<[Key; N]> {
+        let keys = std::array::from_fn(|number| Key::from_seed(&number.to_be_bytes()));
+        for key in &keys {
+            operator::stake(&self.owner, &self.deployment, key, ETHER).await?;
+            self.owner.send(Some(key.address()), ETHER, Default::default()).await?;
+        }
+        Ok(keys)
+    }
+
+    async fn send(&self, from: &Key, to: Address, value: u128, input: bytes::Bytes) -> Result<u64> {
+        let sender = Sender::new(self.backend.clone(), from.clone(), self.deployment.chain_id());
+        Ok(sender.send(Some(to), value, input).await?.gas_used)
+    }
+
+    async fn act(&self, from: &Key, action: Action) -> Result<u64> {
+        self.send(from, self.deployment.channels(), action.value(), action.input()).await
+    }
+
+    fn parties(&self, node: &Key, salt: u64) -> (Parties, Key) {
+        Parties::derive(&self.deployment, &self.wallet, node.address(), salt)
+    }
+
+    async fn open(&self, nodes: &[Key], salt: u64) -> Result<u64> {
+        let opening = |node| {
+            let parties = self.parties(node, salt).0;
+            (parties, Consent::sign(&self.deployment, node, &parties, BUDGET, Prices::at_level(1), u32::MAX.into()))
+        };
+        self.act(&self.wallet, Action::Open(nodes.iter().map(opening).collect())).await
+    }
+
+    fn request(&self, node: &Key, block_hash: B256, call: Call) -> Request {
+        let (parties, session_key) = self.parties(node, 0);
+        Request::sign(&self.deployment, &session_key, parties.id(), SPENT, block_hash, vec![call])
+    }
+}
+
+/// `paper` is the paper's figure for the first of them.
+fn costs<const N: usize>(paper: &'static str, figures: [(&'static str, u64, u64); N]) -> Vec<Cost> {
+    let papers = [paper].into_iter().chain(std::iter::repeat(""));
+    figures.into_iter().zip(papers).map(|((action, gas, target), paper)| Cost { action, gas, target, paper }).collect()
+}
+
+/// Registering and topping up.
+pub async fn depositing() -> Result<Vec<Cost>> {
+    let chain = Chain::start().await?;
+    let [first, second] = [b"1", b"2"].map(|seed| Key::from_seed(seed));
+    let register =
+        async |key| operator::stake(&chain.owner, &chain.deployment, key, ETHER).await.map(|mined| mined.gas_used);
+    let top_up = deposits::topUpCall { node: first.address() }.abi_encode().into();
+    Ok(costs(
+        "45,238 with no registry",
+        [
+            ("Register the first node", register(&first).await?, 130_000),
+            ("Register a later node", register(&second).await?, 130_000),
+            ("Top up", chain.owner.send(Some(chain.deployment.deposits()), ETHER, top_up).await?.gas_used, 45_000),
+        ],
+    ))
+}
+
+/// Opening one channel, and several.
+pub async fn opening() -> Result<Vec<Cost>> {
+    let chain = Chain::start().await?;
+    let nodes = chain.nodes::<3>().await?;
+    let (one, two, three) =
+        (chain.open(&nodes[..1], 0).await?, chain.open(&nodes[..2], 1).await?, chain.open(&nodes, 2).await?);
+    Ok(costs("196,183", [("Open", one, 65_000), ("Open: each further channel", (two - one).max(three - two), 40_000)]))
+}
+
+/// Each way to close.
+pub async fn closing() -> Result<Vec<Cost>> {
+    let chain = Chain::start().await?;
+    let nodes = chain.nodes::<3>().await?;
+    chain.open(&nodes, 0).await?;
+    let [closed, released, abandoned] = nodes.each_ref().map(|node| chain.parties(node, 0).0);
+
+    let voucher = *chain.request(&nodes[0], B256::repeat_byte(1), Call::Ommers).voucher();
+    let by_node = chain.act(&nodes[0], Action::CloseByNode(closed, Some(voucher))).await?;
+    let release = nodes[1].sign(chain.deployment.release(released.id(), SPENT));
+    let by_release = chain.act(&chain.wallet, Action::CloseByRelease(released, SPENT, release)).await?;
+    let start = chain.act(&chain.wallet, Action::StartClose(abandoned, SPENT)).await?;
+    chain.backend.request::<Value>("evm_increaseTime", json!([TERMS.dispute_window_secs])).await?;
+    chain.backend.request::<Value>("evm_mine", json!([])).await?;
+    let settle = chain.act(&chain.wallet, Action::Settle(abandoned)).await?;
+    Ok(costs(
+        "197,246",
+        [
+            ("Close by the node", by_node, 60_000),
+            ("Close by the client, with a release", by_release, 110_000),
+            ("Close by the client alone, and settle", start + settle, 110_000),
+        ],
+    ))
+}
+
+/// Slashing for a false account, whose true `proof` at `header` is given.
+pub async fn proving_fraud(header: Header, account: Address, proof: Vec<Node>) -> Result<Vec<Cost>> {
+    let call = Call::Account(account);
+    // The proof is sound and the value is not, so the contract has to walk all of it.
+    let shown = lookup(&header, &call, &mut proof.iter()).context("an account has a proof")??;
+    let lie = Claim { value: "another account".into(), ..shown.into() };
+
+    let chain = Chain::start().await?;
+    let ([witness, liars @ ..], deployment) = (chain.nodes::<3>().await?, &chain.deployment);
+    let mut gas = Vec::new();
+    for liar in &liars {
+        let ((parties, session_key), request) =
+            (chain.parties(liar, 0), chain.request(liar, header.hash(), call.clone()));
+        let response = Response::sign(deployment, liar, &request, SPENT, header.hash(), vec![lie.clone()]);
+        let exchange = Exchange { parties, header: header.clone(), request, response };
+        let Verdict::Fraud(evidence) = judge(deployment, &exchange, &[]) else { bail!("the lie is not Fraud") };
+        let report = evidence.report(deployment, &session_key, witness.address());
+        gas.push(chain.send(&witness, deployment.fraud_proofs(), 0, report).await?);
+        ensure!(
+            chain.backend.view(deployment.deposits(), deposits::isSlashedCall { node: liar.address() }).await?,
+            "the liar was not slashed"
+        );
+    }
+    Ok(costs(
+        "762,508",
+        [
+            ("Fraud proof, which creates the burn account", gas[0], 250_000),
+            ("Fraud proof, a later one", gas[1], 250_000),
+        ],
+    ))
+}
