@@ -30,7 +30,7 @@ pub(super) struct Serve {
     /// The endpoint's port on 127.0.0.1. With 0, any that is free
     #[arg(long, default_value_t = DEFAULT_PORT)]
     port: u16,
-    /// A web page that may use the endpoint, such as https://app.example. Wallet extensions and localhost always may
+    /// A web page that may use the endpoint, such as `https://app.example`. Wallet extensions and localhost always may
     #[arg(long, value_name = "ORIGIN")]
     allow_origin: Vec<String>,
     /// Let other clients follow the head through this one. Repeatable
