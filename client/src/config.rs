@@ -34,9 +34,10 @@ pub struct Config {
     pub max_price_wei: u128,
     /// Wei that may be paid for requests in one UTC day.
     pub daily_limit_wei: u128,
-    /// Requests under way for one block, beyond which further reads wait and are merged.
     #[doc(hidden)]
-    pub requests_per_block: usize,
+    /// Off, each read is a request of its own, as a benchmark needs.
+    #[doc(hidden)]
+    pub merges_reads: bool,
     /// How long a node may be out of service before its channel is closed.
     #[doc(hidden)]
     pub abandon_after: Duration,
@@ -68,7 +69,7 @@ impl Config {
             budget_wei: DEFAULT_BUDGET,
             max_price_wei: 50 * GWEI,
             daily_limit_wei: ETHER / 100,
-            requests_per_block: 4,
+            merges_reads: true,
             // Long enough for a node to restart, since closing costs gas.
             abandon_after: Duration::from_secs(300),
             // Three Ethereum blocks.

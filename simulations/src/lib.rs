@@ -1,4 +1,8 @@
 //! PARP's devnet, scenarios and benchmarks. All lying and faulty behaviour lives here.
+//!
+//! The library is there for `parp-sim` and its tests, and its items change with them.
+
+#![doc(hidden)]
 
 pub mod anvil;
 pub mod beacon;

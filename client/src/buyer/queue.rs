@@ -1,4 +1,4 @@
-//! Merges concurrent reads of one block into one signed request. A read waits only while others are under way.
+//! Merges concurrent reads of one block into one signed request. No read waits for a timer.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -22,6 +22,8 @@ const MAX_PENDING: usize = 16_384;
 const MAX_REQUESTS: usize = 96;
 /// A request with heavy calls has no more than this, so that its answer fits a response.
 const HEAVY_CALLS: usize = 8;
+/// Requests under way for one block, beyond which further reads wait and are merged.
+const REQUESTS_PER_BLOCK: usize = 4;
 
 type Waiter = oneshot::Sender<Result<Verified, Error>>;
 
@@ -39,13 +41,16 @@ struct State {
 /// The light reads of one block.
 #[derive(Default)]
 struct Lane {
-    under_way: usize,
+    /// Tasks that each buy one request after another.
+    buyers: usize,
+    /// Those of them that are about to take what is waiting.
+    gathering: usize,
     waiting: VecDeque<Call>,
 }
 
 impl Lane {
-    fn next_request(&mut self) -> Option<Vec<Call>> {
-        (!self.waiting.is_empty()).then(|| self.waiting.drain(..self.waiting.len().min(MAX_CALLS)).collect())
+    fn next_request(&mut self, most: usize) -> Option<Vec<Call>> {
+        (!self.waiting.is_empty()).then(|| self.waiting.drain(..self.waiting.len().min(most)).collect())
     }
 }
 
@@ -93,31 +98,29 @@ fn enqueue(
     } else if !new.is_empty() {
         let lane = state.lanes.entry(header.hash()).or_default();
         lane.waiting.extend(new);
-        while lane.under_way < context.config.requests_per_block.max(1)
-            && let Some(calls) = lane.next_request()
-        {
-            lane.under_way += 1;
-            tokio::spawn(drain_lane(context.clone(), header.clone(), calls));
+        let (most_buyers, most_calls) = limits(context);
+        while lane.buyers < most_buyers && lane.gathering * most_calls < lane.waiting.len() {
+            (lane.buyers, lane.gathering) = (lane.buyers + 1, lane.gathering + 1);
+            tokio::spawn(drain_lane(context.clone(), header.clone()));
         }
     }
     Ok(answers)
 }
 
-async fn drain_lane(context: Arc<Context>, header: Header, mut calls: Vec<Call>) {
+/// How many requests of one block may be under way, and how many calls each may have.
+fn limits(context: &Context) -> (usize, usize) {
+    if context.config.merges_reads { (REQUESTS_PER_BLOCK, MAX_CALLS) } else { (MAX_REQUESTS, 1) }
+}
+
+async fn drain_lane(context: Arc<Context>, header: Header) {
     loop {
+        // Callers that are ready to run, such as those that the last answer woke, get to add their reads.
+        tokio::task::yield_now().await;
+        let Some(calls) = context.queue.state.lock().take(&header, limits(&context).1) else { return };
         let outcome = buy(&context, &header, &calls).await;
-        // The lane is freed with the same lock that wakes the callers, so that their next reads find it free.
         let mut state = context.queue.state.lock();
         state.deliver(&header, calls, outcome);
-        let Entry::Occupied(mut lane) = state.lanes.entry(header.hash()) else { return };
-        let Some(next) = lane.get_mut().next_request() else {
-            lane.get_mut().under_way -= 1;
-            if lane.get().under_way == 0 {
-                lane.remove();
-            }
-            return;
-        };
-        calls = next;
+        state.lanes.entry(header.hash()).or_default().gathering += 1;
     }
 }
 
@@ -132,6 +135,19 @@ async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call]) -> Result<
 }
 
 impl State {
+    /// A gathering buyer's next request. With none it has left the lane.
+    fn take(&mut self, header: &Header, most: usize) -> Option<Vec<Call>> {
+        let Entry::Occupied(mut entry) = self.lanes.entry(header.hash()) else { return None };
+        let lane = entry.get_mut();
+        lane.gathering -= 1;
+        let calls = lane.next_request(most);
+        lane.buyers -= usize::from(calls.is_none());
+        if lane.buyers == 0 {
+            entry.remove();
+        }
+        calls
+    }
+
     fn deliver(&mut self, header: &Header, calls: Vec<Call>, outcome: Result<Vec<Verified>, Error>) {
         let outcomes = match outcome {
             Ok(answers) => answers.into_iter().map(Ok).collect(),

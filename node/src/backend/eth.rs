@@ -19,6 +19,7 @@ use super::{Backend, BackendError};
 const CHANNELS_AT_ONCE: usize = 500;
 /// A backend that knows of this many blocks more than it has is syncing. geth also reports a sync while it indexes.
 const SYNC_LAG: u64 = 8;
+const LIGHT_SLOTS: usize = 4;
 /// No block has more.
 const MAX_OMMERS: usize = 2;
 
@@ -38,7 +39,7 @@ impl Fees {
 /// Only the nodes are read, because the fields beside them differ among backends and are sometimes wrong.
 #[derive(Debug, Deserialize)]
 #[serde(rename_all = "camelCase")]
-struct Proofs {
+pub(super) struct Proofs {
     account_proof: Vec<Hex>,
     storage_proof: Option<Vec<SlotProof>>,
 }
@@ -127,7 +128,13 @@ impl Backend {
                 .into_iter()
                 .chain(proofs.storage_proof.into_iter().flatten().flat_map(|slot| slot.proof))
         };
-        Ok(self.request_each("eth_getProof", &params).await?.into_iter().flat_map(nodes).map(Node::new).collect())
+        let proofs = match <[Value; 1]>::try_from(params) {
+            // A backend works through a batch in order, so a heavy call must not be in another's.
+            Ok([only]) if targets[0].slots.len() <= LIGHT_SLOTS => vec![self.gathered_proof(only).await?],
+            Ok(only) => self.request_each("eth_getProof", &only).await?,
+            Err(several) => self.request_each("eth_getProof", &several).await?,
+        };
+        Ok(proofs.into_iter().flat_map(nodes).map(Node::new).collect())
     }
 
     /// The code of each account, in order.

@@ -1,6 +1,7 @@
 //! The execution client, over HTTP and `eth_*` methods only.
 
 mod eth;
+mod gather;
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use alloy_json_rpc::{RequestPacket, ResponsePacket, RpcError, RpcRecv};
 use alloy_primitives::Bytes;
 use alloy_rpc_client::RpcClient;
 use alloy_transport::{TransportError, TransportErrorKind, TransportFut};
-use futures::future::try_join_all;
+use futures::future::{join_all, try_join_all};
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::text::printable;
 use reqwest::Url;
@@ -18,12 +19,15 @@ use serde_json::Value;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::eth::{Fees, transaction};
+use self::gather::Gathering;
 use crate::Error;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// The receipts of the largest response, as JSON.
 const MAX_REPLY_BYTES: usize = 64 << 20;
+/// A batch of proofs. No more is set aside on the word of a header.
+const EXPECTED_REPLY_BYTES: u64 = 512 << 10;
 /// Erigon takes batches of 100 by default, and the others more.
 const BATCH: usize = 32;
 const AT_ONCE: usize = 16;
@@ -97,6 +101,7 @@ pub struct Backend {
     client: RpcClient,
     origin: Arc<str>,
     room: Arc<Semaphore>,
+    gathering: Arc<Gathering>,
 }
 
 impl Backend {
@@ -108,12 +113,17 @@ impl Backend {
         // alloy's own transport puts the whole URL into errors and logs, and reads replies of any size.
         let transport =
             tower::service_fn(move |packet| Box::pin(post(http.post(url.clone()), packet)) as TransportFut<'static>);
-        Ok(Self { client: RpcClient::new(transport, false), origin, room: Semaphore::new(AT_ONCE).into() })
+        Ok(Self {
+            client: RpcClient::new(transport, false),
+            origin,
+            room: Semaphore::new(AT_ONCE).into(),
+            gathering: Arc::default(),
+        })
     }
 
     /// The same backend with a limit of its own on calls under way, so that one kind of work cannot starve another.
     pub(crate) fn lane(&self, at_once: usize) -> Self {
-        Self { room: Semaphore::new(at_once).into(), ..self.clone() }
+        Self { room: Semaphore::new(at_once).into(), gathering: Arc::default(), ..self.clone() }
     }
 
     /// A failure of this backend, for its operator.
@@ -130,19 +140,28 @@ impl Backend {
 
     /// Calls one method many times, in as few round trips as every backend takes.
     async fn request_each<T: RpcRecv>(&self, method: &'static str, params: &[Value]) -> Result<Vec<T>, BackendError> {
-        if let [params] = params {
-            return Ok(vec![self.request(method, params.clone()).await?]);
-        }
-        let batches = try_join_all(params.chunks(BATCH).map(|chunk| self.batch(method, chunk))).await?;
-        Ok(batches.into_iter().flatten().collect())
+        let batches = try_join_all(params.chunks(BATCH).map(|chunk| async move {
+            let _room = self.room.acquire().await;
+            self.send_each(method, chunk).await
+        }));
+        batches.await?.into_iter().flatten().collect()
     }
 
-    async fn batch<T: RpcRecv>(&self, method: &'static str, params: &[Value]) -> Result<Vec<T>, BackendError> {
-        let _room = self.room.acquire().await;
+    /// One round trip, with an outcome for each call.
+    async fn send_each<T: RpcRecv>(
+        &self,
+        method: &'static str,
+        params: &[Value],
+    ) -> Result<Vec<Result<T, BackendError>>, BackendError> {
+        match params {
+            [] => return Ok(Vec::new()),
+            [params] => return Ok(vec![self.client.request(method, params.clone()).await.map_err(Into::into)]),
+            _ => {}
+        }
         let mut batch = self.client.new_batch();
         let replies = params.iter().map(|params| batch.add_call(method, params)).collect::<Result<Vec<_>, _>>()?;
         batch.send().await?;
-        Ok(try_join_all(replies).await?)
+        Ok(join_all(replies).await.into_iter().map(|reply| Ok(reply?)).collect())
     }
 }
 
@@ -178,7 +197,8 @@ async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result
 }
 
 pub(crate) async fn read_body(response: &mut reqwest::Response, limit: usize) -> Result<Vec<u8>, String> {
-    let mut body = Vec::new();
+    let mut body =
+        Vec::with_capacity(response.content_length().map_or(0, |length| length.min(EXPECTED_REPLY_BYTES) as usize));
     while let Some(chunk) = response.chunk().await.map_err(root_cause)? {
         if body.len() + chunk.len() > limit {
             return Err("the reply is too large".into());

@@ -138,7 +138,10 @@ pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour
             .transpose()?
             .into(),
     };
-    let settings = libp2p::swarm::Config::with_tokio_executor().with_idle_connection_timeout(IDLE_TIMEOUT);
+    // A request goes out with the name of its protocol, which saves it a round trip.
+    let settings = libp2p::swarm::Config::with_tokio_executor()
+        .with_idle_connection_timeout(IDLE_TIMEOUT)
+        .with_substream_upgrade_protocol_override(Version::V1Lazy);
     Ok(Swarm::new(transport(&keypair, config.discovery.dns)?, behaviour, peer, settings))
 }
 

@@ -220,15 +220,17 @@ impl Directory {
         let signers = self.signers.lock();
         attestations.sort_by_key(|vote| std::cmp::Reverse((signers.members.contains(&vote.signer()), vote.time_ms())));
         drop(signers);
-        let (own, others): (Vec<_>, Vec<_>) =
-            self.adverts().into_iter().partition(|advert| Some(advert.node()) == self.own);
-        let others = others.into_iter().choose_multiple(&mut rand::rng(), GREETING_ADVERTS);
+        let (listed, now) = (self.adverts.borrow(), now_secs());
+        let own = self.own.and_then(|own| listed.get(&own));
+        let others = listed.values().filter(|listed| Some(listed.advert.node()) != self.own);
+        let chosen = own.into_iter().chain(others.choose_multiple(&mut rand::rng(), GREETING_ADVERTS));
+        let adverts = chosen.map(|listed| &listed.advert).filter(|advert| advert.offer().expiry > now);
         FreeReply::Greeting {
             attestations: match self.beacon() {
                 Some(beacon) => beacon.newest(),
                 None => attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect(),
             },
-            adverts: own.iter().chain(&others).map(Advert::encode).collect(),
+            adverts: adverts.map(Advert::encode).collect(),
         }
     }
 

@@ -64,7 +64,7 @@ pub enum AskError {
     /// There was no connection, so the request never left.
     #[error("unreachable")]
     Unreachable,
-    /// The peer does not speak this network's protocols, so the request never left.
+    /// The peer does not speak this network's protocols, so it has not read the request.
     #[error("not a peer of this network")]
     Foreign,
     /// The time ran out or the connection ended. The request may have been served.

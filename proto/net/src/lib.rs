@@ -2,6 +2,10 @@
 //!
 //! One task owns the swarm, and the rest talk to it through a [`Net`]. What peers say about nodes and heads
 //! is checked against the proven registry before it enters the [`Directory`], the routing table or gossip.
+//!
+//! This crate serves PARP's own crates, and its items change with them. Programs use `parp-client` and `parp-node`.
+
+#![doc(hidden)]
 
 mod archive;
 mod beacon;

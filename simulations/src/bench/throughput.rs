@@ -15,18 +15,17 @@ const CALLERS: usize = 64;
 /// The floor is measured between them, so that both see the same machine.
 const ROUNDS: usize = 5;
 
+/// Its times are for one read.
 struct Round {
     floor: Duration,
     client_cpu: Duration,
     node_cpu: Duration,
-    /// All of these are for one read.
     elapsed: Duration,
     reads_per_request: f64,
 }
 
 pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Result<()> {
-    let single =
-        rounds(rig, sheet, rig.client(wallets[0], |config| config.requests_per_block = CALLERS).await?).await?;
+    let single = rounds(rig, sheet, rig.client(wallets[0], |config| config.merges_reads = false).await?).await?;
     let merged = rounds(rig, sheet, rig.client(wallets[1], |_| {}).await?).await?;
     let median = |rounds: &[Round], of: fn(&Round) -> Duration| percentile(&Vec::from_iter(rounds.iter().map(of)), 50);
 

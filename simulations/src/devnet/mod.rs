@@ -14,6 +14,7 @@ use alloy_primitives::Address;
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::join_all;
 use parp_core::key::Key;
+use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI, format_wei};
 use parp_net::Multiaddr;
 use parp_net::host::{Exit, Failure, Signals, write_atomically};
@@ -157,6 +158,9 @@ impl Devnet {
 
         let addresses = step("the nodes to start", &dir, self.start_nodes(&keys, &chain)).await?;
         step("the nodes to find each other", &dir, probe::adverts(&network, &addresses[0], count)).await?;
+        // So that a user's own client needs nothing but the file.
+        let with_peer = Network { peers: vec![addresses[0].to_string()], ..network };
+        write_atomically(&dir.join("network.toml"), with_peer.to_toml().as_bytes())?;
         let rpc = format!("http://127.0.0.1:{}", self.args.port);
         let endpoint = Backend::new(&rpc)?;
         let pid = self.start_client(&wallet, &addresses[0])?;

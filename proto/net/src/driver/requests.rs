@@ -7,6 +7,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use libp2p::PeerId;
+use libp2p::core::upgrade::NegotiationError;
 use libp2p::request_response::{self, Event, Message, OutboundFailure, OutboundRequestId, ResponseChannel};
 use parp_core::WireError;
 use parp_core::free::FreeRequest;
@@ -67,6 +68,11 @@ fn cost(request: &FreeRequest) -> u32 {
     }
 }
 
+/// With lazy negotiation, a peer's refusal of a protocol comes as an error of the read.
+fn is_unsupported(error: &std::io::Error) -> bool {
+    matches!(error.get_ref().and_then(|cause| cause.downcast_ref()), Some(NegotiationError::Failed))
+}
+
 impl Driver {
     fn service(&mut self, service: Service) -> &mut request_response::Behaviour<Codec> {
         match service {
@@ -112,6 +118,7 @@ impl Driver {
             Event::OutboundFailure { request_id, error, .. } => match error {
                 OutboundFailure::DialFailure => (request_id, Err(AskError::Unreachable)),
                 OutboundFailure::UnsupportedProtocols => (request_id, Err(AskError::Foreign)),
+                OutboundFailure::Io(error) if is_unsupported(&error) => (request_id, Err(AskError::Foreign)),
                 _ => (request_id, Err(AskError::NoReply)),
             },
             _ => return,
