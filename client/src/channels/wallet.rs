@@ -51,6 +51,14 @@ pub(super) fn max_fee(header: &Header, tip: Option<u128>) -> u128 {
     2 * u128::from(header.base_fee_per_gas.unwrap_or_default()) + tip.unwrap_or(MAX_QUOTED_TIP)
 }
 
+/// The highest quote with a margin, as far as the wallet can pay for it, and never less than the lowest.
+/// A pool refuses a limit that the sender cannot cover, so one inflated quote could otherwise block every close.
+fn gas_limit(quotes: &[u64], spare_wei: u128, max_fee: u128) -> u64 {
+    let limits = || quotes.iter().map(|gas| MAX_GAS.min(*gas) * 5 / 4);
+    let affordable = spare_wei.checked_div(max_fee).and_then(|gas| gas.try_into().ok()).unwrap_or(u64::MAX);
+    affordable.clamp(limits().min().unwrap_or_default(), limits().max().unwrap_or_default())
+}
+
 impl<'a> Wallet<'a> {
     pub(super) fn new(context: &'a Context) -> Self {
         Self { context, last: None }
@@ -80,19 +88,21 @@ impl<'a> Wallet<'a> {
             .ask(&FreeRequest::Quote(draft.clone()), NODES, fees)
             .await
             .map_err(|errors| peers.unanswered(&errors))?;
-        let (gas, tip) = quotes.into_iter().fold((0, 0), |(gas, tip), quote| (quote.0.max(gas), quote.1.max(tip)));
+        let (gas, tips): (Vec<u64>, Vec<u128>) = quotes.into_iter().unzip();
+        let tip = tips.into_iter().max().unwrap_or_default();
 
         // A pool replaces a transaction only for a tenth more on both fees.
         let raised = |fee: u128| fee + fee / 8 + 1;
-        let nonce = account(self.context, header).await?.nonce;
+        let Account { nonce, balance, .. } = account(self.context, header).await?;
         let replaced = self.last.filter(|last| last.nonce == nonce);
         let tip = tip.min(MAX_QUOTED_TIP).max(replaced.map_or(0, |last| raised(last.tip))).min(MAX_TIP);
         let usual = max_fee(header, Some(tip));
         let max_fee = usual.max(replaced.map_or(0, |last| raised(last.max_fee))).min(2 * usual);
+        let spare_wei = balance.saturating_to::<u128>().saturating_sub(draft.value);
         let transaction = TxEip1559 {
             chain_id: deployment.chain_id(),
             nonce,
-            gas_limit: gas.min(MAX_GAS) * 5 / 4,
+            gas_limit: gas_limit(&gas, spare_wei, max_fee),
             max_fee_per_gas: max_fee,
             max_priority_fee_per_gas: tip,
             to: draft.to.into(),
@@ -105,5 +115,21 @@ impl<'a> Wallet<'a> {
         let relayed = peers.ask(&FreeRequest::Relay(raw.into()), NODES, Some).await;
         self.last = Some(Attempt { nonce, tip, max_fee, taken_at: relayed.is_ok().then(Instant::now) });
         relayed.map(drop).map_err(|errors| peers.unanswered(&errors))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_false_quote_neither_starves_a_transaction_nor_prices_it_out() {
+        let limit = |quotes: [u64; 2], affordable: u128| gas_limit(&quotes, affordable * GWEI, GWEI);
+        assert_eq!(limit([80_000, 1], 250_000), 100_000);
+        assert_eq!(limit([80_000, u64::MAX], 250_000), 250_000);
+        assert_eq!(limit([80_000, u64::MAX], 9_000_000), 2_500_000);
+        // Too little ether ends in the pool's refusal, and not in a transaction that runs out of gas.
+        assert_eq!(limit([80_000, 80_000], 50_000), 100_000);
+        assert_eq!(gas_limit(&[80_000, 1], 0, 0), 100_000);
     }
 }
