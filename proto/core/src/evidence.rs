@@ -111,6 +111,11 @@ impl Evidence {
         Self::new(exchange, Offence::List, Exhibit::List { header, claim: reveal(exchange, index), difference })
     }
 
+    /// Shows the claim's own proof.
+    pub(crate) fn of_false_claim(exchange: &Exchange, offence: Offence, index: usize) -> Result<Self, Invalid> {
+        ensure_fits(&exchange.response.claims[index].proof).map(|()| Self::of_proof(exchange, offence, index))
+    }
+
     /// Shows the differing item that has the smallest true proof.
     pub(crate) fn of_false_list(exchange: &Exchange, index: usize, truth: &[Bytes]) -> Result<Self, Invalid> {
         let claimed = &exchange.response.claims[index].items;
@@ -125,9 +130,9 @@ impl Evidence {
         };
         let (item, proof) = differing
             .filter_map(|item| Some((item, in_list(root, item, &mut &nodes).ok()?.proof)))
-            .min_by_key(|(_, proof)| proof.iter().map(|node| node.rlp().len()).sum::<usize>())
+            .min_by_key(|(_, proof)| proof_bytes(proof))
             .ok_or(Invalid::Uncheckable)?;
-        Self::of_list(exchange, index, item, &proof).if_it_fits()
+        ensure_fits(&proof).map(|()| Self::of_list(exchange, index, item, &proof))
     }
 
     fn new(exchange: &Exchange, offence: Offence, exhibit: Exhibit) -> Self {
@@ -147,17 +152,6 @@ impl Evidence {
             signature: signature_to_abi(response.signature),
         };
         Self { offence, response_hash: response.hash(request), exchange, exhibit }
-    }
-
-    pub(crate) fn if_it_fits(self) -> Result<Self, Invalid> {
-        let proof = match &self.exhibit {
-            Exhibit::Terms => &[][..],
-            Exhibit::Proof { proof, .. } => proof,
-            Exhibit::List { difference, .. } => &difference.trueProof,
-        };
-        let bytes: usize = proof.iter().map(|node| node.len()).sum();
-        let fits = proof.len() <= MAX_EVIDENCE_PROOF_NODES && bytes <= MAX_EVIDENCE_PROOF_BYTES;
-        if fits { Ok(self) } else { Err(Invalid::TooLarge) }
     }
 
     /// What the node is accused of.
@@ -219,6 +213,16 @@ impl Accusation {
         let signer = Signature::from_words(signature.r, signature.vs).signer(deployment.response(response))?;
         (signer == parties.node).then_some(Self { accused: signer, witness: call.report.witness })
     }
+}
+
+/// Comes before evidence is built, which hashes the whole response: a node could have that done for every claim.
+fn ensure_fits(proof: &[Node]) -> Result<(), Invalid> {
+    let fits = proof.len() <= MAX_EVIDENCE_PROOF_NODES && proof_bytes(proof) <= MAX_EVIDENCE_PROOF_BYTES;
+    if fits { Ok(()) } else { Err(Invalid::TooLarge) }
+}
+
+fn proof_bytes(proof: &[Node]) -> usize {
+    proof.iter().map(|node| node.rlp().len()).sum()
 }
 
 fn reveal(exchange: &Exchange, index: usize) -> abi::Claim {

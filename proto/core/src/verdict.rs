@@ -153,8 +153,8 @@ pub fn judge(deployment: &Deployment, exchange: &Exchange, truths: &[Verified]) 
                 continue;
             }
             Err(Fault::Uncheckable) => Err(Invalid::Uncheckable),
-            Err(Fault::Proof(_)) => Evidence::of_proof(exchange, Offence::Proof, index).if_it_fits(),
-            Err(Fault::Value) => Evidence::of_proof(exchange, Offence::Value, index).if_it_fits(),
+            Err(Fault::Proof(_)) => Evidence::of_false_claim(exchange, Offence::Proof, index),
+            Err(Fault::Value) => Evidence::of_false_claim(exchange, Offence::Value, index),
             Err(Fault::List) => match true_list(truths, header, call) {
                 Some(truth) => Evidence::of_false_list(exchange, index, truth),
                 None => {
