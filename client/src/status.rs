@@ -9,6 +9,7 @@ use alloy_primitives::{Address, B256};
 use parking_lot::Mutex;
 use parp_core::digest::Deployment;
 use parp_core::network::{Heads, Network};
+use parp_core::text::decimal;
 use parp_net::host::now_secs;
 use serde::{Deserialize, Serialize};
 
@@ -296,19 +297,6 @@ fn channels(context: &Context) -> Vec<ChannelStatus> {
         }
     });
     known.chain(handshakes.into_iter().map(handshake)).collect()
-}
-
-/// JavaScript's numbers would round an amount.
-mod decimal {
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
-
-    pub(super) fn serialize<S: Serializer>(wei: &u128, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(wei)
-    }
-
-    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u128, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
-    }
 }
 
 #[cfg(test)]

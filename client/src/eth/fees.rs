@@ -10,13 +10,13 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_core::call::Call;
 use parp_core::header::Header;
+use parp_core::units::GWEI;
 
 use super::error::at_most;
 use super::logs::PARALLEL_BLOCKS;
 use super::{Eth, RpcError, decode};
 use crate::reader::ReadError;
 
-const GWEI: u128 = 1_000_000_000;
 /// The suggested tip comes from the newest few blocks with transactions, among this many.
 const TIP_WINDOW: u64 = 20;
 const TIP_BLOCKS: usize = 3;

@@ -6,9 +6,10 @@ use std::num::NonZeroU16;
 use std::str::FromStr;
 
 use alloy_primitives::B256;
-use parp_core::beacon::api::{self, decimal};
+use parp_core::beacon::api;
 use parp_core::beacon::{Activation, Bootstrap, COMMITTEE_SIZE, Checkpoint, Fork, Settings, Spec, Update};
 use parp_core::presets::Preset;
+use parp_core::text::decimal;
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;

@@ -80,12 +80,23 @@ impl Process {
         let [network, key_file, data_dir, log] =
             ["toml", "key", "data", "log"].map(|kind| folder.join(name).with_extension(kind));
         testbed.write_network(&network)?;
+        Self::start(name, log, &Self::peer_args(command, key, network, key_file, data_dir)?, chain)
+    }
+
+    /// Writes `key_file`, and returns `command` with the flags that name a node's or a client's files.
+    pub(crate) fn peer_args(
+        command: &str,
+        key: &Key,
+        network: PathBuf,
+        key_file: PathBuf,
+        data_dir: PathBuf,
+    ) -> Result<Vec<OsString>> {
         write_atomically(&key_file, key.expose().to_string().as_bytes())?;
         let mut args: Vec<OsString> = command.split_whitespace().map(Into::into).collect();
         for (flag, path) in [("--network", network), ("--key", key_file), ("--data-dir", data_dir)] {
             args.extend([flag.into(), path.into()]);
         }
-        Self::start(name, log, &args, chain)
+        Ok(args)
     }
 
     /// Starts staker number `index` on its own loopback address, and returns where it listens.

@@ -3,9 +3,7 @@
 use http::StatusCode;
 use http::header::{self, HeaderValue};
 use jsonrpsee::server::{HttpBody, HttpResponse};
-
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
-                      base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+use parp_net::host::PAGE_POLICY;
 
 pub(super) fn file(path: &str) -> HttpResponse {
     let (status, kind, body) = match path {
@@ -18,7 +16,7 @@ pub(super) fn file(path: &str) -> HttpResponse {
     *response.status_mut() = status;
     let headers = [
         (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-cache"),
     ];

@@ -6,6 +6,7 @@ use tree_hash::{TreeHash, merkle_root, mix_in_length};
 
 use super::merkle::{self, BLOCK_HASH};
 use super::{BeaconHeader, Block, CommitteeProof, Finality, Fork, Rejection, Spec};
+use crate::text::decimal;
 
 /// `ExecutionPayloadHeader`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -171,22 +172,4 @@ impl Update {
 /// An object of an earlier fork can come in a later fork's form, with zeros before its shorter branches.
 fn unpadded(branch: &[B256], depth: usize) -> Vec<B256> {
     branch[branch.len().saturating_sub(depth)..].to_vec()
-}
-
-/// The API writes numbers as decimal strings.
-pub mod decimal {
-    use std::fmt::Display;
-    use std::str::FromStr;
-
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
-
-    /// For `#[serde(with)]`.
-    pub fn serialize<S: Serializer>(number: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(number)
-    }
-
-    /// For `#[serde(with)]`.
-    pub fn deserialize<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(deserializer: D) -> Result<T, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
-    }
 }

@@ -5,12 +5,12 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tree_hash::TreeHash;
 
-use super::api::decimal;
 use super::committee::{self, KEYS_BYTES};
 use super::merkle::{self, BLOCK_HASH, BODY_DEPTH, CURRENT_COMMITTEE, FINALIZED_CHECKPOINT, NEXT_COMMITTEE, PAYLOAD};
 use super::{COMMITTEE_SIZE, Checkpoint, Rejection, Spec};
 use crate::WireError;
 use crate::limits::{MAX_BEACON_BRANCH, MAX_BEACON_BYTES};
+use crate::text::decimal;
 use crate::wire::{self, FEW_FIELDS, pb};
 
 /// A beacon block's header.

@@ -17,6 +17,10 @@ pub use self::keys::{KeyArgs, random_key, read_key};
 pub use self::program::{Signals, run_program, waiting_for};
 pub use self::settings::parse_args;
 
+/// The content security policy of a status page: its own files, its own port, and nothing else.
+pub const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+                               base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
 /// Unix time in milliseconds.
 pub fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)

@@ -9,7 +9,6 @@ use anyhow::{Context, Result, ensure};
 use parp_client::Status;
 use parp_core::key::Key;
 use parp_net::Multiaddr;
-use parp_net::host::write_atomically;
 use parp_node::Backend;
 use serde_json::json;
 
@@ -63,14 +62,8 @@ impl Victim {
 
     fn new(setting: &Setting<'_>, name: String, key: &Key, data_dir: &Path, flags: &str) -> Result<Self> {
         let (folder, key_file) = (setting.folder.to_owned(), setting.folder.join(&name).with_extension("key"));
-        write_atomically(&key_file, key.expose().to_string().as_bytes())?;
-        let mut args: Vec<OsString> =
-            flags.split(' ').chain(["--peer", &setting.peer.to_string()]).map(Into::into).collect();
-        for (flag, path) in
-            [("--network", folder.join("network.toml")), ("--key", key_file), ("--data-dir", data_dir.into())]
-        {
-            args.extend([flag.into(), path.into()]);
-        }
+        let command = format!("{flags} --peer {}", setting.peer);
+        let args = Process::peer_args(&command, key, folder.join("network.toml"), key_file, data_dir.into())?;
         Ok(Self {
             name,
             address: key.address(),
