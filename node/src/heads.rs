@@ -11,7 +11,8 @@ use parp_net::{Beacon, SyncError, Trust};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::book::store;
-use crate::context::{Context, Outage};
+use crate::context::Context;
+use crate::outage::Outage;
 use crate::{BackendError, Config, Error};
 
 const SYNC_CHECK: Duration = Duration::from_secs(5);

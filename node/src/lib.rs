@@ -18,6 +18,7 @@ mod health;
 mod node;
 #[doc(hidden)]
 pub mod operator;
+mod outage;
 mod overview;
 mod page;
 mod prover;

@@ -14,7 +14,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::backend::Fees;
 use crate::book::Channel;
-use crate::context::{Context, Outage};
+use crate::context::Context;
+use crate::outage::Outage;
 use crate::{BackendError, Error, SendError};
 
 /// About what redeeming takes. It only decides when that is worth while: gas limits come from simulation.

@@ -12,7 +12,8 @@ use tokio::time::sleep;
 
 pub use self::api::{BeaconApi, BeaconError};
 use crate::BackendError;
-use crate::context::{Context, Outage};
+use crate::context::Context;
+use crate::outage::Outage;
 
 /// Requests to the beacon node that each queue of peers can have under way.
 pub(crate) const CALLS: usize = 4;

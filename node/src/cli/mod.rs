@@ -4,6 +4,7 @@ mod args;
 mod books;
 mod keys;
 mod network;
+mod owner;
 mod run;
 mod stake;
 

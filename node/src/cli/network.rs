@@ -19,7 +19,7 @@ use serde_json::json;
 use super::Output;
 use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
 use super::output::{Lines, span};
-use super::stake::{Owner, ensure_apart, ensure_funds, ensure_minimum};
+use super::owner::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
 use crate::{Backend, Error, Sender, startup};
 
