@@ -106,12 +106,14 @@ pub enum Error {
     Peer(#[from] parp_net::BadPeer),
 }
 
+#[doc(hidden)]
 impl From<StoreError> for Error {
     fn from(error: StoreError) -> Self {
         Self::Store(error.into())
     }
 }
 
+#[doc(hidden)]
 impl From<parp_net::StartError> for Error {
     fn from(error: parp_net::StartError) -> Self {
         Self::Swarm(error.into())

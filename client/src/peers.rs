@@ -207,6 +207,7 @@ impl Peers {
     }
 }
 
+#[doc(hidden)]
 impl From<SyncError<Error>> for Error {
     fn from(error: SyncError<Error>) -> Self {
         match error {
@@ -216,6 +217,7 @@ impl From<SyncError<Error>> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<parp_core::trie::ProofError> for Error {
     fn from(error: parp_core::trie::ProofError) -> Self {
         Self::Unanswered(error.to_string())

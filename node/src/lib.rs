@@ -32,6 +32,7 @@ pub use beacon::{BeaconApi, BeaconError};
 pub use config::Config;
 pub use error::Error;
 pub use node::{ChannelStatus, Node, Status};
+pub use parp_net::Multiaddr;
 #[doc(hidden)]
 pub use prover::Prover;
 pub use sender::SendError;

@@ -94,6 +94,7 @@ where
     }
 }
 
+#[doc(hidden)]
 impl From<RpcError> for ErrorObjectOwned {
     fn from(error: RpcError) -> Self {
         ErrorObject::owned(error.code(), error.to_string(), error.data())

@@ -86,6 +86,7 @@ impl From<Error> for RpcError {
     }
 }
 
+#[doc(hidden)]
 impl From<tokio::task::JoinError> for RpcError {
     fn from(error: tokio::task::JoinError) -> Self {
         Self::Internal(error.to_string())

@@ -175,11 +175,13 @@ impl Consent {
     }
 
     /// The form for a store.
+    #[doc(hidden)]
     pub fn encode(&self) -> Bytes {
         wire::encode(&self.to_wire())
     }
 
     /// Reads what [`Self::encode`] wrote.
+    #[doc(hidden)]
     pub fn decode(bytes: Bytes) -> Result<Self, WireError> {
         Self::from_wire(Some(wire::decode(bytes, crate::limits::MAX_GOSSIP_BYTES, FEW_FIELDS)?))
     }

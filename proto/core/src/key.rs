@@ -25,6 +25,7 @@ impl Key {
     }
 
     /// The key that a seed stands for. It is as secret as the seed.
+    #[doc(hidden)]
     pub fn from_seed(seed: &[u8]) -> Self {
         let mut bytes = keccak256(seed);
         loop {

@@ -23,10 +23,12 @@ pub mod refusal;
 pub mod registry;
 pub mod request;
 pub mod response;
+#[doc(hidden)]
 pub mod text;
 pub mod trie;
 pub mod units;
 pub mod verdict;
 mod wire;
 
+pub use text::TextError;
 pub use wire::WireError;

@@ -100,6 +100,7 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     /// The form for a store.
+    #[doc(hidden)]
     pub fn encode(&self) -> String {
         toml::to_string(self).expect("a checkpoint is a table of plain values")
     }

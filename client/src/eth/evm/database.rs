@@ -24,6 +24,7 @@ const MAX_FETCHES: usize = 1024;
 /// Calldata that is sent for a hint. More than a mempool takes in a transaction is rarely worth the upload.
 const MAX_HINT_INPUT: usize = 128 << 10;
 
+#[doc(hidden)]
 impl DBErrorMarker for RpcError {}
 
 /// Reads one block's state from a blocking thread.

@@ -133,6 +133,7 @@ impl Machine {
 /// Why a transaction could not be run.
 pub(super) type Failure = EVMError<RpcError>;
 
+#[doc(hidden)]
 impl From<Failure> for RpcError {
     fn from(failure: Failure) -> Self {
         let invalid = match failure {

@@ -124,7 +124,7 @@ impl Spec {
     }
 
     /// The slots that one committee serves.
-    pub fn slots_per_period(&self) -> u64 {
+    pub(super) fn slots_per_period(&self) -> u64 {
         u64::from(self.slots_per_epoch.get()) * u64::from(self.epochs_per_period.get())
     }
 
