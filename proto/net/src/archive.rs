@@ -70,7 +70,7 @@ impl Archive {
     }
 
     /// Keeps trie nodes that a walk has used.
-    pub fn keep_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) {
+    fn keep_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) {
         let mut kept = self.nodes.lock();
         for node in nodes {
             kept.get_or_insert(node.hash(), || node.detached());

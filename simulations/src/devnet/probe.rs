@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use alloy_primitives::Address;
 use anyhow::Result;
+use parp_client::{ChannelState, ChannelStatus, NodeStatus};
 use parp_core::advert::Advert;
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::network::{Discovery, Network};
@@ -44,16 +44,8 @@ pub(super) async fn adverts(network: &Network, address: &Multiaddr, count: usize
 /// The parts of `parp_status` that the devnet reads.
 #[derive(Debug, Deserialize)]
 pub(super) struct Status {
-    pub(super) nodes: Vec<serde::de::IgnoredAny>,
-    channels: Vec<Channel>,
-}
-
-#[derive(Debug, Deserialize)]
-pub(super) struct Channel {
-    pub(super) node: Address,
-    state: String,
-    budget: String,
-    spent: String,
+    pub(super) nodes: Vec<NodeStatus>,
+    channels: Vec<ChannelStatus>,
 }
 
 impl Status {
@@ -61,15 +53,15 @@ impl Status {
         client.request("parp_status", json!([])).await
     }
 
-    pub(super) fn bonded(&self) -> impl Iterator<Item = &Channel> {
-        self.channels.iter().filter(|channel| channel.state == "bonded")
+    pub(super) fn bonded(&self) -> impl Iterator<Item = &ChannelStatus> {
+        self.channels.iter().filter(|channel| channel.state == ChannelState::Bonded)
     }
 
     pub(super) fn locked(&self) -> u128 {
-        self.bonded().filter_map(|channel| channel.budget.parse::<u128>().ok()).sum()
+        self.bonded().map(|channel| channel.budget).sum()
     }
 
     pub(super) fn spent(&self) -> u128 {
-        self.channels.iter().filter_map(|channel| channel.spent.parse::<u128>().ok()).sum()
+        self.channels.iter().map(|channel| channel.spent).sum()
     }
 }
