@@ -27,7 +27,7 @@ use crate::gate::Gate;
 use crate::traffic::Meter;
 use crate::{Config, identity};
 
-/// Longer than a block, so that a connection which carries a request a block stays.
+/// For a peer that opens no gossip stream. It is longer than a block, so that one request a block keeps a connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const PAID_TIMEOUT: Duration = Duration::from_secs(20);
@@ -163,8 +163,12 @@ fn transport(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId
 
 fn gossip(deployment: &Deployment, is_node: bool, meter: Meter) -> Result<Gossip, String> {
     // A node's mesh has room for the clients that graft to it. A client needs only a few sources.
-    let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 3, 8) };
+    let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 2, 8) };
+    // Only nodes tell peers outside their mesh what they have. A client's peers are nodes, or are in its mesh.
+    let (lazy, lazy_share) = if is_node { (6, 0.25) } else { (0, 0.0) };
     let settings = gossipsub::ConfigBuilder::default()
+        .gossip_lazy(lazy)
+        .gossip_factor(lazy_share)
         .protocol_id(name(deployment, "gossip"), gossipsub::Version::V1_1)
         .mesh_outbound_min(low / 2)
         .mesh_n_low(low)

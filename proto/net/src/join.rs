@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::host::now_secs;
 use crate::{Net, node_of};
 
-const CONNECTED_NODES: usize = 3;
+pub(crate) const CONNECTED_NODES: usize = 3;
 /// How many nodes a peer looks for, whatever the size of the network.
 pub const SAMPLE: usize = 32;
 const AT_ONCE: usize = 4;
@@ -27,7 +27,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// With no node connected nothing works, so the seeds are tried more often.
 const LONGEST_PAUSE_ALONE: Duration = Duration::from_secs(3);
-/// A round does not wait longer for a slow peer. What it asked for still arrives.
+/// A round does not wait longer for a slow peer. The next finds it connected.
 const PATIENCE: Duration = Duration::from_secs(3);
 
 /// Text that is not a peer's address.
@@ -107,7 +107,8 @@ async fn round(net: &Net, looked_up: &mut HashMap<Address, (Instant, Duration)>)
         directory.advert(node).is_some_and(|advert| advert.offer().expiry > now_secs() + RENEWAL_MARGIN)
     };
     let others = || registry.active().map(|entry| entry.node).filter(|node| Some(*node) != own);
-    let lacks_sample = || others().filter(|node| is_current(*node)).count() < SAMPLE.min(others().count());
+    let found = || others().filter(|node| is_current(*node)).count();
+    let (found_before, lacks_sample) = (found(), || found() < SAMPLE.min(others().count()));
 
     let connected = connected_nodes(net);
     let mut to_greet: Vec<PeerId> =
@@ -122,7 +123,8 @@ async fn round(net: &Net, looked_up: &mut HashMap<Address, (Instant, Duration)>)
     join_all(to_greet.into_iter().map(|peer| net.greet(peer))).await;
 
     looked_up.retain(|node, _| registry.is_active(*node) && !is_current(*node));
-    if lacks_sample() {
+    // A walk of the DHT costs a score of connections, so it is only for what hellos have stopped bringing.
+    if lacks_sample() && found() == found_before {
         let due = others()
             .filter(|node| !is_current(*node) && looked_up.get(node).is_none_or(|(at, wait)| at.elapsed() >= *wait));
         let missing = due.choose_multiple(&mut rand::rng(), AT_ONCE);

@@ -22,7 +22,7 @@ use crate::world::{SimClient, World, under_load, until};
 const COMPARED_FROM: usize = 40;
 const ARRIVALS_PER_BLOCK: u32 = 100;
 const MEASURED_BLOCKS: u32 = 4;
-const COLUMNS: [&str; 10] = [
+const COLUMNS: [&str; 12] = [
     "nodes",
     "clients",
     "first_answer_p50_s",
@@ -31,6 +31,8 @@ const COLUMNS: [&str; 10] = [
     "header_p99_ms",
     "node_messages_a_block",
     "client_messages_a_block",
+    "node_peers",
+    "client_peers",
     "node_mb",
     "client_mb",
 ];
@@ -76,6 +78,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
         json!(millis(percentile(&steady.header_delays, 99))),
         json!(steady.node_messages),
         json!(steady.client_messages),
+        json!(steady.node_peers),
+        json!(steady.client_peers),
         json!(rounded(nodes_mb / nodes as f64)),
         json!(rounded((memory()? - bare_mb - nodes_mb) / clients.len() as f64)),
     ];
@@ -110,6 +114,8 @@ struct Steady {
     header_delays: Vec<Duration>,
     node_messages: f64,
     client_messages: f64,
+    node_peers: f64,
+    client_peers: f64,
 }
 
 async fn observe(world: &World, clients: &[SimClient]) -> Result<Steady> {
@@ -129,8 +135,15 @@ async fn observe(world: &World, clients: &[SimClient]) -> Result<Steady> {
         head = world.next_block().await?;
     }
     let per_block = |messages: f64| rounded(messages / (head.number - first) as f64);
+    let connected = |peers: &[&Net]| {
+        rounded(
+            peers.iter().map(|net| net.presence().borrow().connected.len()).sum::<usize>() as f64 / peers.len() as f64,
+        )
+    };
     Ok(Steady {
         header_delays,
+        node_peers: connected(&nodes),
+        client_peers: connected(&nets),
         node_messages: per_block(received(&nodes) - by_nodes),
         client_messages: per_block(received(&nets) - by_clients),
     })

@@ -1,6 +1,7 @@
 //! The one task that owns the swarm.
 
 mod dht;
+mod idle;
 mod requests;
 
 use std::collections::HashMap;
@@ -20,13 +21,14 @@ use parp_core::advert::Advert;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use self::dht::Queries;
+use self::idle::{Dialled, SWEEP_INTERVAL};
 use self::requests::Requests;
 pub(crate) use self::requests::Service;
 use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
 use crate::directory::Admission;
 use crate::traffic::Meter;
 use crate::validator::Unchecked;
-use crate::{AskError, Config, Directory, Inbox, Presence, Reachability, identity};
+use crate::{AskError, Config, Directory, Inbox, Presence, Reachability, identity, join};
 
 const COMMAND_QUEUE: usize = 1_024;
 const UNCHECKED_QUEUE: usize = 1_024;
@@ -34,6 +36,8 @@ const UNCHECKED_QUEUE: usize = 1_024;
 const USELESS_MESSAGE_COST: u32 = 10;
 /// Keeps staked peers in the gossip mesh ahead of any stranger.
 const STAKED_SCORE: f64 = 50.0;
+/// Idle connections that a node keeps, from which its mesh can be mended.
+const NODE_KEEPS: usize = 8;
 
 pub(crate) enum Command {
     Send {
@@ -75,6 +79,7 @@ pub(crate) struct Driver {
     commands: mpsc::Receiver<Command>,
     unchecked: mpsc::Sender<Unchecked>,
     dials: HashMap<ConnectionId, oneshot::Sender<Result<PeerId, String>>>,
+    dialled: Dialled,
     requests: Requests,
     queries: Queries,
     meter: Meter,
@@ -100,6 +105,7 @@ impl Driver {
             commands,
             unchecked,
             dials: HashMap::new(),
+            dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { join::CONNECTED_NODES }),
             requests,
             queries: Queries::default(),
             meter: meter.clone(),
@@ -135,12 +141,14 @@ impl Driver {
     pub(crate) async fn run(mut self) {
         let mut registry = self.directory.watch_registry();
         registry.mark_changed();
+        let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
                 Some(reply) = self.requests.replies.next() => self.send_reply(reply),
                 Ok(()) = registry.changed() => self.on_registry(),
+                _ = sweeps.tick() => self.hang_up_on_the_idle(),
             }
         }
     }
@@ -181,7 +189,10 @@ impl Driver {
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         match event {
             SwarmEvent::Behaviour(event) => self.on_protocol_event(event),
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, num_established, .. } => {
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, num_established, endpoint, .. } => {
+                if endpoint.is_dialer() {
+                    self.dialled.add(peer_id, Instant::now());
+                }
                 if num_established.get() == 1 {
                     let node = identity::node_of(peer_id);
                     self.presence.send_modify(|presence| _ = presence.connected.insert(peer_id, node));
@@ -193,6 +204,7 @@ impl Driver {
                 self.dials.remove(&connection_id).map(|reply| reply.send(Err(explain_dial(&error))));
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
+                self.dialled.remove(peer_id);
                 self.presence.send_modify(|presence| _ = presence.connected.remove(&peer_id));
             }
             SwarmEvent::NewListenAddr { .. }
@@ -271,6 +283,16 @@ impl Driver {
         }
         if rejected && self.swarm.is_connected(&source) {
             self.ban(source);
+        }
+    }
+
+    fn hang_up_on_the_idle(&mut self) {
+        let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().collect();
+        let presence = self.presence.borrow();
+        let is_staked =
+            |peer| presence.connected.get(&peer).copied().flatten().is_some_and(|node| self.directory.is_staked(node));
+        for peer in self.dialled.idle(&mesh, is_staked, Instant::now()) {
+            let _ = self.swarm.disconnect_peer_id(peer);
         }
     }
 

@@ -88,6 +88,7 @@ impl Driver {
         bytes: Bytes,
         reply: oneshot::Sender<Result<Bytes, AskError>>,
     ) {
+        self.dialled.touch(peer, Instant::now());
         let advert = || identity::node_of(peer).and_then(|node| self.directory.advert(node));
         let addresses =
             (!self.swarm.is_connected(&peer)).then(advert).flatten().map(|advert| identity::addresses(&advert));
@@ -101,7 +102,8 @@ impl Driver {
     }
 
     pub(super) fn on_request_event(&mut self, service: Service, event: Event<Frame, Frame>) {
-        if matches!(event, Event::Message { .. }) {
+        if let Event::Message { peer, .. } = event {
+            self.dialled.touch(peer, Instant::now());
             self.meter.count(Kind::Request);
         }
         let (id, outcome) = match event {
