@@ -34,7 +34,6 @@ pub struct Config {
     pub max_price_wei: u128,
     /// Wei that may be paid for requests in one UTC day.
     pub daily_limit_wei: u128,
-    #[doc(hidden)]
     /// Off, each read is a request of its own, as a benchmark needs.
     #[doc(hidden)]
     pub merges_reads: bool,

@@ -47,6 +47,6 @@ impl Context {
 
     /// Whether a reorg is no longer expected to undo what block `number` did.
     pub(crate) fn is_final(&self, number: u64, head: &Header) -> bool {
-        number <= self.heads.settled(head, crate::source::Settled::Finalized)
+        self.heads.settled(head, crate::source::Settled::Finalized).is_some_and(|finalized| number <= finalized)
     }
 }

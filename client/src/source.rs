@@ -30,8 +30,8 @@ pub trait Source: Send + Sync + 'static {
     /// Follows the head, through reorgs too. It may skip blocks.
     fn heads(&self) -> watch::Receiver<Option<Header>>;
 
-    /// The number of the block that a tag stands for.
-    fn settled(&self, latest: &Header, tag: Settled) -> u64;
+    /// The number of the block that a tag stands for, if that is known yet.
+    fn settled(&self, latest: &Header, tag: Settled) -> Option<u64>;
 
     /// Free. A header and some of its ancestors, newest first and `count` at most, or none if no peer knows the
     /// hash. Nothing says that they are canonical.
@@ -63,7 +63,7 @@ impl Source for Swarm {
         self.0.heads.subscribe()
     }
 
-    fn settled(&self, latest: &Header, tag: Settled) -> u64 {
+    fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
         self.0.heads.settled(latest, tag)
     }
 

@@ -19,6 +19,9 @@ pub enum RpcError {
     /// No canonical block has that number or hash.
     #[error("header not found")]
     UnknownBlock,
+    /// No peer has served the header that the beacon chain has finalized.
+    #[error("finalized block not found: no peer has served its header yet")]
+    NoFinalizedBlock,
     /// No filter has that id, or it has expired.
     #[error("filter not found")]
     UnknownFilter,

@@ -62,7 +62,7 @@ impl Eth {
             return Err(RpcError::params("invalid reward percentile: they must rise from 0 to 100"));
         }
         let head = self.reader.latest().await?;
-        let newest = self.number(&head, newest);
+        let newest = self.number(&head, newest)?;
         if newest > head.number {
             return Err(RpcError::params(format_args!(
                 "request beyond head block: requested {newest}, head {}",

@@ -45,6 +45,7 @@ impl Eth {
         };
         let head = self.reader.latest().await?;
         let [from, to] = [from, to].map(|tag| self.number(&head, tag.unwrap_or_default()));
+        let (from, to) = (from?, to?);
         if from > to {
             return Err(RpcError::params("invalid block range params"));
         }

@@ -131,7 +131,7 @@ impl Eth {
         let head = self.reader.latest().await?;
         Ok(match block {
             BlockId::Hash(hash) => self.reader.canonical(&head, hash.block_hash).await?,
-            BlockId::Number(tag) => self.reader.ancestor(&head, self.number(&head, tag)).await?,
+            BlockId::Number(tag) => self.reader.ancestor(&head, self.number(&head, tag)?).await?,
         })
     }
 
@@ -141,14 +141,15 @@ impl Eth {
     }
 
     /// A pending block has no proof, so `pending` is the head.
-    fn number(&self, head: &Header, tag: BlockNumberOrTag) -> u64 {
-        match tag {
+    fn number(&self, head: &Header, tag: BlockNumberOrTag) -> Result<u64, RpcError> {
+        let settled = |tag| self.reader.source().settled(head, tag).ok_or(RpcError::NoFinalizedBlock);
+        Ok(match tag {
             BlockNumberOrTag::Latest | BlockNumberOrTag::Pending => head.number,
-            BlockNumberOrTag::Safe => self.reader.source().settled(head, Settled::Safe),
-            BlockNumberOrTag::Finalized => self.reader.source().settled(head, Settled::Finalized),
+            BlockNumberOrTag::Safe => settled(Settled::Safe)?,
+            BlockNumberOrTag::Finalized => settled(Settled::Finalized)?,
             BlockNumberOrTag::Earliest => 0,
             BlockNumberOrTag::Number(number) => number,
-        }
+        })
     }
 }
 

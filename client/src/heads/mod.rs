@@ -98,11 +98,13 @@ impl Heads {
         now_ms().saturating_sub(*self.confirmed_ms.lock())
     }
 
-    pub(crate) fn settled(&self, latest: &Header, tag: Settled) -> u64 {
+    pub(crate) fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
         match &self.signers {
-            Signers::Quorum(quorum) => latest.number.saturating_sub(quorum.depth(tag)),
+            Signers::Quorum(quorum) => Some(latest.number.saturating_sub(quorum.depth(tag))),
             // Updates do not prove the justified block, and the finalized one is safe too.
-            Signers::Beacon { finalized, .. } => finalized.load(Ordering::Relaxed).min(latest.number),
+            Signers::Beacon { finalized, .. } => {
+                Some(finalized.load(Ordering::Relaxed).min(latest.number)).filter(|number| *number > 0)
+            }
         }
     }
 

@@ -75,6 +75,7 @@ impl BackendError {
     }
 }
 
+#[doc(hidden)]
 impl From<TransportError> for BackendError {
     fn from(error: TransportError) -> Self {
         match error {

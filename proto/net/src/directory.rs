@@ -114,7 +114,7 @@ impl Directory {
     }
 
     /// Accepts attestations from these nodes from now on.
-    pub fn expect_committee(&self, committee: &Committee) {
+    fn expect_committee(&self, committee: &Committee) {
         let mut signers = self.signers.lock();
         for member in committee.members() {
             if signers.members.insert(member.node) {

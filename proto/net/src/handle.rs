@@ -16,14 +16,14 @@ use parp_core::key::Key;
 use parp_core::network::Discovery;
 use parp_core::quorum::Attestation;
 use parp_core::refusal::Refusal;
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 
 use crate::behaviour::Topic;
 use crate::directory::Admission;
 use crate::driver::{Command, Driver, Service};
 use crate::traffic::Meter;
-use crate::{Directory, Traffic, Trust, identity, join, validator};
+use crate::{Directory, Room, Traffic, Trust, identity, join, validator};
 
 /// How to join the swarm.
 #[derive(Debug, Clone)]
@@ -88,7 +88,7 @@ pub struct Inbound<T> {
     /// Takes the encoded reply. Dropping it ends the stream with none.
     pub reply: oneshot::Sender<Bytes>,
     /// A large request's share of the memory that is set aside for them.
-    pub room: Option<OwnedSemaphorePermit>,
+    pub room: Room,
 }
 
 /// Requests that are within their rate limits. While a queue is full, more are refused as overloaded.
@@ -306,12 +306,14 @@ impl Net {
 
     /// The active nodes, as far as the DHT and the directory know them, closest to `key` first.
     pub async fn closest(&self, key: B256) -> Vec<(Address, PeerId)> {
-        let mut peers = self.call(|reply| Command::Closest(key, reply)).await.unwrap_or_default();
-        peers.extend(self.directory().adverts().iter().filter_map(|advert| self.directory().peer(advert.node())));
+        let registry = self.directory().registry().unwrap_or_default();
+        let mut peers: Vec<PeerId> = registry.active().filter_map(|entry| self.directory().peer(entry.node)).collect();
+        if peers.len() < registry.active().count() {
+            peers.extend(self.call(|reply| Command::Closest(key, reply)).await.unwrap_or_default());
+        }
         let target = libp2p::kad::KBucketKey::new(key.to_vec());
         peers.sort_by_cached_key(|peer| target.distance(&libp2p::kad::KBucketKey::from(*peer)));
         peers.dedup();
-        let registry = self.directory().registry().unwrap_or_default();
         peers
             .into_iter()
             .filter_map(|peer| Some((identity::node_of(peer).filter(|node| registry.is_active(*node))?, peer)))

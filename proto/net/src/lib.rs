@@ -25,6 +25,7 @@ mod validator;
 pub use archive::{Archive, SyncError};
 pub use beacon::Beacon;
 pub use behaviour::Topic;
+pub use codec::Room;
 pub use directory::{Changes, Directory, Trust};
 pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
 pub use identity::{node_of, peer_of};

@@ -16,11 +16,12 @@ use super::Options;
 use crate::liar::Lie;
 use crate::measure::{millis, percentile, resident_mb, rounded};
 use crate::report::Recorder;
-use crate::world::{SimClient, World, under_load, until};
+use crate::world::{SimClient, SimNode, World, under_load, until, until_true};
 
 /// From this many nodes on, a run at a tenth of the size comes first, to show how costs grow.
 const COMPARED_FROM: usize = 40;
 const ARRIVALS_PER_BLOCK: u32 = 100;
+const SETTLED_PEERS: usize = 32;
 const MEASURED_BLOCKS: u32 = 4;
 const COLUMNS: [&str; 12] = [
     "nodes",
@@ -47,15 +48,21 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let mut clients = world.new_clients(clients).await?;
     let liars = rand::seq::index::sample(&mut random, nodes, nodes.div_ceil(10)).into_vec();
     liars.iter().for_each(|liar| world.nodes[*liar].liar.tell(Lie::TEMPTING));
-    // One of them undercuts, and so is the first choice of every client that finds it.
-    let bait = &mut world.nodes[liars[0]].config.prices;
-    *bait = Prices::at_level(bait.level() / 2);
+    if nodes < COMPARED_FROM {
+        // By chance alone, no client of a small swarm might pick a liar. So one of them undercuts.
+        let bait = &mut world.nodes[liars[0]].config.prices;
+        *bait = Prices::at_level(bait.level() / 2);
+    }
     world.mine_on_a_timer().await?;
 
     let memory = || resident_mb(std::process::id());
     let bare_mb = memory()?;
     world.start_nodes().await?;
+    // The nodes find each other, and hang up on those that they met only on the way.
     world.next_block().await?;
+    let has_settled = |node: &SimNode| node.get().is_ok_and(|node| node.status().peers <= SETTLED_PEERS);
+    until_true("most nodes have few peers", || 2 * world.nodes.iter().filter(|node| has_settled(node)).count() > nodes)
+        .await?;
     let nodes_mb = memory()? - bare_mb;
     let ramp = world.block_time()? * u32::try_from(clients.len())? / ARRIVALS_PER_BLOCK;
     let first_answers = world.admit(&mut clients, ramp, &mut random).await?;

@@ -63,11 +63,11 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let honest: Vec<Net> = nodes.iter().chain([client.get()?.net()]).cloned().collect();
     let story = async {
         let began = recorder.seconds();
-        client.until("the newcomer finds every node", |status| status.nodes.len() == count).await?;
+        let search = client.until("the newcomer finds every node", |status| status.nodes.len() == count).await;
         recorder.check(
             "a newcomer finds every node",
-            true,
-            format_args!("{count} in {:.1} s", recorder.seconds() - began),
+            search.is_ok(),
+            format_args!("{} of {count} in {:.1} s", client.status()?.nodes.len(), recorder.seconds() - began),
         );
         client.until_served().await?;
         for _ in 0..WATCHED_BLOCKS {

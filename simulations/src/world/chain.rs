@@ -1,7 +1,7 @@
 //! What scenarios do to the chain, and read from it.
 
 use alloy_primitives::map::AddressMap;
-use alloy_primitives::{Address, B256, U64, U256, hex};
+use alloy_primitives::{Address, B256, U64, hex};
 use alloy_rpc_types_eth::{Log, TransactionReceipt};
 use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result};
@@ -87,7 +87,7 @@ impl World {
 
     /// An account's balance now.
     pub async fn balance(&self, account: Address) -> Result<u128> {
-        Ok(self.testbed.backend.request::<U256>("eth_getBalance", json!([account, "latest"])).await?.saturating_to())
+        Ok(self.testbed.backend.balance(account).await?)
     }
 
     /// A channel's state now.

@@ -234,8 +234,8 @@ impl Source for Fake {
         self.head.subscribe()
     }
 
-    fn settled(&self, latest: &Header, tag: Settled) -> u64 {
-        latest.number.saturating_sub(if tag == Settled::Safe { 2 } else { 4 })
+    fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
+        Some(latest.number.saturating_sub(if tag == Settled::Safe { 2 } else { 4 }))
     }
 
     /// Gives fewer than a full page, as a peer may.

@@ -44,9 +44,29 @@ impl Driver {
         if kad.mode() == kad::Mode::Server {
             // A full store costs only this copy of the record.
             let _ = kad.store_mut().put(record(advert));
+        } else {
+            self.forestall_bootstrap();
         }
         if let Some(own) = self.queries.unput.take() {
             self.put(&own);
+        }
+    }
+
+    /// While its table is small, Kademlia answers each new route with a walk to every bucket, and that cannot be
+    /// turned off. A client has no use for it, and would dial most of the nodes. A walk of our own takes its place,
+    /// and each of its steps is ended before it can begin.
+    fn forestall_bootstrap(&mut self) {
+        let kad = &mut self.swarm.behaviour_mut().kad;
+        if kad.kbuckets().map(|bucket| bucket.num_entries()).sum::<usize>() <= kad::K_VALUE.get()
+            && let Ok(id) = kad.bootstrap()
+        {
+            self.end_query(id);
+        }
+    }
+
+    fn end_query(&mut self, id: QueryId) {
+        if let Some(mut query) = self.swarm.behaviour_mut().kad.query_mut(&id) {
+            query.finish();
         }
     }
 
@@ -106,12 +126,11 @@ impl Driver {
         match result {
             QueryResult::GetRecord(Ok(GetRecordOk::FoundRecord(found))) => {
                 let sent = self.queries.records.get(&id).map(|records| records.try_send(found.record.value.into()));
-                if let Some(Err(mpsc::error::TrySendError::Closed(_))) = sent
-                    && let Some(mut query) = self.swarm.behaviour_mut().kad.query_mut(&id)
-                {
-                    query.finish();
+                if let Some(Err(mpsc::error::TrySendError::Closed(_))) = sent {
+                    self.end_query(id);
                 }
             }
+            QueryResult::Bootstrap(_) if self.swarm.behaviour().kad.mode() == kad::Mode::Client => self.end_query(id),
             QueryResult::GetClosestPeers(
                 Ok(kad::GetClosestPeersOk { peers, .. }) | Err(GetClosestPeersError::Timeout { peers, .. }),
             ) => {

@@ -12,10 +12,10 @@ use libp2p::request_response::{self, Event, Message, OutboundFailure, OutboundRe
 use parp_core::WireError;
 use parp_core::free::FreeRequest;
 use parp_core::refusal::{Reason, Refusal};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 
 use super::Driver;
-use crate::codec::{Codec, Frame};
+use crate::codec::{Codec, Frame, Room};
 use crate::traffic::Kind;
 use crate::{AskError, Inbound, Inbox, identity};
 
@@ -146,7 +146,7 @@ impl Driver {
         service: Service,
         peer: PeerId,
         bytes: Bytes,
-        room: Option<OwnedSemaphorePermit>,
+        room: Room,
     ) -> Result<Result<oneshot::Receiver<Bytes>, Reason>, WireError> {
         let (gate, now) = (&mut self.swarm.behaviour_mut().gate, Instant::now());
         let favoured = gate.is_favoured(peer);

@@ -110,8 +110,8 @@ impl Source for Pinned {
     }
 
     /// The specification's fork choice makes its head final.
-    fn settled(&self, latest: &Header, _: Settled) -> u64 {
-        latest.number
+    fn settled(&self, latest: &Header, _: Settled) -> Option<u64> {
+        Some(latest.number)
     }
 
     fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {

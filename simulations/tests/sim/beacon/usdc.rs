@@ -73,6 +73,9 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
     let client = Client::start(config).await.unwrap();
     let head = until("the client has a head", || ready(Ok(client.status().head))).await.unwrap();
     assert_eq!((head.number, head.hash), (BLOCK, state.header.hash()));
+    let finalized = serde_json::value::to_raw_value(&("finalized", false)).unwrap();
+    let unknown = client.request("eth_getBlockByNumber", Some(&finalized)).await;
+    assert!(matches!(unknown, Err(parp_client::RpcError::NoFinalizedBlock)), "{unknown:?}");
 
     // The record has no proof of the zero address, so the token calls itself.
     let test = recorded::json(&case.join("test.json"));
@@ -240,8 +243,8 @@ impl Source for State {
         watch::channel(Some(self.header.clone())).1
     }
 
-    fn settled(&self, _: &Header, _: Settled) -> u64 {
-        0
+    fn settled(&self, _: &Header, _: Settled) -> Option<u64> {
+        None
     }
 
     fn headers(&self, hash: B256, _: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {
