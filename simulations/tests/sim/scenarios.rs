@@ -10,10 +10,14 @@ static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 /// The report of `parp-sim run ARGS --json`.
 fn run(args: &str) -> Value {
+    report_of(&format!("run {args}"))
+}
+
+fn report_of(args: &str) -> Value {
     let _turn = ONE_AT_A_TIME.lock();
     let mut command = Command::new(env!("CARGO_BIN_EXE_parp-sim"));
     command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
-    let output = command.arg("run").args(args.split(' ')).arg("--json").output().expect("the program starts");
+    let output = command.args(args.split(' ')).arg("--json").output().expect("the program starts");
     println!("{}", String::from_utf8_lossy(&output.stderr));
     let report: Value = serde_json::from_slice(&output.stdout).expect("it prints one JSON object");
     assert_eq!(report["ok"], output.status.success());
@@ -25,6 +29,17 @@ fn holds(args: &str) -> Value {
     let report = run(args);
     assert_eq!(report["ok"], true, "{:#}", report["checks"]);
     report
+}
+
+#[test]
+fn every_benchmark_runs_to_its_end() {
+    let report = report_of("bench --brief");
+    let checks = report["checks"].as_array().unwrap();
+    assert!(checks.last().unwrap()["name"].as_str().unwrap().contains("ten times the clients"), "{checks:#?}");
+    // Sizes and counts hold on any machine, which times do not.
+    for name in ["request overhead, bytes", "response overhead, bytes", "reads in a request, unmerged"] {
+        assert!(checks.iter().any(|check| check["name"] == name && check["ok"] == true), "{name}: {checks:#?}");
+    }
 }
 
 #[test]
