@@ -27,6 +27,9 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// With no node connected nothing works, so the seeds are tried more often.
 const LONGEST_PAUSE_ALONE: Duration = Duration::from_secs(3);
+/// A node that has just staked will gossip its advert once it runs. Without this wait, its stake would send every
+/// peer that lacks a sample on a walk of the DHT at the same moment.
+const NEWCOMER_GRACE: Duration = Duration::from_secs(60);
 /// A round does not wait longer for a slow peer. The next finds it connected.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -76,7 +79,13 @@ async fn explore(net: &Net) {
     let mut presence = net.presence();
     let mut looked_up = HashMap::new();
     let mut pause = SHORTEST_PAUSE;
+    let mut registered = None;
     loop {
+        if let Some(registry) = net.directory().registry() {
+            let newcomers = registry.entries().iter().skip(registered.unwrap_or(usize::MAX));
+            looked_up.extend(newcomers.map(|entry| (entry.node, (Instant::now(), NEWCOMER_GRACE))));
+            registered = Some(registry.entries().len());
+        }
         let known = net.directory().adverts().len();
         let _ = timeout(PATIENCE, round(net, &mut looked_up)).await;
         pause = if net.directory().adverts().len() > known { SHORTEST_PAUSE } else { longer(net, pause) };
