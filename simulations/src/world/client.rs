@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use alloy_primitives::{Address, B256, U64};
 use anyhow::{Context, Result, bail};
@@ -16,6 +16,8 @@ use serde_json::{Value, json};
 use super::{Observations, PATIENCE, World, difference, until};
 use crate::measure::millis;
 use crate::report::{Read, Recorder};
+
+const LONGEST_MINING: Duration = Duration::from_secs(3);
 
 /// A light client that a scenario can start and crash.
 pub struct SimClient {
@@ -149,10 +151,22 @@ impl SimClient {
     /// the same. Returns whether it does.
     pub async fn read(&self, method: &'static str, params: Value) -> Result<bool> {
         let answer = self.call(method, params.clone()).await?;
-        let truth: Value = self.chain.request(method, params.clone()).await?;
-        let fault = difference(&answer, &truth).map(|difference| format!("{method} {params}: {difference}"));
+        let compare = async || anyhow::Ok(difference(&answer, &self.chain.request(method, params.clone()).await?));
+        let mut fault = compare().await?;
+        if fault.is_some() {
+            self.outlast_mining().await?;
+            fault = compare().await?;
+        }
         self.status()?;
-        Ok(self.observations.lock().note_answer(fault))
+        Ok(self.observations.lock().note_answer(fault.map(|difference| format!("{method} {params}: {difference}"))))
+    }
+
+    /// While anvil mines a block, it gives that block's state for the one before, even when asked by hash.
+    /// This waits until a block that is being mined now has become the head.
+    async fn outlast_mining(&self) -> Result<()> {
+        let last = self.chain.head().await?;
+        let mined = until("a block is mined", || async { Ok((self.chain.head().await? != last).then_some(())) });
+        tokio::time::timeout(LONGEST_MINING, mined).await.unwrap_or(Ok(()))
     }
 
     /// Reads the balance of an account that nobody has read before, so that it is paid for.
