@@ -134,7 +134,8 @@ impl Client {
     pub async fn stop(self) -> Result<(), Error> {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
-        Ok(channels::save(&self.context).await?)
+        channels::save_amounts(&self.context).await?;
+        Ok(channels::remember_peers(&self.context).await?)
     }
 
     /// For a client that opens no channels: waits until it has proven and bound all those of its wallet.

@@ -24,7 +24,7 @@ use crate::Error;
 const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
 /// Peers that one question is put to at most.
 const TRIES: usize = 8;
-/// How long a peer has before the next is asked too.
+/// How long the first peer has before the next is asked too. It doubles, so that a busy swarm is not made busier.
 const HEDGE: Duration = Duration::from_millis(400);
 
 pub(crate) struct Peers {
@@ -66,9 +66,9 @@ impl Peers {
         let mut candidates = self.candidates().into_iter();
         let ask = |peer| async move { (peer, self.net.ask(peer, request).await) };
         let mut asking: FuturesUnordered<_> = candidates.by_ref().take(enough).map(ask).collect();
-        let (mut accepted, mut errors) = (Vec::new(), Vec::new());
+        let (mut accepted, mut errors, mut hedge) = (Vec::new(), Vec::new(), HEDGE);
         while accepted.len() < enough {
-            match tokio::time::timeout(HEDGE, asking.next()).await {
+            match tokio::time::timeout(hedge, asking.next()).await {
                 Ok(None) => break,
                 Ok(Some((peer, reply))) => match reply.map(&accept) {
                     Ok(Some(value)) => {
@@ -83,7 +83,7 @@ impl Peers {
                 },
                 // A second opinion is not worth waiting for a peer that hangs.
                 Err(_) if !accepted.is_empty() && candidates.len() == 0 => break,
-                Err(_) => {}
+                Err(_) => hedge *= 2,
             }
             asking.extend(candidates.next().map(ask));
         }

@@ -1,5 +1,8 @@
 //! `parp-node`.
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> std::process::ExitCode {
     parp_node::cli::main(std::env::args_os())
 }

@@ -53,6 +53,12 @@ pub struct Prover {
     lists: Arc<Mutex<LruCache<B256, Arc<[Bytes]>>>>,
 }
 
+/// An execution, and the state that is yet to be proven for it.
+struct Hint {
+    execution: Execution,
+    targets: Vec<Target>,
+}
+
 impl Prover {
     /// A prover with empty caches.
     pub fn new(backend: Backend) -> Self {
@@ -109,12 +115,13 @@ impl Prover {
         if calls.iter().filter(|call| matches!(call, Call::Touched(_))).count() > MAX_HINTS {
             return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints")));
         }
-        let (state, transactions, receipts) = tokio::try_join!(
+        let (state, hints, transactions, receipts) = tokio::try_join!(
             self.state(header, calls),
+            try_join_all(calls.iter().map(|call| self.touched(header, call))),
             self.list_and_nodes(header, calls, Call::Transactions),
             self.list_and_nodes(header, calls, Call::Receipts),
         )?;
-        let claim = async |call: &Call| {
+        let claim = async |(call, hint): (&Call, Option<Hint>)| {
             let shown = |mut nodes: &Pool| match lookup(header, call, &mut nodes) {
                 Some(Ok(shown)) => Ok(Claim::from(shown)),
                 _ => Err(Refusal::from(BackendError::malformed("a proof shows nothing"))),
@@ -133,14 +140,14 @@ impl Prover {
                     Ok(Claim::of_value(vec![alloy_rlp::EMPTY_LIST_CODE]))
                 }
                 Call::Ommers => Ok(Claim::of_value(self.backend.ommers(header).await.map_err(lacking)?)),
-                Call::Touched(execution) => self.hint(header, execution.clone()).await,
+                Call::Touched(_) => self.hint(header, hint.ok_or(Reason::Unavailable)?).await,
                 Call::Locate(hash) => {
                     Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
                 }
                 Call::Send(_) => Ok(Claim::default()),
             }
         };
-        let mut claims = try_join_all(calls.iter().map(claim)).await?;
+        let mut claims = try_join_all(calls.iter().zip(hints).map(claim)).await?;
 
         // Last, so that a failed read sends nothing, and one by one, so that a sender's nonces stay in order.
         for (call, claim) in calls.iter().zip(&mut claims) {
@@ -240,12 +247,18 @@ impl Prover {
         Ok(list)
     }
 
-    async fn hint(&self, header: &Header, execution: Bytes) -> Result<Claim, Refusal> {
-        let execution = Execution::decode(execution).map_err(|error| Reason::Rejected.because(error))?;
+    /// For a call that asks for a hint, what the backend says that it touches.
+    async fn touched(&self, header: &Header, call: &Call) -> Result<Option<Hint>, Refusal> {
+        let Call::Touched(execution) = call else { return Ok(None) };
+        let execution = Execution::decode(execution.clone()).map_err(|error| Reason::Rejected.because(error))?;
         // A call that reverts has no list. The client fetches whatever the hint misses.
         let listed = self.backend.access_list(header, &execution).await.unwrap_or_default();
         let ends = [Some(execution.from), execution.to].into_iter().flatten().map(|account| (account, Vec::new()));
-        let mut targets = clamp(ends.chain(listed.0.into_iter().map(|item| (item.address, item.storage_keys))));
+        let targets = clamp(ends.chain(listed.0.into_iter().map(|item| (item.address, item.storage_keys))));
+        Ok(Some(Hint { execution, targets }))
+    }
+
+    async fn hint(&self, header: &Header, Hint { execution, mut targets }: Hint) -> Result<Claim, Refusal> {
         let mut nodes = self.prove(header, &targets).await?;
         let accounts = targets.iter().map(|target| target.account).collect();
         let mut code = self.code(header, &nodes, accounts, &execution.known_code).await?;

@@ -174,9 +174,9 @@ impl Liar {
     }
 
     async fn pass_on(self, inbound: Inbound<Bytes>, to_node: mpsc::Sender<Inbound<Bytes>>) -> Option<()> {
-        let Inbound { peer, request, reply: to_client, room } = inbound;
+        let Inbound { peer, request, reply: to_client } = inbound;
         let (reply, from_node) = oneshot::channel();
-        to_node.send(Inbound { peer, request: request.clone(), reply, room }).await.ok()?;
+        to_node.send(Inbound { peer, request: request.clone(), reply }).await.ok()?;
         let honest = from_node.await.ok()?;
         to_client.send(self.rewrite(request, honest.clone()).await.unwrap_or(honest)).ok()
     }

@@ -14,6 +14,9 @@ use parp_sim::report::Report;
 use parp_sim::scenarios::{self, Options, Scenario};
 use parp_sim::{bench, devnet};
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const EXAMPLES: &str = "\
 Examples:
   parp-sim devnet

@@ -28,6 +28,9 @@ const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Well within the swarm's idle timeout, so that failing over needs no new connection.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
+/// Between walks of the DHT for a node that is gone, each of which costs a score of connections.
+const FIRST_LOOKUP_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_LOOKUP_PAUSE: Duration = Duration::from_secs(300);
 const REMEMBERED_NODES: usize = 8;
 const REMEMBER_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -181,7 +184,7 @@ pub(crate) async fn stay_in_touch(context: &Context) -> Result<(), Error> {
 async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B256 {
     let mut book = context.book.subscribe();
     let ping_interval = PING_INTERVAL.min(context.config.abandon_after / 2);
-    let mut retry = FIRST_RETRY;
+    let (mut retry, mut lookup) = (FIRST_RETRY, (Instant::now(), FIRST_LOOKUP_PAUSE));
     while channel.live().is_wanted() {
         let unbound = Some(channel.live()).filter(|live| !live.bound).and_then(|live| live.consent);
         let head = context.proven.borrow().as_ref().map(Header::hash).unwrap_or_default();
@@ -195,7 +198,8 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B25
         let reached = outcome.is_ok() || unbound.is_none() && matches!(outcome, Err(AskError::Refused(_)));
         channel.live().record.reached(reached, Instant::now());
         if !reached {
-            if outcome == Err(AskError::Unreachable) {
+            if outcome == Err(AskError::Unreachable) && Instant::now() >= lookup.0 {
+                lookup = (Instant::now() + lookup.1, (2 * lookup.1).min(LONGEST_LOOKUP_PAUSE));
                 // It may have moved while this client heard no gossip.
                 let _ = timeout(ping_interval / 4, context.net.find(channel.parties.node)).await;
             }
@@ -208,7 +212,7 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B25
             tracing::info!(node = %channel.parties.node, "a channel is bonded");
             context.book.announce();
         }
-        retry = FIRST_RETRY;
+        (retry, lookup.1) = (FIRST_RETRY, FIRST_LOOKUP_PAUSE);
         let unbonded =
             async { while channel.live().state() == ChannelState::Bonded && book.changed().await.is_ok() {} };
         let _ = timeout(ping_interval, unbonded).await;
@@ -217,18 +221,12 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B25
     channel.id
 }
 
-/// Writes all that [`save_regularly`] may be behind with.
-pub(crate) async fn save(context: &Context) -> Result<(), StoreError> {
-    save_amounts(context).await?;
-    remember_peers(context).await
-}
-
-pub(super) async fn save_amounts(context: &Context) -> Result<(), StoreError> {
+pub(crate) async fn save_amounts(context: &Context) -> Result<(), StoreError> {
     let (day, spent) = context.spending.today();
     context.store.save_amounts(context.book.channels().iter().map(|channel| channel.row()).collect(), day, spent).await
 }
 
-async fn remember_peers(context: &Context) -> Result<(), StoreError> {
+pub(crate) async fn remember_peers(context: &Context) -> Result<(), StoreError> {
     context.store.remember_peers(context.net.directory().sample_addresses(REMEMBERED_NODES)).await
 }
 

@@ -10,6 +10,6 @@ mod wallet;
 
 pub use self::book::ChannelState;
 pub(crate) use self::book::{Book, Channel};
-pub(crate) use self::keeper::{keep, save, save_regularly, stay_in_touch};
+pub(crate) use self::keeper::{keep, remember_peers, save_amounts, save_regularly, stay_in_touch};
 pub(crate) use self::opening::GAS_RESERVE;
 pub(crate) use self::record::Record;

@@ -120,19 +120,17 @@ impl Backend {
 
     /// Trie nodes that should prove `targets`. Nothing is checked here.
     pub(crate) async fn proofs(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Node>, BackendError> {
-        let params: Vec<Value> =
-            targets.iter().map(|target| json!([target.account, target.slots, at(header)])).collect();
+        let params = |target: &Target| json!([target.account, target.slots, at(header)]);
         let nodes = |proofs: Proofs| {
             proofs
                 .account_proof
                 .into_iter()
                 .chain(proofs.storage_proof.into_iter().flatten().flat_map(|slot| slot.proof))
         };
-        let proofs = match <[Value; 1]>::try_from(params) {
+        let proofs = match &targets[..] {
             // A backend works through a batch in order, so a heavy call must not be in another's.
-            Ok([only]) if targets[0].slots.len() <= LIGHT_SLOTS => vec![self.gathered_proof(only).await?],
-            Ok(only) => self.request_each("eth_getProof", &only).await?,
-            Err(several) => self.request_each("eth_getProof", &several).await?,
+            [only] if only.slots.len() <= LIGHT_SLOTS => vec![self.gathered_proof(params(only)).await?],
+            _ => self.request_each("eth_getProof", &Vec::from_iter(targets.iter().map(params))).await?,
         };
         Ok(proofs.into_iter().flat_map(nodes).map(Node::new).collect())
     }
@@ -205,9 +203,9 @@ impl Backend {
         self.request::<B256>("eth_sendRawTransaction", json!([Hex::copy_from_slice(transaction)])).await.map(drop)
     }
 
-    /// Simulates a [`transaction`].
+    /// Simulates a [`transaction`] at the head. With no block named, some backends would first run their whole pool.
     pub(crate) async fn estimate(&self, transaction: Value) -> Result<u64, BackendError> {
-        Ok(self.request::<U64>("eth_estimateGas", json!([transaction])).await?.to())
+        Ok(self.request::<U64>("eth_estimateGas", json!([transaction, "latest"])).await?.to())
     }
 
     pub(crate) async fn tip(&self) -> Result<u128, BackendError> {

@@ -52,12 +52,9 @@ where
     loop {
         tokio::select! {
             Some(_) = under_way.join_next() => {}
-            Some(Inbound { peer, request, reply, room }) = queue.recv(), if under_way.len() < at_once => {
+            Some(Inbound { peer, request, reply }) = queue.recv(), if under_way.len() < at_once => {
                 let answer = answer(peer, request);
-                under_way.spawn(async move {
-                    answer.await.map(|bytes| reply.send(bytes));
-                    drop(room);
-                });
+                under_way.spawn(async move { _ = answer.await.map(|bytes| reply.send(bytes)) });
             }
             else => return,
         }

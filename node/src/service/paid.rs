@@ -1,14 +1,10 @@
 //! Paid requests: take the voucher, build the claims, check them as a client would, and only then sign.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
-use lru::LruCache;
-use parking_lot::Mutex;
-use parp_core::call::Call;
 use parp_core::digest::Deployment;
 use parp_core::header::Header;
 use parp_core::key::Key;
@@ -25,21 +21,18 @@ use crate::context::Context;
 
 /// Within the swarm's own timeout, so that a slow backend ends in a refusal, which costs the client nothing.
 const DEADLINE: Duration = Duration::from_secs(12);
-const PAYERS: NonZeroUsize = NonZeroUsize::new(8_192).unwrap();
-/// Favour ends with a connection, so it is given again this often.
-const FAVOUR_RENEWAL: Duration = Duration::from_secs(1);
-/// Checking more bytes than this takes too long for an async task.
+/// Checking more than this takes too long for an async task.
 const INLINE_BYTES: usize = 64 << 10;
+const INLINE_NODES: usize = 512;
 
 pub(super) struct Paid {
     context: Arc<Context>,
     prover: Prover,
-    favoured_at: Mutex<LruCache<PeerId, Instant>>,
 }
 
 impl Paid {
     pub(super) fn new(context: Arc<Context>, prover: Prover) -> Self {
-        Self { context, prover, favoured_at: LruCache::sparse(PAYERS).into() }
+        Self { context, prover }
     }
 
     /// The reply, or none for a peer that has lost its connection for this request.
@@ -73,27 +66,19 @@ impl Paid {
         let deadline = Instant::now() + DEADLINE;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
         let payment = self.context.book.admit(&request)?;
-        self.favour(peer).await;
+        self.context.net.favour(peer);
         let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
             .await
             .map_err(too_slow)??;
 
-        let large =
-            size(&claims)? > INLINE_BYTES || request.calls().iter().any(|call| matches!(call, Call::Touched(_)));
+        let nodes: usize = claims.iter().map(|claim| claim.proof.len()).sum();
+        let large = size(&claims)? > INLINE_BYTES || nodes > INLINE_NODES;
         let context = self.context.clone();
         let seal = move || seal(context.deployment(), &context.config.key, &header, &request, claims);
         let response =
             if large { tokio::task::spawn_blocking(seal).await.map_err(|_| Reason::Unavailable)? } else { seal() }?;
         payment.keep().await?;
         Ok(response)
-    }
-
-    async fn favour(&self, peer: PeerId) {
-        let due = self.favoured_at.lock().get(&peer).is_none_or(|time| time.elapsed() >= FAVOUR_RENEWAL);
-        if due {
-            self.favoured_at.lock().put(peer, Instant::now());
-            self.context.net.favour(peer).await;
-        }
     }
 }
 
@@ -128,6 +113,7 @@ fn seal(
 #[cfg(test)]
 mod tests {
     use alloy_primitives::{Address, B256};
+    use parp_core::call::Call;
 
     use super::*;
 

@@ -9,6 +9,9 @@ use alloy_trie::proof::ProofRetainer;
 use alloy_trie::{EMPTY_ROOT_HASH, HashBuilder, Nibbles};
 use bytes::Bytes;
 
+/// How RLP begins a string of 32 bytes.
+const HASH_PREFIX: u8 = alloy_rlp::EMPTY_STRING_CODE + 32;
+
 /// A trie node with its hash, which is computed once and cannot be wrong.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Node {
@@ -241,7 +244,13 @@ fn follow_short_node<'a>(prefix: &[u8], target: Item<'a>, path: &mut Path<'_>) -
     Ok(if leaf { Step::Value(target) } else { Step::Child(target) })
 }
 
+#[inline]
 fn next_item<'a>(rlp: &mut &'a [u8]) -> Result<Item<'a>, ProofError> {
+    // Nearly every item of a proof is a hash.
+    if let Some(([HASH_PREFIX, hash @ ..], rest)) = rlp.split_first_chunk::<33>() {
+        *rlp = rest;
+        return Ok(Item::String(hash));
+    }
     let header = alloy_rlp::Header::decode(rlp).map_err(|_| ProofError::Malformed)?;
     let payload = rlp.split_off(..header.payload_length).ok_or(ProofError::Malformed)?;
     Ok(if header.list { Item::List(payload) } else { Item::String(payload) })

@@ -97,21 +97,25 @@ impl Archive {
         F: Future<Output = Result<Vec<Node>, E>>,
     {
         let mut fresh = Pool::default();
+        let mut missing = self.missing(header, targets, &mut fresh);
         for _ in ["accounts", "slots"] {
-            let missing = self.missing(header, targets, &mut fresh);
             if missing.is_empty() {
                 break;
             }
-            fresh.extend(fetch(missing).await.map_err(SyncError::Fetch)?);
+            let fetched = fetch(missing).await.map_err(SyncError::Fetch)?;
+            let new: Vec<B256> = fetched.iter().map(Node::hash).filter(|hash| fresh.get(*hash).is_none()).collect();
+            fresh.extend(fetched);
+            missing = self.missing(header, targets, &mut fresh);
+            self.keep_nodes(new.into_iter().filter_map(|hash| fresh.get(hash)));
         }
-        let mut reader = StateReader::new(header, self.nodes(&fresh));
-        reader.cover(targets)?;
-        let used = reader.into_used();
-        self.keep_nodes(used.nodes());
-        Ok(used)
+        if !missing.is_empty() {
+            // Once more, for the cause.
+            StateReader::new(header, &fresh).cover(targets)?;
+        }
+        Ok(fresh)
     }
 
-    /// What of `targets` is not here. What is here goes into `fresh`, since it could be evicted during a fetch.
+    /// What of `targets` is not here. `fresh` becomes the nodes on their paths, which could be evicted during a fetch.
     fn missing(&self, header: &Header, targets: &[Target], fresh: &mut Pool) -> Vec<Target> {
         let mut reader = StateReader::new(header, self.nodes(fresh));
         let missing = |target: &Target| {

@@ -11,30 +11,23 @@ use libp2p::core::upgrade::Version;
 use libp2p::gossipsub::{self, IdentTopic, WhitelistSubscriptionFilter};
 use libp2p::identity::Keypair;
 use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
-use libp2p::request_response::{self, ProtocolSupport};
 use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
 use libp2p::{
     PeerId, StreamProtocol, Swarm, Transport, autonat, dns, identify, kad, mdns, noise, quic, tcp, upnp, yamux,
 };
 use parp_core::digest::Deployment;
-use parp_core::limits::{
-    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GOSSIP_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
-};
+use parp_core::limits::MAX_GOSSIP_BYTES;
 
-use crate::codec::Codec;
 use crate::gate::Gate;
+use crate::requests::{Service, Streams};
 use crate::traffic::Meter;
 use crate::{Config, identity};
 
 /// For a peer that opens no gossip stream. It is longer than a block, so that one request a block keeps a connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
-const PAID_TIMEOUT: Duration = Duration::from_secs(20);
-const FREE_TIMEOUT: Duration = Duration::from_secs(10);
-/// Streams at once on one connection. libp2p drops any more without a word, so senders stay well below.
-const PAID_STREAMS: usize = 128;
-const FREE_STREAMS: usize = 64;
+const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RECORDS: usize = 1 << 16;
 
 /// A node takes thousands of clients. A client takes a few, which follow the head through it.
@@ -51,8 +44,7 @@ pub(crate) struct Behaviour {
     // These two come first, so that a connection that they deny reaches no other.
     pub(crate) gate: Gate,
     limits: connection_limits::Behaviour,
-    pub(crate) paid: request_response::Behaviour<Codec>,
-    pub(crate) free: request_response::Behaviour<Codec>,
+    pub(crate) streams: Streams,
     pub(crate) gossip: Gossip,
     pub(crate) kad: kad::Behaviour<MemoryStore>,
     identify: Toggle<identify::Behaviour>,
@@ -91,11 +83,6 @@ pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour
     let keypair = identity::keypair(config.serving_key.as_ref());
     let peer = keypair.public().to_peer_id();
     let (deployment, is_node) = (&config.deployment, config.serving_key.is_some());
-    let requests = |service, codec, support, timeout, streams| {
-        let settings =
-            request_response::Config::default().with_request_timeout(timeout).with_max_concurrent_streams(streams);
-        request_response::Behaviour::with_codec(codec, [(protocol(deployment, service), support)], settings)
-    };
     let limits = ConnectionLimits::default()
         .with_max_established_incoming(Some(if is_node {
             NODE_INBOUND_CONNECTIONS
@@ -107,25 +94,12 @@ pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour
         .with_max_pending_outgoing(Some(PENDING_CONNECTIONS))
         .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER));
     let identify = identify::Config::new(name(deployment, "node"), keypair.public()).with_cache_size(0);
-    let paid_side = if is_node { ProtocolSupport::Inbound } else { ProtocolSupport::Outbound };
+    let served: &[Service] = if is_node { &Service::ALL } else { &[Service::Free] };
 
     let behaviour = Behaviour {
         gate: Gate::new(),
         limits: connection_limits::Behaviour::new(limits),
-        paid: requests(
-            "paid",
-            Codec::new(MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES),
-            paid_side,
-            PAID_TIMEOUT,
-            PAID_STREAMS,
-        ),
-        free: requests(
-            "free",
-            Codec::new(MAX_FREE_REQUEST_BYTES, MAX_FREE_REPLY_BYTES),
-            ProtocolSupport::Full,
-            FREE_TIMEOUT,
-            FREE_STREAMS,
-        ),
+        streams: Streams::new(|service| protocol(deployment, service.name()), served),
         gossip: gossip(deployment, is_node, meter).map_err(io::Error::other)?,
         kad: kademlia(deployment, peer, is_node),
         identify: is_node.then(|| identify::Behaviour::new(identify)).into(),
@@ -224,7 +198,7 @@ fn kademlia(deployment: &Deployment, peer: PeerId, is_node: bool) -> kad::Behavi
     settings
         .set_kbucket_inserts(kad::BucketInserts::Manual)
         .set_record_filtering(kad::StoreInserts::FilterBoth)
-        .set_query_timeout(FREE_TIMEOUT)
+        .set_query_timeout(QUERY_TIMEOUT)
         .set_caching(kad::Caching::Disabled)
         .set_replication_interval(None)
         .set_publication_interval(None)

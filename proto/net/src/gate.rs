@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroUsize;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use libp2p::multiaddr::Protocol;
 use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandlerInEvent, ToSwarm, dummy};
 use libp2p::{Multiaddr, PeerId};
 use lru::LruCache;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::rate::{Bucket, Rate};
 
@@ -41,7 +43,21 @@ struct Guest {
     favoured: bool,
 }
 
-pub(crate) struct Gate {
+/// It is shared, since requests are charged by the tasks of their streams.
+#[derive(Clone)]
+pub(crate) struct Gate(Arc<Mutex<Tolls>>);
+
+impl Gate {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(Tolls::new().into()))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, Tolls> {
+        self.0.lock()
+    }
+}
+
+pub(crate) struct Tolls {
     guests: HashMap<PeerId, Guest>,
     inbound: HashMap<ConnectionId, IpAddr>,
     inbound_by_prefix: HashMap<IpAddr, usize>,
@@ -50,8 +66,8 @@ pub(crate) struct Gate {
     banned: LruCache<PeerId, Instant>,
 }
 
-impl Gate {
-    pub(crate) fn new() -> Self {
+impl Tolls {
+    fn new() -> Self {
         Self {
             guests: HashMap::new(),
             inbound: HashMap::new(),
@@ -94,6 +110,17 @@ impl Gate {
         self.prefixes.get_or_insert_mut(prefix, || Bucket::full(PREFIX_RATE, now)).take(cost, now)
     }
 
+    fn knock(&mut self, id: ConnectionId, remote: &Multiaddr) -> Result<(), ConnectionDenied> {
+        let Some(prefix) = prefix(remote) else { return Ok(()) };
+        let full = self.inbound_by_prefix.get(&prefix).is_some_and(|count| *count >= CONNECTIONS_PER_PREFIX);
+        if full || !self.charge_prefix(prefix, CONNECTION_COST, Instant::now()) {
+            return Err(ConnectionDenied::new(Denied::Prefix));
+        }
+        self.inbound.insert(id, prefix);
+        *self.inbound_by_prefix.entry(prefix).or_default() += 1;
+        Ok(())
+    }
+
     fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
         match self.banned.peek(&peer) {
             Some(until) if Instant::now() < *until => Err(ConnectionDenied::new(Denied::Banned)),
@@ -134,14 +161,7 @@ impl NetworkBehaviour for Gate {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        let Some(prefix) = prefix(remote) else { return Ok(()) };
-        let full = self.inbound_by_prefix.get(&prefix).is_some_and(|count| *count >= CONNECTIONS_PER_PREFIX);
-        if full || !self.charge_prefix(prefix, CONNECTION_COST, Instant::now()) {
-            return Err(ConnectionDenied::new(Denied::Prefix));
-        }
-        self.inbound.insert(id, prefix);
-        *self.inbound_by_prefix.entry(prefix).or_default() += 1;
-        Ok(())
+        self.lock().knock(id, remote)
     }
 
     fn handle_established_inbound_connection(
@@ -151,7 +171,7 @@ impl NetworkBehaviour for Gate {
         _: &Multiaddr,
         _: &Multiaddr,
     ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
-        self.admit(peer)
+        self.lock().admit(peer)
     }
 
     fn handle_established_outbound_connection(
@@ -162,25 +182,26 @@ impl NetworkBehaviour for Gate {
         _: Endpoint,
         _: PortUse,
     ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
-        self.admit(peer)
+        self.lock().admit(peer)
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
+        let mut tolls = self.lock();
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                self.guests.entry(opened.peer_id).or_insert_with(|| Guest {
+                tolls.guests.entry(opened.peer_id).or_insert_with(|| Guest {
                     prefix: prefix(opened.endpoint.get_remote_address()),
                     bucket: Bucket::full(PEER_RATE, Instant::now()),
                     favoured: false,
                 });
             }
             FromSwarm::ConnectionClosed(closed) => {
-                self.forget(closed.connection_id);
+                tolls.forget(closed.connection_id);
                 if closed.remaining_established == 0 {
-                    self.guests.remove(&closed.peer_id);
+                    tolls.guests.remove(&closed.peer_id);
                 }
             }
-            FromSwarm::ListenFailure(failure) => self.forget(failure.connection_id),
+            FromSwarm::ListenFailure(failure) => tolls.forget(failure.connection_id),
             _ => {}
         }
     }
@@ -202,7 +223,7 @@ mod tests {
         Multiaddr::from(ip.parse::<IpAddr>().unwrap()).with(Protocol::Tcp(1))
     }
 
-    fn guest(gate: &mut Gate, ip: &str, now: Instant) -> PeerId {
+    fn guest(gate: &mut Tolls, ip: &str, now: Instant) -> PeerId {
         let peer = PeerId::random();
         gate.guests.insert(
             peer,
@@ -228,10 +249,8 @@ mod tests {
 
     #[test]
     fn a_prefix_has_a_limit_of_connections_which_closing_frees() {
-        let (mut gate, from) = (Gate::new(), address("192.0.2.1"));
-        let connect = |gate: &mut Gate, id, from| {
-            gate.handle_pending_inbound_connection(ConnectionId::new_unchecked(id), from, from).is_ok()
-        };
+        let (mut gate, from) = (Tolls::new(), address("192.0.2.1"));
+        let connect = |gate: &mut Tolls, id, from| gate.knock(ConnectionId::new_unchecked(id), from).is_ok();
         assert!((0..CONNECTIONS_PER_PREFIX).all(|id| connect(&mut gate, id, &from)));
         assert!(!connect(&mut gate, 1_000, &from));
         let elsewhere = address("198.51.100.1");
@@ -242,8 +261,8 @@ mod tests {
 
     #[test]
     fn strangers_meet_three_limits_and_a_favoured_peer_only_its_own() {
-        let (mut gate, now) = (Gate::new(), Instant::now());
-        let drain = |gate: &mut Gate, ip: &str| {
+        let (mut gate, now) = (Tolls::new(), Instant::now());
+        let drain = |gate: &mut Tolls, ip: &str| {
             let peer = guest(gate, ip, now);
             (0..).take_while(|_| gate.allows(peer, 1, now)).count() as u32
         };

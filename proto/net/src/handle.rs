@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
-use libp2p::{Multiaddr, PeerId};
+use libp2p::{Multiaddr, PeerId, Stream};
 use parp_core::WireError;
 use parp_core::advert::Advert;
 use parp_core::beacon::{Rejection, Update};
@@ -18,12 +19,14 @@ use parp_core::quorum::Attestation;
 use parp_core::refusal::Refusal;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use crate::behaviour::Topic;
 use crate::directory::Admission;
-use crate::driver::{Command, Driver, Service};
-use crate::traffic::Meter;
-use crate::{Directory, Room, Traffic, Trust, identity, join, validator};
+use crate::driver::{Command, Driver, Link};
+use crate::requests::{Opening, Service, exchange};
+use crate::traffic::Kind;
+use crate::{Directory, Traffic, Trust, identity, join, validator};
 
 /// How to join the swarm.
 #[derive(Debug, Clone)]
@@ -87,8 +90,6 @@ pub struct Inbound<T> {
     pub request: T,
     /// Takes the encoded reply. Dropping it ends the stream with none.
     pub reply: oneshot::Sender<Bytes>,
-    /// A large request's share of the memory that is set aside for them.
-    pub room: Room,
 }
 
 /// Requests that are within their rate limits. While a queue is full, more are refused as overloaded.
@@ -137,9 +138,8 @@ struct Shared {
     peer: PeerId,
     deployment: Deployment,
     directory: Arc<Directory>,
-    commands: mpsc::Sender<Command>,
     presence: watch::Sender<Presence>,
-    meter: Meter,
+    link: Link,
 }
 
 impl Net {
@@ -160,14 +160,8 @@ impl Net {
         for address in &config.listen {
             driver.listen(address).await.map_err(|cause| StartError::Listen { address: address.clone(), cause })?;
         }
-        let shared = Shared {
-            peer: driver.peer(),
-            deployment: config.deployment,
-            directory,
-            commands: ends.commands,
-            presence,
-            meter: ends.meter,
-        };
+        let shared =
+            Shared { peer: driver.peer(), deployment: config.deployment, directory, presence, link: ends.link };
         let net = Self(Arc::new(shared));
         tasks.spawn(driver.run());
         tasks.spawn(validator::run(net.clone(), ends.unchecked));
@@ -197,7 +191,7 @@ impl Net {
 
     /// What this peer has received so far.
     pub fn traffic(&self) -> Traffic {
-        self.0.meter.read()
+        self.0.link.meter.read()
     }
 
     /// The addresses that others can give as `--peer`.
@@ -259,8 +253,8 @@ impl Net {
     }
 
     /// Puts a paying peer ahead of strangers for as long as it is connected.
-    pub async fn favour(&self, peer: PeerId) {
-        self.command(Command::Favour(peer)).await;
+    pub fn favour(&self, peer: PeerId) {
+        self.0.link.gate.lock().set_favoured(peer, true);
     }
 
     /// Gossips a message as it is.
@@ -334,7 +328,7 @@ impl Net {
 
     pub(crate) async fn command(&self, command: Command) {
         // The swarm stops only when the whole peer does, and then nobody waits for the outcome.
-        let _ = self.0.commands.send(command).await;
+        let _ = self.0.link.commands.send(command).await;
     }
 
     async fn call<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
@@ -344,6 +338,28 @@ impl Net {
     }
 
     async fn send(&self, service: Service, peer: PeerId, bytes: Bytes) -> Result<Bytes, AskError> {
-        self.call(|reply| Command::Send { service, peer, bytes, reply }).await.unwrap_or(Err(AskError::NoReply))
+        let Link { dialled, spares, meter, .. } = &self.0.link;
+        dialled.touch(peer, Instant::now());
+        let mut stream = self.stream(service, peer).await.ok_or(AskError::Unreachable)?;
+        let outcome = timeout(service.timeout(), exchange(&mut stream, service, &bytes)).await;
+        let outcome = outcome.unwrap_or(Err(AskError::NoReply));
+        match outcome {
+            Ok(_) => {
+                meter.count(Kind::Request);
+                spares.upgrade().inspect(|spares| spares.put(peer, service, stream));
+            }
+            Err(AskError::Malformed(_)) => self.ban(peer).await,
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    /// A spare stream, or else a new one.
+    async fn stream(&self, service: Service, peer: PeerId) -> Option<Stream> {
+        let spare = self.0.link.spares.upgrade()?.take(peer, service);
+        match spare {
+            Some(stream) => Some(stream),
+            None => self.call(|reply| Command::Open(peer, Opening { service, reply })).await,
+        }
     }
 }

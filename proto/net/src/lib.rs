@@ -10,22 +10,22 @@
 mod archive;
 mod beacon;
 mod behaviour;
-mod codec;
 mod directory;
 mod driver;
 mod gate;
 mod handle;
 pub mod host;
 mod identity;
+mod idle;
 mod join;
 mod rate;
+mod requests;
 mod traffic;
 mod validator;
 
 pub use archive::{Archive, SyncError};
 pub use beacon::Beacon;
 pub use behaviour::Topic;
-pub use codec::Room;
 pub use directory::{Changes, Directory, Trust};
 pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
 pub use identity::{node_of, peer_of};

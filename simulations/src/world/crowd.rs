@@ -4,14 +4,19 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
+use futures::{StreamExt, TryStreamExt, stream};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use serde_json::json;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{PATIENCE, SimClient, World};
 
 const RETRY: Duration = Duration::from_millis(500);
+/// All peers share this machine, so a crowd waits its turn where real clients would each bring their own.
+const JOINING_AT_ONCE: usize = 100;
+const LEAVING_AT_ONCE: usize = 250;
 
 impl World {
     /// Starts the clients one after another over `ramp`, each told of one node at random unless it has a peer already.
@@ -23,6 +28,7 @@ impl World {
         random: &mut impl Rng,
     ) -> Result<Vec<Duration>> {
         let entrances: Vec<_> = self.nodes.iter().filter_map(|node| node.multiaddr().ok()).collect();
+        let door = &Semaphore::new(JOINING_AT_ONCE);
         let step = ramp / u32::try_from(clients.len())?.max(1);
         let arrivals = clients.iter_mut().zip(0..).map(|(client, place)| {
             if client.config.peers.is_empty() {
@@ -30,7 +36,7 @@ impl World {
             }
             async move {
                 sleep(place * step).await;
-                let began = Instant::now();
+                let (_place, began) = (door.acquire().await?, Instant::now());
                 client.start().await?;
                 client.until_served().await.map(|()| began.elapsed())
             }
@@ -45,7 +51,7 @@ impl World {
     pub async fn wind_down(&self, clients: &mut [SimClient]) -> Result<()> {
         self.check_service(clients, PATIENCE).await?;
         self.plot_links();
-        try_join_all(clients.iter_mut().map(SimClient::retire)).await?;
+        stream::iter(clients).map(Ok).try_for_each_concurrent(LEAVING_AT_ONCE, SimClient::retire).await?;
         self.recorder.event("every client has closed its channels");
         self.audit().await
     }

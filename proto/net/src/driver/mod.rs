@@ -1,12 +1,11 @@
 //! The one task that owns the swarm.
 
 mod dht;
-mod idle;
-mod requests;
+mod streams;
 
 use std::collections::HashMap;
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use alloy_primitives::{Address, B256};
@@ -16,19 +15,20 @@ use libp2p::gossipsub::{self, MessageAcceptance, MessageId};
 use libp2p::multiaddr::Protocol;
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, mdns};
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, kad, mdns};
 use parp_core::advert::Advert;
 use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinSet;
 
 use self::dht::Queries;
-use self::idle::{Dialled, SWEEP_INTERVAL};
-use self::requests::Requests;
-pub(crate) use self::requests::Service;
 use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
 use crate::directory::Admission;
+use crate::gate::Gate;
+use crate::idle::{Dialled, SWEEP_INTERVAL};
+use crate::requests::{Opening, Server, Spares};
 use crate::traffic::Meter;
 use crate::validator::Unchecked;
-use crate::{AskError, Config, Directory, Inbox, Presence, Reachability, identity, join};
+use crate::{Config, Directory, Inbox, Presence, Reachability, identity, join};
 
 const COMMAND_QUEUE: usize = 1_024;
 const UNCHECKED_QUEUE: usize = 1_024;
@@ -40,15 +40,9 @@ const STAKED_SCORE: f64 = 50.0;
 const NODE_KEEPS: usize = 8;
 
 pub(crate) enum Command {
-    Send {
-        service: Service,
-        peer: PeerId,
-        bytes: Bytes,
-        reply: oneshot::Sender<Result<Bytes, AskError>>,
-    },
+    Open(PeerId, Opening),
     Dial(Multiaddr, oneshot::Sender<Result<PeerId, String>>),
     Ban(PeerId),
-    Favour(PeerId),
     Publish(Topic, Bytes),
     /// The outcome for an [`Unchecked`]. No admission means that it was malformed.
     Checked {
@@ -63,12 +57,21 @@ pub(crate) enum Command {
     RoutingTable(oneshot::Sender<Vec<PeerId>>),
 }
 
+/// What the driver shares with the handle.
+pub(crate) struct Link {
+    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) gate: Gate,
+    pub(crate) dialled: Dialled,
+    /// A stream keeps its connection alive, so none may outlast the driver.
+    pub(crate) spares: Weak<Spares>,
+    pub(crate) meter: Meter,
+}
+
 /// The far ends of the driver's queues.
 pub(crate) struct Ends {
-    pub(crate) commands: mpsc::Sender<Command>,
+    pub(crate) link: Link,
     pub(crate) unchecked: mpsc::Receiver<Unchecked>,
     pub(crate) inbox: Inbox,
-    pub(crate) meter: Meter,
 }
 
 pub(crate) struct Driver {
@@ -80,7 +83,12 @@ pub(crate) struct Driver {
     unchecked: mpsc::Sender<Unchecked>,
     dials: HashMap<ConnectionId, oneshot::Sender<Result<PeerId, String>>>,
     dialled: Dialled,
-    requests: Requests,
+    /// Those that wait for a dial.
+    openings: HashMap<PeerId, Vec<Opening>>,
+    spares: Arc<Spares>,
+    server: Arc<Server>,
+    /// One task for each stream that a peer has opened. It ends with that peer's id if it is to be banned.
+    serving: JoinSet<Option<PeerId>>,
     queries: Queries,
     meter: Meter,
     /// For each topic, the last message if nobody was subscribed to hear it.
@@ -95,23 +103,34 @@ impl Driver {
     ) -> io::Result<(Self, Ends)> {
         let (command_sender, commands) = mpsc::channel(COMMAND_QUEUE);
         let (unchecked, unchecked_receiver) = mpsc::channel(UNCHECKED_QUEUE);
-        let (requests, inbox) = Requests::new();
-        let meter = Meter::default();
+        let (meter, spares) = (Meter::default(), Arc::default());
+        let swarm = behaviour::swarm(config, meter.clone())?;
+        let link = Link {
+            commands: command_sender,
+            gate: swarm.behaviour().gate.clone(),
+            dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { join::CONNECTED_NODES }),
+            spares: Arc::downgrade(&spares),
+            meter: meter.clone(),
+        };
+        let (server, inbox) = Server::new(link.gate.clone(), link.dialled.clone(), meter.clone());
         let driver = Self {
-            swarm: behaviour::swarm(config, meter.clone())?,
+            swarm,
             topics: Topic::ALL.map(|topic| (topic, topic.of(&config.deployment).hash())),
             directory,
             presence,
             commands,
             unchecked,
             dials: HashMap::new(),
-            dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { join::CONNECTED_NODES }),
-            requests,
+            dialled: link.dialled.clone(),
+            openings: HashMap::new(),
+            spares,
+            server: server.into(),
+            serving: JoinSet::new(),
             queries: Queries::default(),
-            meter: meter.clone(),
+            meter,
             unheard: Default::default(),
         };
-        Ok((driver, Ends { commands: command_sender, unchecked: unchecked_receiver, inbox, meter }))
+        Ok((driver, Ends { link, unchecked: unchecked_receiver, inbox }))
     }
 
     pub(crate) fn peer(&self) -> PeerId {
@@ -146,7 +165,7 @@ impl Driver {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
-                Some(reply) = self.requests.replies.next() => self.send_reply(reply),
+                Some(ended) = self.serving.join_next() => if let Ok(Some(offender)) = ended { self.ban(offender) },
                 Ok(()) = registry.changed() => self.on_registry(),
                 _ = sweeps.tick() => self.hang_up_on_the_idle(),
             }
@@ -155,7 +174,7 @@ impl Driver {
 
     fn on_command(&mut self, command: Command) {
         match command {
-            Command::Send { service, peer, bytes, reply } => self.send_request(service, peer, bytes, reply),
+            Command::Open(peer, opening) => self.open_stream(peer, opening),
             Command::Dial(address, reply) => {
                 let options = DialOpts::from(address);
                 let id = options.connection_id();
@@ -165,7 +184,6 @@ impl Driver {
                 }
             }
             Command::Ban(peer) => self.ban(peer),
-            Command::Favour(peer) => self.swarm.behaviour_mut().gate.set_favoured(peer, true),
             Command::Publish(topic, bytes) => self.publish(topic, bytes),
             Command::Checked { source, id, admission } => self.on_checked(source, id, admission),
             Command::Route(advert) => self.route(&advert),
@@ -198,13 +216,17 @@ impl Driver {
                     self.presence.send_modify(|presence| _ = presence.connected.insert(peer_id, node));
                     node.inspect(|node| self.rank(peer_id, *node));
                 }
+                self.spares.forget(peer_id);
+                self.on_dial_ended(peer_id);
                 self.dials.remove(&connection_id).map(|reply| reply.send(Ok(peer_id)));
             }
-            SwarmEvent::OutgoingConnectionError { connection_id, error, .. } => {
+            SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
+                peer_id.inspect(|peer| self.on_dial_ended(*peer));
                 self.dials.remove(&connection_id).map(|reply| reply.send(Err(explain_dial(&error))));
             }
             SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
                 self.dialled.remove(peer_id);
+                self.spares.forget(peer_id);
                 self.presence.send_modify(|presence| _ = presence.connected.remove(&peer_id));
             }
             SwarmEvent::NewListenAddr { .. }
@@ -221,8 +243,7 @@ impl Driver {
 
     fn on_protocol_event(&mut self, event: BehaviourEvent) {
         match event {
-            BehaviourEvent::Paid(event) => self.on_request_event(Service::Paid, event),
-            BehaviourEvent::Free(event) => self.on_request_event(Service::Free, event),
+            BehaviourEvent::Streams(accepted) => drop(self.serving.spawn(self.server.clone().serve(accepted))),
             BehaviourEvent::Kad(event) => self.on_dht_event(event),
             BehaviourEvent::Gossip(gossipsub::Event::Message { propagation_source, message_id, message }) => {
                 if let Some(topic) = self.topic(&message.topic) {
@@ -261,7 +282,8 @@ impl Driver {
 
     /// Queues a message for the validator. Strangers get only half of the queue.
     fn check(&mut self, message: Unchecked) {
-        let reserved = if self.swarm.behaviour().gate.is_favoured(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
+        let favoured = self.swarm.behaviour().gate.lock().is_favoured(message.source);
+        let reserved = if favoured { 0 } else { UNCHECKED_QUEUE / 2 };
         if self.unchecked.capacity() > reserved {
             let _ = self.unchecked.try_send(message);
         } else {
@@ -270,11 +292,15 @@ impl Driver {
     }
 
     fn on_checked(&mut self, source: PeerId, id: Option<MessageId>, admission: Option<Admission>) {
+        let forwards = self.forwards_gossip();
         let Behaviour { gate, gossip, .. } = self.swarm.behaviour_mut();
         let acceptance = match admission {
-            Some(Admission::New) => MessageAcceptance::Accept,
-            Some(Admission::Stale) if gate.is_favoured(source) => MessageAcceptance::Ignore,
-            Some(_) if gate.has_patience(source, USELESS_MESSAGE_COST, Instant::now()) => MessageAcceptance::Ignore,
+            Some(Admission::New) if forwards => MessageAcceptance::Accept,
+            Some(Admission::New) => MessageAcceptance::Ignore,
+            Some(Admission::Stale) if gate.lock().is_favoured(source) => MessageAcceptance::Ignore,
+            Some(_) if gate.lock().has_patience(source, USELESS_MESSAGE_COST, Instant::now()) => {
+                MessageAcceptance::Ignore
+            }
             _ => MessageAcceptance::Reject,
         };
         let rejected = matches!(acceptance, MessageAcceptance::Reject);
@@ -286,7 +312,14 @@ impl Driver {
         }
     }
 
+    /// Nodes hear everything from each other, so a client passes gossip on only while another client is connected.
+    fn forwards_gossip(&self) -> bool {
+        self.swarm.behaviour().kad.mode() == kad::Mode::Server
+            || self.presence.borrow().connected.values().any(Option::is_none)
+    }
+
     fn hang_up_on_the_idle(&mut self) {
+        self.spares.end_the_old();
         let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().collect();
         let presence = self.presence.borrow();
         let is_staked =
@@ -307,13 +340,14 @@ impl Driver {
     fn rank(&mut self, peer: PeerId, node: Address) {
         let staked = self.directory.is_staked(node);
         let behaviour = self.swarm.behaviour_mut();
-        behaviour.gate.set_favoured(peer, staked);
+        behaviour.gate.lock().set_favoured(peer, staked);
         behaviour.gossip.set_application_score(&peer, if staked { STAKED_SCORE } else { 0.0 });
     }
 
     fn ban(&mut self, peer: PeerId) {
         tracing::debug!(%peer, "banned a peer");
-        self.swarm.behaviour_mut().gate.ban(peer);
+        self.swarm.behaviour().gate.lock().ban(peer);
+        self.spares.forget(peer);
         let _ = self.swarm.disconnect_peer_id(peer);
     }
 }

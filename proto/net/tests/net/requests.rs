@@ -20,6 +20,9 @@ on_both_transports!(
     a_bad_reply_costs_its_sender_the_connection,
     a_flood_is_refused_and_starves_nobody,
     each_way_to_get_no_reply_has_its_own_error,
+    a_late_reply_is_never_taken_for_that_of_a_later_request,
+    streams_are_used_again_and_limited,
+    nothing_is_sent_once_the_swarm_has_stopped,
 );
 
 async fn node(listen: &str) -> Peer {
@@ -101,7 +104,7 @@ async fn a_bad_reply_costs_its_sender_the_connection(listen: &str) {
 async fn a_flood_is_refused_and_starves_nobody(listen: &str) {
     let (node, start) = (node(listen).await, Instant::now());
     let (payer, report) = (client_of(&node, listen).await, FreeRequest::Report(Bytes::new()));
-    node.net.favour(payer.id()).await;
+    node.net.favour(payer.id());
     let mut served = Vec::new();
     for flooder in join_all((0..6).map(|_| client_of(&node, listen))).await {
         let replies = join_all((0..40).map(|_| flooder.net.ask(node.id(), &report))).await;
@@ -126,4 +129,47 @@ async fn each_way_to_get_no_reply_has_its_own_error(listen: &str) {
     let ignore = async { drop(inbox.paid.recv().await) };
     assert_eq!(tokio::join!(client.net.pay(node.id(), "ping".into()), ignore).0, Err(AskError::NoReply));
     assert!(client.is_connected(node.id()));
+}
+
+async fn a_late_reply_is_never_taken_for_that_of_a_later_request(listen: &str) {
+    let (node, mut inbox) = Peer::bare(config(Some(0), listen, &[])).await;
+    let client = client_of(&node, listen).await;
+    for _ in 0..3 {
+        let abandoned = tokio::select! {
+            reply = client.net.pay(node.id(), "abandoned".into()) => panic!("nobody has sent {reply:?}"),
+            inbound = inbox.paid.recv() => inbound.unwrap(),
+        };
+        abandoned.reply.send("late".into()).unwrap();
+        let serve = async { inbox.paid.recv().await.unwrap().reply.send("awaited".into()).unwrap() };
+        assert_eq!(tokio::join!(client.net.pay(node.id(), "next".into()), serve).0, Ok("awaited".into()));
+    }
+}
+
+async fn streams_are_used_again_and_limited(listen: &str) {
+    const LIMIT: usize = 128;
+    let (node, mut inbox) = Peer::bare(config(Some(0), listen, &[])).await;
+    let client = client_of(&node, listen).await;
+    let pay = || client.net.pay(node.id(), "ping".into());
+    // In the second round the first one's streams still fill the connection, so only those can carry it.
+    for _ in 0..2 {
+        let serve = async {
+            let mut held = Vec::new();
+            while held.len() < LIMIT {
+                held.push(inbox.paid.recv().await.unwrap());
+            }
+            assert_eq!(pay().await, Err(AskError::NoReply));
+            held.into_iter().for_each(|inbound| inbound.reply.send(inbound.request).unwrap());
+        };
+        assert!(tokio::join!(join_all((0..LIMIT).map(|_| pay())), serve).0.iter().all(Result::is_ok));
+    }
+}
+
+async fn nothing_is_sent_once_the_swarm_has_stopped(listen: &str) {
+    let node = node(listen).await;
+    let client = client_of(&node, listen).await;
+    let (net, id) = (client.net.clone(), client.id());
+    assert_eq!(net.pay(node.id(), "ping".into()).await, Ok("ping".into()));
+    drop(client);
+    until("the connection has ended", async || !node.is_connected(id)).await;
+    assert_eq!(net.pay(node.id(), "ping".into()).await, Err(AskError::Unreachable));
 }

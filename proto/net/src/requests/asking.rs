@@ -1,0 +1,71 @@
+//! Sends a request on a stream, and keeps the stream for the next.
+
+use std::collections::HashMap;
+use std::io;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures::{AsyncReadExt, FutureExt};
+use libp2p::core::upgrade::NegotiationError;
+use libp2p::{PeerId, Stream};
+use parking_lot::Mutex;
+use parp_core::WireError;
+
+use super::{IDLE_TIMEOUT, Service, codec};
+use crate::AskError;
+
+/// Well within the server's patience, so that no paid request crosses with the end of its stream.
+const KEPT_FOR: Duration = Duration::from_secs(IDLE_TIMEOUT.as_secs() / 2);
+
+/// The streams that have no request under way, each with the time of its last reply. There are no more of them than
+/// requests were under way at once.
+#[derive(Default)]
+pub(crate) struct Spares(Mutex<HashMap<(PeerId, Service), Vec<Spare>>>);
+
+type Spare = (Stream, Instant);
+
+impl Spares {
+    /// The one that was used last, so that those beyond the need grow old.
+    pub(crate) fn take(&self, peer: PeerId, service: Service) -> Option<Stream> {
+        loop {
+            let (mut stream, since) = self.0.lock().get_mut(&(peer, service))?.pop()?;
+            // Anything to read is the stream's end, or bytes that nobody asked for.
+            if since.elapsed() < KEPT_FOR && stream.read(&mut [0]).now_or_never().is_none() {
+                return Some(stream);
+            }
+        }
+    }
+
+    pub(crate) fn put(&self, peer: PeerId, service: Service, stream: Stream) {
+        self.0.lock().entry((peer, service)).or_default().push((stream, Instant::now()));
+    }
+
+    pub(crate) fn forget(&self, peer: PeerId) {
+        Service::ALL.into_iter().for_each(|service| drop(self.0.lock().remove(&(peer, service))));
+    }
+
+    pub(crate) fn end_the_old(&self) {
+        self.0.lock().retain(|_, spares| {
+            spares.retain(|(_, since)| since.elapsed() < KEPT_FOR);
+            !spares.is_empty()
+        });
+    }
+}
+
+/// After an error the stream is of no more use.
+pub(crate) async fn exchange(stream: &mut Stream, service: Service, request: &[u8]) -> Result<Bytes, AskError> {
+    codec::write(stream, request).await.map_err(explain)?;
+    let length = codec::read_length(stream).await.map_err(explain)?;
+    if length > service.limits().reply_bytes {
+        return Err(AskError::Malformed(WireError::Limit("bytes")));
+    }
+    codec::read_reply(stream, length).await.map_err(explain)
+}
+
+/// With lazy negotiation, a peer's refusal of a protocol comes as an error of the stream.
+fn explain(error: io::Error) -> AskError {
+    match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+        Some(NegotiationError::Failed) => AskError::Foreign,
+        _ => AskError::NoReply,
+    }
+}

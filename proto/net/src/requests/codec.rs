@@ -1,0 +1,148 @@
+//! Framing: four bytes of big-endian length, then the message.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// Requests above this size share one budget, so that many streams cannot each hold a large buffer.
+const SMALL_REQUEST_BYTES: usize = 4 << 10;
+const LARGE_REQUESTS_BYTES: usize = 32 << 20;
+/// One connection can hold no more of that budget than this many requests of the largest size.
+const REQUESTS_PER_CONNECTION: usize = 2;
+/// What is set aside for a reply on the word of its prefix.
+const SMALL_REPLY_BYTES: usize = 256 << 10;
+
+/// The memory that large requests may take: that of all connections, and then that of one.
+#[derive(Debug, Clone)]
+pub(super) struct Budget(Vec<Arc<Semaphore>>);
+
+/// A large request, which holds its part of a [`Budget`] for as long as any of its bytes are in use.
+struct Held {
+    message: Vec<u8>,
+    permits: Vec<OwnedSemaphorePermit>,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.message
+    }
+}
+
+impl Budget {
+    pub(super) fn new() -> Self {
+        Self(vec![Semaphore::new(LARGE_REQUESTS_BYTES).into()])
+    }
+
+    /// One connection's share of this budget.
+    pub(super) fn share(&self, max_request: usize) -> Self {
+        Self([&self.0[..], &[Semaphore::new(REQUESTS_PER_CONNECTION * max_request).into()]].concat())
+    }
+
+    fn take(&self, bytes: usize) -> Option<Vec<OwnedSemaphorePermit>> {
+        self.0.iter().map(|budget| budget.clone().try_acquire_many_owned(bytes as u32).ok()).collect()
+    }
+}
+
+pub(super) async fn read_length(io: &mut (impl AsyncRead + Unpin)) -> io::Result<usize> {
+    let mut prefix = [0; 4];
+    io.read_exact(&mut prefix).await?;
+    Ok(u32::from_be_bytes(prefix) as usize)
+}
+
+/// `None` if the budget has no room for it. It is then skipped, so that the stream can go on.
+pub(super) async fn read_request(
+    io: &mut (impl AsyncRead + Unpin),
+    length: usize,
+    budget: &Budget,
+) -> io::Result<Option<Bytes>> {
+    let mut held = Held { message: Vec::new(), permits: Vec::new() };
+    read_more(io, &mut held.message, length.min(SMALL_REQUEST_BYTES)).await?;
+    while let more @ 1.. = next_part(&held.message, length) {
+        let Some(permits) = budget.take(more) else {
+            let left = length - held.message.len();
+            drop(held);
+            return futures::io::copy(io.take(left as u64), &mut futures::io::sink()).await.map(|_| None);
+        };
+        held.permits.extend(permits);
+        read_more(io, &mut held.message, more).await?;
+    }
+    Ok(Some(Bytes::from_owner(held)))
+}
+
+pub(super) async fn read_reply(io: &mut (impl AsyncRead + Unpin), length: usize) -> io::Result<Bytes> {
+    let mut message = Vec::new();
+    read_more(io, &mut message, length.min(SMALL_REPLY_BYTES)).await?;
+    while let more @ 1.. = next_part(&message, length) {
+        read_more(io, &mut message, more).await?;
+    }
+    Ok(message.into())
+}
+
+/// A buffer doubles as it fills, so a peer holds no more than twice what it has really sent.
+fn next_part(message: &[u8], length: usize) -> usize {
+    message.len().min(length - message.len())
+}
+
+async fn read_more(io: &mut (impl AsyncRead + Unpin), message: &mut Vec<u8>, count: usize) -> io::Result<()> {
+    let filled = message.len();
+    message.reserve_exact(count);
+    message.resize(filled + count, 0);
+    io.read_exact(&mut message[filled..]).await
+}
+
+pub(super) async fn write(io: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
+    let length = u32::try_from(message.len()).map_err(io::Error::other)?;
+    // One write, so that a small message is one packet.
+    io.write_all(&[&length.to_be_bytes(), message].concat()).await?;
+    io.flush().await
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::io::Cursor;
+    use futures::{FutureExt, TryStreamExt, stream};
+
+    use super::*;
+
+    const LARGEST: usize = 1 << 20;
+
+    async fn receive(connection: &Budget, length: usize) -> Option<Bytes> {
+        let mut stream = Cursor::new(vec![7; length + 1]);
+        let request = read_request(&mut stream, length, connection).await.unwrap();
+        assert_eq!(stream.position(), length as u64, "the next message must start where this one ends");
+        request
+    }
+
+    #[tokio::test]
+    async fn large_requests_share_a_budget_and_small_ones_always_fit() {
+        let (all, mut held) = (Budget::new(), Vec::new());
+        while let Some(request) = receive(&all.share(LARGEST), LARGEST).await {
+            held.push(request);
+        }
+        assert_eq!(held.len(), LARGE_REQUESTS_BYTES / LARGEST);
+        assert!(receive(&all.share(LARGEST), SMALL_REQUEST_BYTES).await.is_some());
+        held.pop();
+        assert!(receive(&all.share(LARGEST), LARGEST).await.unwrap() == vec![7; LARGEST]);
+    }
+
+    #[tokio::test]
+    async fn one_connection_cannot_take_the_budget_of_the_others() {
+        let all = Budget::new();
+        let (greedy, other) = (all.share(LARGEST), all.share(LARGEST));
+        let _held = [receive(&greedy, LARGEST).await.unwrap(), receive(&greedy, LARGEST).await.unwrap()];
+        assert!(receive(&greedy, LARGEST).await.is_none());
+        assert!(receive(&other, LARGEST).await.is_some());
+    }
+
+    #[test]
+    fn a_promise_of_many_bytes_holds_none() {
+        let budget = Budget::new();
+        let mut stalled = stream::pending::<io::Result<Bytes>>().into_async_read();
+        let mut reading = Box::pin(read_request(&mut stalled, LARGEST, &budget));
+        assert!(reading.as_mut().now_or_never().is_none());
+        assert_eq!(budget.0[0].available_permits(), LARGE_REQUESTS_BYTES);
+    }
+}

@@ -1,0 +1,120 @@
+//! Reads a stream's requests, queues those that are within their limits, and writes the replies.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use libp2p::PeerId;
+use parp_core::WireError;
+use parp_core::free::FreeRequest;
+use parp_core::refusal::{Reason, Refusal};
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+
+use super::streams::Accepted;
+use super::{IDLE_TIMEOUT, Service, codec};
+use crate::gate::Gate;
+use crate::idle::Dialled;
+use crate::traffic::{Kind, Meter};
+use crate::{Inbound, Inbox};
+
+const PAID_QUEUE: usize = 2_048;
+const FAVOURED_QUEUE: usize = 2_048;
+const STRANGERS_QUEUE: usize = 512;
+
+/// What the tasks that serve streams share.
+pub(crate) struct Server {
+    gate: Gate,
+    dialled: Dialled,
+    meter: Meter,
+    paid: mpsc::Sender<Inbound<Bytes>>,
+    favoured: mpsc::Sender<Inbound<FreeRequest>>,
+    strangers: mpsc::Sender<Inbound<FreeRequest>>,
+}
+
+/// Why a stream is served no further.
+enum End {
+    Closed,
+    Malformed,
+}
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self::Closed
+    }
+}
+
+impl Server {
+    pub(crate) fn new(gate: Gate, dialled: Dialled, meter: Meter) -> (Self, Inbox) {
+        let (paid, favoured, strangers) =
+            (mpsc::channel(PAID_QUEUE), mpsc::channel(FAVOURED_QUEUE), mpsc::channel(STRANGERS_QUEUE));
+        let server = Self { gate, dialled, meter, paid: paid.0, favoured: favoured.0, strangers: strangers.0 };
+        (server, Inbox { paid: paid.1, favoured: favoured.1, strangers: strangers.1 })
+    }
+
+    /// Serves a stream until it ends. Returns its peer if that has sent something malformed.
+    pub(crate) async fn serve(self: Arc<Self>, mut accepted: Accepted) -> Option<PeerId> {
+        loop {
+            let length = timeout(IDLE_TIMEOUT, codec::read_length(&mut accepted.stream)).await.ok()?.ok()?;
+            match timeout(accepted.service.timeout(), self.answer(&mut accepted, length)).await.ok()? {
+                Ok(()) => {}
+                Err(End::Closed) => return None,
+                Err(End::Malformed) => return Some(accepted.peer),
+            }
+        }
+    }
+
+    async fn answer(&self, accepted: &mut Accepted, length: usize) -> Result<(), End> {
+        let Accepted { peer, service, stream, budget, .. } = accepted;
+        self.meter.count(Kind::Request);
+        self.dialled.touch(*peer, Instant::now());
+        if length > service.limits().request_bytes {
+            return Err(End::Malformed);
+        }
+        let reply = match codec::read_request(stream, length, budget).await? {
+            Some(request) => match self.enqueue(*service, *peer, request).map_err(|_| End::Malformed)? {
+                Ok(reply) => reply.await.map_err(|_| End::Closed)?,
+                Err(reason) => Refusal::from(reason).encode(),
+            },
+            None => Refusal::from(Reason::Overloaded).encode(),
+        };
+        Ok(codec::write(stream, &reply).await?)
+    }
+
+    fn enqueue(
+        &self,
+        service: Service,
+        peer: PeerId,
+        bytes: Bytes,
+    ) -> Result<Result<oneshot::Receiver<Bytes>, Reason>, WireError> {
+        let favoured = self.gate.lock().is_favoured(peer);
+        let allows = |cost| self.gate.lock().allows(peer, cost, Instant::now());
+        let (reply, receiver) = oneshot::channel();
+        let queued = match service {
+            // Until a peer has paid once, nothing says that its paid requests are not a flood.
+            Service::Paid => {
+                (favoured || allows(1)) && self.paid.try_send(Inbound { peer, request: bytes, reply }).is_ok()
+            }
+            Service::Free => {
+                let Some(request) = FreeRequest::decode(bytes)? else { return Ok(Err(Reason::Unavailable)) };
+                let queue = if favoured { &self.favoured } else { &self.strangers };
+                allows(cost(&request)) && queue.try_send(Inbound { peer, request, reply }).is_ok()
+            }
+        };
+        Ok(if queued { Ok(receiver) } else { Err(Reason::Overloaded) })
+    }
+}
+
+/// A free request's cost in the gate's tokens, which follows the work that it can cause.
+fn cost(request: &FreeRequest) -> u32 {
+    match request {
+        FreeRequest::Headers(_, count) => 1 + count / 8,
+        FreeRequest::Proofs(_, targets) => {
+            targets.iter().map(|target| 1 + target.slots.len() as u32 / 4).sum::<u32>().max(1)
+        }
+        FreeRequest::Quote(_) | FreeRequest::Relay(_) | FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => 20,
+        FreeRequest::Report(_) => 50,
+        _ => 5,
+    }
+}
