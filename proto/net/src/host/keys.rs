@@ -3,17 +3,14 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use alloy_primitives::{Address, B256, hex};
-use eth_keystore::{EthKeystore, KdfparamsType, KeystoreError};
+use alloy_primitives::Address;
 use parp_core::key::Key;
 use parp_core::text;
-use rand_core::{OsRng, RngCore};
 
 use super::files::{Cause, about, read_bytes, write_new};
+use super::keystore::{self, decrypt, encrypt};
 use super::{FileError, read_text};
 
-/// Four times the memory of geth's standard keystore.
-const MAX_SCRYPT_BYTES: u64 = 1 << 30;
 const PASSWORD_VARIABLE: &str = "PARP_PASSWORD";
 
 #[derive(Debug, thiserror::Error)]
@@ -80,16 +77,14 @@ impl KeyArgs {
 
 /// A new key from the system's randomness.
 pub fn random_key() -> Key {
-    let mut seed = [0; 32];
-    OsRng.fill_bytes(&mut seed);
-    Key::from_seed(&seed)
+    Key::from_seed(&keystore::random::<32>())
 }
 
 /// Reads a hex private key or a JSON keystore.
 pub fn read_key(path: &Path, password_file: Option<&Path>) -> Result<Key, FileError> {
     let text = read_text(path)?;
     let secret = if text.trim_start().starts_with('{') {
-        let keystore = parse_keystore(&text).map_err(Cause::from).map_err(about(path))?;
+        let keystore = keystore::parse(&text).map_err(Cause::from).map_err(about(path))?;
         let password = match password_file {
             Some(file) => read_password(file).map_err(about(file))?,
             None => ask_password(path).map_err(about(path))?,
@@ -124,56 +119,4 @@ fn ask_new_password(keystore: &Path) -> Result<String, Cause> {
         return Err(KeyFault::PasswordsDiffer.into());
     }
     Ok(password)
-}
-
-fn encrypt(key: &Key, password: &str) -> Result<String, Cause> {
-    if password.is_empty() {
-        return Err(KeyFault::EmptyPassword.into());
-    }
-    // The library writes only to a folder.
-    let folder = tempfile::tempdir()?;
-    eth_keystore::encrypt_key(&folder, &mut OsRng, key.expose(), password, Some("key")).map_err(io::Error::other)?;
-    let mut json: serde_json::Value =
-        serde_json::from_slice(&read_bytes(&folder.path().join("key"))?).map_err(io::Error::from)?;
-    json["address"] = hex::encode(key.address()).into();
-    Ok(format!("{json:#}\n"))
-}
-
-/// Also checks the sizes that the keystore library would panic on.
-fn parse_keystore(text: &str) -> Result<EthKeystore, KeyFault> {
-    // serde's other messages quote the value, which in a file of another format may be the key.
-    let malformed = |error: serde_json::Error| {
-        let (quotes_nothing, message) = (!error.is_data(), error.to_string());
-        let shown = quotes_nothing || message.starts_with("missing field");
-        KeyFault::NotAKeystore(if shown { message } else { "a field has a value that it cannot have".into() })
-    };
-    let mut json: serde_json::Map<_, _> = serde_json::from_str(text).map_err(malformed)?;
-    // ethers and MyEtherWallet write this key with a capital.
-    if let Some(crypto) = json.remove("Crypto") {
-        json.insert("crypto".into(), crypto);
-    }
-    let keystore: EthKeystore = serde_json::from_value(json.into()).map_err(malformed)?;
-    let sound_kdf = match keystore.crypto.kdfparams {
-        KdfparamsType::Pbkdf2 { dklen, .. } => dklen >= 32,
-        KdfparamsType::Scrypt { dklen, n, r, p, .. } => {
-            dklen >= 32 && n.is_power_of_two() && u64::from(n.max(p)) * u64::from(r) <= MAX_SCRYPT_BYTES / 128
-        }
-    };
-    let sound = sound_kdf && keystore.crypto.cipherparams.iv.len() == 16 && keystore.crypto.ciphertext.len() == 32;
-    if sound {
-        Ok(keystore)
-    } else {
-        Err(KeyFault::NotAKeystore("its cipher or key derivation has impossible sizes".into()))
-    }
-}
-
-fn decrypt(keystore: &EthKeystore, password: &str) -> Result<B256, Cause> {
-    // The library reads only from a path, and only clean UTF-8. The copy is as encrypted as the original.
-    let copy = tempfile::NamedTempFile::new()?;
-    serde_json::to_writer(copy.as_file(), keystore).map_err(io::Error::from)?;
-    match eth_keystore::decrypt_key(copy.path(), password) {
-        Ok(secret) => B256::try_from(&secret[..]).map_err(|_| KeyFault::OutOfRange.into()),
-        Err(KeystoreError::MacMismatch) => Err(KeyFault::WrongPassword.into()),
-        Err(error) => Err(KeyFault::NotAKeystore(error.to_string()).into()),
-    }
 }

@@ -4,6 +4,7 @@ mod database;
 mod exit;
 mod files;
 mod keys;
+mod keystore;
 pub mod output;
 mod program;
 mod settings;

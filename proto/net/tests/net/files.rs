@@ -149,6 +149,8 @@ fn a_new_keystore_is_private_reads_back_and_is_never_replaced() {
     assert!(args.create(&random_key()).unwrap_err().to_string().contains("never overwritten"));
     assert_eq!(args.read().unwrap().expose(), key.expose());
     assert_ne!(random_key().address(), key.address());
+    let keystore: serde_json::Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
+    assert_eq!(keystore["crypto"]["kdfparams"]["n"], 1 << 17);
     #[cfg(unix)]
     assert_eq!(std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o777, 0o600);
 
