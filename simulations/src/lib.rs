@@ -13,7 +13,7 @@ pub mod liar;
 pub mod measure;
 pub mod page;
 pub mod report;
-mod rpc_server;
+pub mod rpc_server;
 pub mod scenarios;
 pub mod testbed;
 pub mod world;

@@ -32,19 +32,22 @@ const METHODS: [&str; 18] = [
     "eth_sendRawTransaction",
     "eth_syncing",
 ];
+const REFUSED: i32 = -32000;
 const CONNECTIONS: u32 = 8_192;
 
-pub(crate) type Reply = Result<Box<RawValue>, ErrorObjectOwned>;
+/// A call's result or error.
+pub type Reply = Result<Box<RawValue>, ErrorObjectOwned>;
 
 /// A server on loopback. It stops when dropped.
-pub(crate) struct RpcServer {
-    pub(crate) url: String,
-    _serving: ServerHandle,
+pub struct RpcServer {
+    /// Where it listens.
+    pub url: String,
+    serving: ServerHandle,
 }
 
 impl RpcServer {
-    /// Has `answer` take each call, with its method and parameters.
-    pub(crate) async fn start<S, F>(state: Arc<S>, answer: fn(Arc<S>, &'static str, Value) -> F) -> Result<Self>
+    /// Has `answer` take each call, with its method and parameters. Port 0 takes any that is free.
+    pub async fn start<S, F>(port: u16, state: Arc<S>, answer: fn(Arc<S>, &'static str, Value) -> F) -> Result<Self>
     where
         S: Send + Sync + 'static,
         F: Future<Output = Reply> + Send + 'static,
@@ -57,23 +60,35 @@ impl RpcServer {
         }
         // One block can have megabytes of logs.
         let limits = ServerConfig::builder().max_connections(CONNECTIONS).max_response_body_size(u32::MAX);
-        let server = Server::builder().set_config(limits.build()).build("127.0.0.1:0").await?;
-        Ok(Self { url: format!("http://{}", server.local_addr()?), _serving: server.start(methods) })
+        let server = Server::builder().set_config(limits.build()).build(("127.0.0.1", port)).await?;
+        Ok(Self { url: format!("http://{}", server.local_addr()?), serving: server.start(methods) })
+    }
+
+    /// Stops it, and waits until its port is free.
+    pub async fn stop(self) -> Result<()> {
+        self.serving.stop()?;
+        self.serving.stopped().await;
+        Ok(())
     }
 }
 
 /// The reply with this result.
-pub(crate) fn reply(result: Result<impl Serialize>) -> Reply {
+pub fn reply(result: Result<impl Serialize>) -> Reply {
     to_raw_value(&result.map_err(failure)?).map_err(failure)
 }
 
 /// Another backend's reply.
-pub(crate) async fn pass_on(to: &Backend, method: &'static str, params: Value) -> Reply {
+pub async fn pass_on(to: &Backend, method: &'static str, params: Value) -> Reply {
     to.request(method, params).await.or_else(|error| match error {
         BackendError::Missing => Ok(RawValue::NULL.to_owned()),
-        BackendError::Refused { message, data } => Err(ErrorObjectOwned::owned(-32000, message, data)),
+        BackendError::Refused { message, data } => Err(ErrorObjectOwned::owned(REFUSED, message, data)),
         other => Err(failure(other)),
     })
+}
+
+/// The reply that refuses a call in these words.
+pub fn refusal(words: &str) -> Reply {
+    Err(ErrorObjectOwned::owned(REFUSED, words, None::<()>))
 }
 
 fn failure(cause: impl ToString) -> ErrorObjectOwned {

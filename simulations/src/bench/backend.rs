@@ -51,7 +51,7 @@ pub async fn serve(url: &str, contracts: Vec<Address>) -> Result<()> {
     let mut last = Arc::new(Block { header: genesis.clone(), shown: genesis, state: State::new(ACCOUNTS) });
     let simulated = Arc::new(Simulated { anvil: cached, contracts, blocks: RwLock::default() });
     last = simulated.follow(&anvil, last).await?;
-    let server = RpcServer::start(simulated.clone(), Simulated::answer).await?;
+    let server = RpcServer::start(0, simulated.clone(), Simulated::answer).await?;
     println!("{}", server.url);
     loop {
         tokio::time::sleep(POLL).await;

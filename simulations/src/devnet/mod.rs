@@ -216,20 +216,9 @@ impl Devnet {
     }
 
     /// Writes a peer's key, and returns a command line with the flags that nodes and clients share.
-    fn command(
-        &self,
-        subcommands: [&str; 2],
-        file: &str,
-        key: &Key,
-        flags: Vec<(&str, String)>,
-    ) -> Result<Vec<OsString>> {
-        let key_file = self.dir.join(format!("{file}.key"));
-        write_atomically(&key_file, format!("{}\n", key.expose()).as_bytes())?;
-        let paths =
-            [("--network", self.dir.join("network.toml")), ("--key", key_file), ("--data-dir", self.data_dir(key))];
-        let paths = paths.into_iter().flat_map(|(flag, path)| [flag.into(), path.into()]);
-        let flags = flags.into_iter().flat_map(|(flag, value)| [flag.into(), value.into()]);
-        Ok(subcommands.into_iter().map(OsString::from).chain(paths).chain(flags).collect())
+    fn command(&self, command: &str, file: &str, key: &Key) -> Result<Vec<OsString>> {
+        let (network, key_file) = (self.dir.join("network.toml"), self.dir.join(format!("{file}.key")));
+        Process::peer_args(command, key, network, key_file, self.data_dir(key))
     }
 
     /// Starts each node with the first as its one peer, and returns an address of each.
@@ -248,20 +237,18 @@ impl Devnet {
     fn start_node(&mut self, key: &Key, chain: &str, peer: Option<&Multiaddr>) -> Result<()> {
         let index = self.nodes.len();
         let (role, price) = if self.lies(index) { ("liar", PRICE / 2) } else { ("node", PRICE) };
-        let mut flags =
-            vec![("--poll-interval", format!("{}ms", POLL_INTERVAL.as_millis())), ("--price", format!("{price}wei"))];
-        flags.push(("--status-port", "0".into()));
-        flags.extend(LISTEN.map(|address| ("--listen", address.to_owned())));
-        flags.extend(peer.map(|peer| ("--peer", peer.to_string())));
+        let poll_ms = POLL_INTERVAL.as_millis();
+        let mut command = format!("{role} run --poll-interval {poll_ms}ms --price {price}wei --status-port 0");
+        command.extend(LISTEN.map(|address| format!(" --listen {address}")));
+        command.extend(peer.map(|peer| format!(" --peer {peer}")));
         let name = format!("node-{index}");
-        let args = self.command([role, "run"], &name, key, flags)?;
+        let args = self.command(&command, &name, key)?;
         self.nodes.push(Process::start(&name, self.dir.join(format!("{name}.log")), &args, Some(chain))?);
         Ok(())
     }
 
     fn start_client(&mut self, wallet: &Key, peer: &Multiaddr) -> Result<u32> {
-        let flags = vec![("--peer", peer.to_string()), ("--port", self.args.port.to_string())];
-        let args = self.command(["client", "serve"], "client", wallet, flags)?;
+        let args = self.command(&format!("client serve --peer {peer} --port {}", self.args.port), "client", wallet)?;
         Ok(self.client.insert(Process::start("the client", self.dir.join("client.log"), &args, None)?).pid)
     }
 

@@ -45,7 +45,7 @@ pub(crate) async fn start(url: &str, tasks: &mut JoinSet<()>) -> Result<String> 
     let [chain, proofs, heads] = [Backend::new(url)?, Backend::new(url)?, Backend::new(url)?];
     let (replies, slots, fetched) = Default::default();
     let gateway = Arc::new(Gateway { chain, prover: Prover::new(proofs), replies, slots, fetched });
-    let server = RpcServer::start(gateway.clone(), Gateway::answer).await?;
+    let server = RpcServer::start(0, gateway.clone(), Gateway::answer).await?;
     let url = server.url.clone();
     tasks.spawn(async move {
         let _server = server;

@@ -24,7 +24,7 @@ pub(super) async fn start(history: Arc<History>, development: Backend) -> Result
             None => pass_on(&chains.1, method, params).await,
         }
     };
-    RpcServer::start(Arc::new((history, development)), serve).await
+    RpcServer::start(0, Arc::new((history, development)), serve).await
 }
 
 fn read<T: DeserializeOwned>(value: &Value) -> Option<T> {

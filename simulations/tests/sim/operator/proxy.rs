@@ -4,27 +4,11 @@ use std::sync::Arc;
 
 use alloy_primitives::{B256, U64};
 use anyhow::Result;
-use jsonrpsee::RpcModule;
-use jsonrpsee::server::{Server, ServerHandle};
-use jsonrpsee::types::ErrorObjectOwned;
 use parking_lot::Mutex;
-use parp_node::{Backend, BackendError};
+use parp_node::Backend;
+use parp_sim::anvil::free_port;
+use parp_sim::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
 use serde_json::{Value, json};
-
-const METHODS: [&str; 12] = [
-    "eth_call",
-    "eth_chainId",
-    "eth_estimateGas",
-    "eth_getBalance",
-    "eth_getBlockByHash",
-    "eth_getBlockByNumber",
-    "eth_getCode",
-    "eth_getProof",
-    "eth_getTransactionCount",
-    "eth_maxPriorityFeePerGas",
-    "eth_sendRawTransaction",
-    "eth_syncing",
-];
 
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Fault {
@@ -44,12 +28,13 @@ struct Bent {
 pub(super) struct Proxy {
     bent: Arc<Bent>,
     port: u16,
-    server: Option<ServerHandle>,
+    server: Option<RpcServer>,
 }
 
 impl Proxy {
     pub(super) async fn new(chain: &Backend) -> Result<Self> {
-        let mut proxy = Self { bent: Bent { chain: chain.clone(), fault: None.into() }.into(), port: 0, server: None };
+        let mut proxy =
+            Self { bent: Bent { chain: chain.clone(), fault: None.into() }.into(), port: free_port()?, server: None };
         proxy.start().await?;
         Ok(proxy)
     }
@@ -63,51 +48,40 @@ impl Proxy {
     }
 
     pub(super) async fn start(&mut self) -> Result<()> {
-        let mut module = RpcModule::from_arc(self.bent.clone());
-        for method in METHODS {
-            module.register_async_method(method, move |params, bent, _| async move {
-                let params = Some(params.parse::<Value>()?).filter(Value::is_array).unwrap_or(json!([]));
-                match bent.answer(method, params).await {
-                    Err(BackendError::Missing) => Ok(Value::Null),
-                    outcome => outcome.map_err(|error| ErrorObjectOwned::owned(-32000, error.to_string(), None::<()>)),
-                }
-            })?;
-        }
-        let server = Server::builder().build(("127.0.0.1", self.port)).await?;
-        self.port = server.local_addr()?.port();
-        self.server = Some(server.start(module));
+        self.server = Some(RpcServer::start(self.port, self.bent.clone(), Bent::answer).await?);
         Ok(())
     }
 
     pub(super) async fn stop(&mut self) -> Result<()> {
         if let Some(server) = self.server.take() {
-            server.stop()?;
-            server.stopped().await;
+            server.stop().await?;
         }
         Ok(())
     }
 }
 
 impl Bent {
-    async fn answer(&self, method: &'static str, mut params: Value) -> Result<Value, BackendError> {
+    async fn answer(self: Arc<Self>, method: &'static str, mut params: Value) -> Reply {
         let fault = *self.fault.lock();
         match (fault, method) {
             (Some(Fault::Syncing), "eth_syncing") => {
-                return Ok(json!({ "currentBlock": "0x1", "highestBlock": "0x100" }));
+                return reply(Ok(json!({ "currentBlock": "0x1", "highestBlock": "0x100" })));
             }
-            (Some(Fault::OtherChain), "eth_chainId") => return Ok(json!("0x5")),
+            (Some(Fault::OtherChain), "eth_chainId") => return reply(Ok("0x5")),
             (Some(Fault::StalledAt(number)), _) => {
                 let tags = params.as_array_mut().into_iter().flatten().filter(|param| *param == "latest");
                 tags.for_each(|tag| *tag = json!(U64::from(number)));
             }
             (Some(Fault::Window(blocks)), "eth_getProof") => {
                 let hash: B256 = serde_json::from_value(params[2]["blockHash"].clone()).unwrap_or_default();
-                if self.chain.header(hash).await?.number + blocks < self.chain.head().await?.number {
-                    return Err(BackendError::Refused { message: "missing trie node".into(), data: None });
+                if let Ok((asked, head)) = tokio::try_join!(self.chain.header(hash), self.chain.head())
+                    && asked.number + blocks < head.number
+                {
+                    return refusal("missing trie node");
                 }
             }
             _ => {}
         }
-        self.chain.request(method, params).await
+        pass_on(&self.chain, method, params).await
     }
 }

@@ -6,18 +6,37 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use alloy_trie::EMPTY_ROOT_HASH;
 use anyhow::Result;
-use jsonrpsee::server::{RpcModule, Server};
-use jsonrpsee::types::ErrorObject;
-use parp_node::{Backend, BackendError};
+use parp_node::Backend;
 use parp_sim::report::Recorder;
+use parp_sim::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
 use parp_sim::world::World;
 use serde_json::{Value, json};
 
 use super::{Stage, word};
 
-const METHODS: &str = "eth_call eth_chainId eth_estimateGas eth_getBalance eth_getBlockByHash eth_getBlockByNumber \
-                       eth_getBlockReceipts eth_getCode eth_getProof eth_getTransactionByHash eth_getTransactionCount \
-                       eth_maxPriorityFeePerGas eth_sendRawTransaction eth_syncing";
+struct Other {
+    anvil: Backend,
+    is_indexing: AtomicBool,
+    empty_trie: Value,
+}
+
+impl Other {
+    async fn answer(self: Arc<Self>, method: &'static str, params: Value) -> Reply {
+        match method {
+            "eth_createAccessList" => refusal("the method does not exist"),
+            "eth_getTransactionByHash" if self.is_indexing.load(Ordering::Relaxed) => {
+                refusal("transaction indexing is in progress")
+            }
+            "eth_getProof" => {
+                let proof = pass_on(&self.anvil, method, params).await?;
+                let mut proof = serde_json::from_str(proof.get()).expect("it is JSON");
+                respell(&mut proof, &self.empty_trie);
+                reply(Ok(proof))
+            }
+            _ => pass_on(&self.anvil, method, params).await,
+        }
+    }
+}
 
 /// Leaves a result of `eth_getProof` with its nodes right and all else wrong, and spells an empty trie as `empty`.
 fn respell(result: &mut Value, empty: &Value) {
@@ -32,29 +51,11 @@ fn respell(result: &mut Value, empty: &Value) {
         (json!(B256::ZERO), json!(B256::ZERO), json!("0x07"));
 }
 
-async fn reads_the_same_through(empty: Value) -> Result<()> {
+async fn reads_the_same_through(empty_trie: Value) -> Result<()> {
     let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
-    let indexing = Arc::new(AtomicBool::new(true));
-    let mut module = RpcModule::new((world.testbed.backend.clone(), indexing.clone(), empty));
-    for method in METHODS.split_whitespace() {
-        module.register_async_method(method, move |params, shared, _| async move {
-            let ((anvil, indexing, empty), refusal) = (&*shared, |words| ErrorObject::owned(-32000, words, None::<()>));
-            if method == "eth_getTransactionByHash" && indexing.load(Ordering::Relaxed) {
-                return Err(refusal("transaction indexing is in progress".to_owned()));
-            }
-            let mut result = match anvil.request(method, params.parse()?).await {
-                Err(BackendError::Missing) => Value::Null,
-                result => result.map_err(|error| refusal(error.to_string()))?,
-            };
-            if method == "eth_getProof" {
-                respell(&mut result, empty);
-            }
-            Ok(result)
-        })?;
-    }
-    let server = Server::builder().build("127.0.0.1:0").await?;
-    world.nodes[0].config.backend = Backend::new(&format!("http://{}", server.local_addr()?))?;
-    let _server = server.start(module);
+    let other = Arc::new(Other { anvil: world.testbed.backend.clone(), is_indexing: true.into(), empty_trie });
+    let server = RpcServer::start(0, other.clone(), Other::answer).await?;
+    world.nodes[0].config.backend = Backend::new(&server.url)?;
     world.start_nodes().await?;
     let stage = Stage::on(world, |_| {}).await?;
 
@@ -71,7 +72,7 @@ async fn reads_the_same_through(empty: Value) -> Result<()> {
 
     let hash = stage.anvil("eth_getBlockByNumber", json!(["0x1", false])).await?["transactions"][0].take();
     assert_eq!(stage.ask("eth_getTransactionReceipt", json!([hash])).await?, Value::Null);
-    indexing.store(false, Ordering::Relaxed);
+    other.is_indexing.store(false, Ordering::Relaxed);
     assert_eq!(stage.same("eth_getTransactionReceipt", json!([hash])).await?["blockNumber"], "0x1");
     Ok(())
 }
