@@ -44,3 +44,49 @@ impl Backend {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures::future::join_all;
+    use serde_json::json;
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    /// What three callers get when the backend takes one batch, and makes this body of it.
+    async fn outcomes(body: impl Fn(Vec<Value>) -> String) -> Vec<Outcome> {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let backend = Backend::new(&format!("http://{}", listener.local_addr().unwrap())).unwrap();
+        let serve = async {
+            let (mut stream, mut request) = (listener.accept().await.unwrap().0, Vec::new());
+            let calls = loop {
+                assert_ne!(stream.read_buf(&mut request).await.unwrap(), 0);
+                let sent = String::from_utf8_lossy(&request);
+                if let Some(Ok(calls)) = sent.split_once("\r\n\r\n").map(|(_, json)| serde_json::from_str(json)) {
+                    break calls;
+                }
+            };
+            let body = body(calls);
+            let reply = format!("HTTP/1.1 200 OK\r\ncontent-length: {}\r\n\r\n{body}", body.len());
+            stream.write_all(reply.as_bytes()).await.unwrap();
+        };
+        tokio::join!(join_all((0..3).map(|caller| backend.gathered_proof(json!([caller])))), serve).0
+    }
+
+    #[tokio::test]
+    async fn a_refused_call_takes_no_other_of_its_batch_with_it() {
+        let reply = |call: Value| match call["params"][0].as_u64() {
+            Some(1) => json!({ "jsonrpc": "2.0", "id": call["id"], "error": { "code": -1, "message": "pruned" } }),
+            _ => json!({ "jsonrpc": "2.0", "id": call["id"], "result": { "accountProof": [] } }),
+        };
+        let outcomes = outcomes(|calls| Value::from_iter(calls.into_iter().rev().map(reply)).to_string()).await;
+        assert!(matches!(&outcomes[..], [Ok(_), Err(refused), Ok(_)] if refused.says(&["pruned"])), "{outcomes:?}");
+    }
+
+    #[tokio::test]
+    async fn a_batch_with_no_reply_leaves_no_caller_waiting() {
+        let outcomes = outcomes(|_| "<html>".into()).await;
+        assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(BackendError::Unreachable(_)))), "{outcomes:?}");
+    }
+}

@@ -232,7 +232,7 @@ mod tests {
     use super::*;
 
     /// What a request for the genesis gives when this is the reply, and the request's first line.
-    async fn against(status: &str, body: &str) -> (BeaconError, String) {
+    async fn against(spec: &Spec, status: &str, body: &str) -> (BeaconError, String) {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://user:secret@{}/secret/?key=secret", listener.local_addr().unwrap());
         let serve = async {
@@ -242,15 +242,25 @@ mod tests {
             let _ = stream.write_all(reply.as_bytes()).await;
             String::from_utf8_lossy(&request[..length]).lines().next().unwrap().to_owned()
         };
-        let (api, spec) = (BeaconApi::new(&url).unwrap(), Preset::mainnet().beacon);
-        let (outcome, line) = tokio::join!(api.check_chain(&spec), serve);
+        let api = BeaconApi::new(&url).unwrap();
+        let (outcome, line) = tokio::join!(api.check_chain(spec), serve);
         (outcome.unwrap_err(), line)
+    }
+
+    fn genesis_of(Spec { genesis_time, genesis_validators_root: root, .. }: &Spec) -> String {
+        format!(r#"{{"data":{{"genesis_time":"{genesis_time}","genesis_validators_root":"{root}"}}}}"#)
+    }
+
+    #[tokio::test]
+    async fn a_chain_that_has_passed_the_last_known_fork_is_refused() {
+        let mut spec = Preset::mainnet().beacon;
+        spec.forks.last_mut().unwrap().fork = Fork::Gloas;
+        assert!(matches!(against(&spec, "200 OK", &genesis_of(&spec)).await.0, BeaconError::UnknownFork));
     }
 
     #[tokio::test]
     async fn each_failure_is_named_and_no_credential_is() {
-        let hoodi = Preset::hoodi().beacon.genesis_validators_root;
-        let hoodi = format!(r#"{{"data":{{"genesis_time":"1742213400","genesis_validators_root":"{hoodi}"}}}}"#);
+        let hoodi = genesis_of(&Preset::hoodi().beacon);
         for (status, body, words) in [
             ("200 OK", hoodi.as_str(), "on another chain"),
             ("200 OK", "<html>", "gave a bad answer"),
@@ -258,7 +268,7 @@ mod tests {
             ("404 Not Found", "", "serves the light client API"),
             ("503 Service Unavailable", "", "HTTP 503"),
         ] {
-            let (error, line) = against(status, body).await;
+            let (error, line) = against(&Preset::mainnet().beacon, status, body).await;
             assert_eq!(line, "GET /secret/eth/v1/beacon/genesis?key=secret HTTP/1.1");
             assert!(error.to_string().contains(words) && !format!("{error} {error:?}").contains("secret"), "{error}");
         }
