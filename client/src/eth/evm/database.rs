@@ -36,11 +36,24 @@ pub(super) struct Fetcher {
     /// The call to ask a hint for, until it has been asked for.
     hint: Option<Execution>,
     fetches: usize,
+    /// Facts that were read, whether fetched or known.
+    pub(super) reads: usize,
+    /// How many the whole call is likely to read.
+    pub(super) usual_reads: Option<usize>,
 }
 
 impl Fetcher {
     pub(super) fn new(reader: Arc<Reader>, header: Header, abandoned: oneshot::Receiver<()>) -> Self {
-        Self { reader, header, runtime: Handle::current(), abandoned, hint: None, fetches: 0 }
+        Self {
+            reader,
+            header,
+            runtime: Handle::current(),
+            abandoned,
+            hint: None,
+            fetches: 0,
+            reads: 0,
+            usual_reads: None,
+        }
     }
 
     pub(super) fn header(&self) -> &Header {
@@ -57,12 +70,16 @@ impl Fetcher {
     }
 
     fn fact(&mut self, call: Call) -> Result<Fact, RpcError> {
+        self.reads += 1;
         if let Some(fact) = self.reader.known(&self.header, &call) {
             return Ok(fact);
         }
         self.fetches += 1;
         at_most(self.fetches, MAX_FETCHES, "fetches of state in a call")?;
-        let hint = self.hint.take().map(|hint| Execution { known_code: self.reader.known_code(), ..hint });
+        // A hint costs ten reads, and adds nothing to a call's last one, such as the slot of a token balance.
+        let is_last = self.usual_reads == Some(self.reads);
+        let hint =
+            self.hint.take_if(|_| !is_last).map(|hint| Execution { known_code: self.reader.known_code(), ..hint });
         let calls = Vec::from_iter(hint.map(|hint| Call::Touched(hint.encode())).into_iter().chain([call]));
         let mut facts = wait(&self.runtime, &mut self.abandoned, self.reader.facts(&self.header, &calls))?;
         Ok(facts.pop().ok_or(ReadError::Mismatch)?)
@@ -94,7 +111,7 @@ fn wait<T>(
 
 /// The state before the call. Every run of a search starts from it.
 pub(super) struct State {
-    fetcher: Fetcher,
+    pub(super) fetcher: Fetcher,
     overrides: StateOverride,
     block_hashes: BTreeMap<u64, B256>,
     /// revm asks for code by hash, and a proof needs an account that has it.

@@ -14,6 +14,7 @@ use revm::context_interface::either::Either;
 use revm::primitives::hardfork::SpecId;
 use revm::{Context, Database, ExecuteEvm, MainBuilder, MainContext};
 
+use super::Habits;
 use super::database::{Fetcher, State};
 use crate::eth::RpcError;
 
@@ -76,9 +77,13 @@ impl Machine {
     }
 
     /// The output of the call.
-    pub(super) fn call(&mut self) -> Result<Bytes, RpcError> {
+    pub(super) fn call(&mut self, habits: &Habits) -> Result<Bytes, RpcError> {
+        self.state.fetcher.usual_reads = habits.reads(&self.transaction);
         self.afford(self.transaction.gas_limit)?;
         let result = self.run()?.result;
+        if result.is_success() {
+            habits.note(&self.transaction, self.state.fetcher.reads);
+        }
         self.output(result)
     }
 

@@ -3,6 +3,7 @@
 mod access_list;
 mod database;
 mod estimate;
+mod habits;
 mod machine;
 
 use alloy_eips::BlockId;
@@ -12,6 +13,7 @@ use alloy_rpc_types_eth::{AccessListResult, BlockOverrides, TransactionRequest};
 use tokio::sync::oneshot;
 
 use self::database::Fetcher;
+pub(super) use self::habits::Habits;
 use self::machine::Machine;
 pub use self::machine::spec;
 use super::{Eth, RpcError};
@@ -27,7 +29,8 @@ impl Eth {
         state: Option<StateOverride>,
         environment: Option<BlockOverrides>,
     ) -> Result<Bytes, RpcError> {
-        self.on_machine(request, block, state, environment, Machine::call).await
+        let habits = self.habits.clone();
+        self.on_machine(request, block, state, environment, move |machine| machine.call(&habits)).await
     }
 
     pub(super) async fn estimate_gas(
@@ -55,7 +58,7 @@ impl Eth {
         block: Option<BlockId>,
         state: Option<StateOverride>,
         environment: Option<BlockOverrides>,
-        job: fn(&mut Machine) -> Result<T, RpcError>,
+        job: impl FnOnce(&mut Machine) -> Result<T, RpcError> + Send + 'static,
     ) -> Result<T, RpcError> {
         let header = self.state_header(block).await?;
         // Dropped with this future, so that a call stops paying once nobody waits for it.

@@ -45,6 +45,23 @@ async fn a_call_that_the_hint_covers_takes_one_round_trip() {
 }
 
 #[tokio::test]
+async fn a_call_that_lacks_only_its_last_read_buys_no_hint() {
+    // `let value := sload(calldataload(4)); if eq(value, 5) { value := sload(5) }`
+    let world = world(&hex!("600435 54 80600514 15 600d 57 54 5b"));
+    let hints_in_each_read = async |key: u64, value: u64| {
+        let input = format!("0x70a08231{:x}", word(key));
+        assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT, "input": input }])).await, json!(word(value)));
+        Vec::from_iter(world.take_reads().iter().map(|calls| matches!(calls[0], Call::Touched(_))))
+    };
+    *world.hint.lock() = vec![Target { account: CONTRACT, slots: vec![word(1)] }];
+    assert_eq!(hints_in_each_read(1, 0).await, [true]);
+    assert_eq!(hints_in_each_read(2, 0).await, [false]);
+    // This one reads further than the last, and gets its hint then.
+    assert_eq!(hints_in_each_read(0, 42).await, [false, true]);
+    assert_eq!(hints_in_each_read(3, 0).await, [true]);
+}
+
+#[tokio::test]
 async fn what_the_hint_misses_is_fetched_up_to_a_limit() {
     assert_eq!(world(&CHASE).get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(42)));
 
