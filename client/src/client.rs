@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_provider::RootProvider;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use parp_net::{Multiaddr, Net, parse_peer};
 use serde_json::value::RawValue;
@@ -182,15 +184,16 @@ impl Client {
 
 /// The client's upkeep. Each part runs for ever, unless nothing can go on.
 async fn run(context: Arc<Context>, recovered: bool) {
-    let outcome = tokio::try_join!(
-        heads::follow(&context),
-        heads::poll(&context),
-        heads::track_registry(&context),
-        channels::keep(&context, recovered),
-        channels::stay_in_touch(&context),
-        channels::save_regularly(&context),
-        reporter::report(&context),
-        status::log_spending(&context),
-    );
-    context.failure.send_replace(outcome.err());
+    // Unlike a join, it polls only the part whose timer or message has come.
+    let parts = FuturesUnordered::from_iter([
+        heads::follow(&context).boxed(),
+        heads::poll(&context).boxed(),
+        heads::track_registry(&context).boxed(),
+        channels::keep(&context, recovered).boxed(),
+        channels::stay_in_touch(&context).boxed(),
+        channels::save_regularly(&context).boxed(),
+        reporter::report(&context).boxed(),
+        status::log_spending(&context).boxed(),
+    ]);
+    context.failure.send_replace(parts.try_collect::<()>().await.err());
 }

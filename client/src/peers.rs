@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::B256;
+use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
@@ -137,13 +138,13 @@ impl Peers {
         Ok(self.archive.registry(header, deposits, |missing| self.fetch(header, missing)).await?)
     }
 
-    async fn fetch(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Node>, Error> {
+    async fn fetch(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Bytes>, Error> {
         let accept = |reply| {
             let FreeReply::Nodes(nodes) = reply else { return None };
             let pool: Pool = nodes.into_iter().collect();
             let mut reader = StateReader::new(header, &pool);
             reader.cover(&targets).ok()?;
-            Some(reader.into_used().nodes().cloned().collect())
+            Some(reader.into_used().nodes().map(Node::rlp).cloned().collect())
         };
         self.ask_patiently(&FreeRequest::Proofs(header.hash(), targets.clone()), accept)
             .await

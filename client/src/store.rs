@@ -129,9 +129,10 @@ impl Store {
         let save = move |db: &Transaction<'_>| {
             for row in rows {
                 let values = (Stored(row.spent), Stored(row.lost), row.retired, Stored(row.node), Stored(row.salt));
-                db.execute("UPDATE channels SET spent = ?, lost = ?, retired = ? WHERE node = ? AND salt = ?", values)?;
+                db.prepare_cached("UPDATE channels SET spent = ?, lost = ?, retired = ? WHERE node = ? AND salt = ?")?
+                    .execute(values)?;
             }
-            db.execute("UPDATE state SET day = ?, spent = ?", (Stored(day), Stored(spent))).map(drop)
+            db.prepare_cached("UPDATE state SET day = ?, spent = ?")?.execute((Stored(day), Stored(spent))).map(drop)
         };
         self.0.transact(save).await
     }

@@ -23,8 +23,8 @@ use parp_net::{Archive, SyncError};
 
 use crate::{Backend, BackendError};
 
-/// About 40 MB.
-const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+/// About 20 MB.
+const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 /// At most 24 MB, at 24 KB a contract.
 const CODES: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
 const LISTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();

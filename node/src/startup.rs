@@ -6,7 +6,7 @@ use parp_core::call::Target;
 use parp_core::digest::Deployment;
 use parp_core::header::Header;
 use parp_core::lookup::StateReader;
-use parp_core::trie::Pool;
+use parp_core::trie::{Node, Pool};
 use parp_net::SyncError;
 
 use crate::{Backend, BackendError, Error};
@@ -54,5 +54,5 @@ pub(crate) async fn proof_window(backend: &Backend, head: &Header, account: Addr
 async fn proves(backend: &Backend, number: u64, account: Address) -> bool {
     let Ok(header) = backend.header_at(number.into()).await else { return false };
     let nodes = backend.proofs(&header, vec![Target { account, slots: Vec::new() }]).await.unwrap_or_default();
-    StateReader::new(&header, &Pool::from_iter(nodes)).account(account).is_ok()
+    StateReader::new(&header, &Pool::from_iter(nodes.into_iter().map(Node::new))).account(account).is_ok()
 }

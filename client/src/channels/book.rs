@@ -226,6 +226,13 @@ impl Book {
         self.announce();
     }
 
+    /// Whether all the wanted channels are in use, and none waits for the chain.
+    pub(crate) fn is_steady(&self) -> bool {
+        let states = self.channels().into_iter().map(|channel| channel.live().state());
+        let states: Vec<_> = states.filter(|state| *state != ChannelState::Idle).collect();
+        states.len() == self.wanted().max(1) && states.iter().all(|state| *state == ChannelState::Bonded)
+    }
+
     pub(super) fn set_at_rest(&self, at_rest: bool) {
         self.at_rest.store(at_rest, Ordering::Relaxed);
     }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use alloy_primitives::B256;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parp_core::channel::Status;
@@ -43,6 +44,7 @@ pub(crate) async fn keep(context: &Context, recovered: bool) -> Result<(), Error
         wallet: Wallet::new(context),
         opener: Opener::new(context),
         recovery: Recovery::new(recovered),
+        observed: None,
     };
     loop {
         let header = proven.borrow_and_update().clone();
@@ -70,6 +72,8 @@ struct Keeper<'a> {
     wallet: Wallet<'a>,
     opener: Opener<'a>,
     recovery: Recovery,
+    /// The block at which the channels were last proven.
+    observed: Option<B256>,
 }
 
 impl Keeper<'_> {
@@ -102,10 +106,14 @@ impl Keeper<'_> {
     }
 
     /// The liveness check: proves every channel's slot. It needs the network only when the contract's storage changed.
-    async fn observe(&self, header: &Header) -> Result<(), Error> {
+    async fn observe(&mut self, header: &Header) -> Result<(), Error> {
         let context = self.context;
         let channels = context.book.channels();
-        let states = search::states(context, header, channels.iter().map(|channel| &channel.parties)).await?;
+        let states = if self.observed == Some(header.hash()) && channels.iter().all(|channel| channel.live().proven) {
+            channels.iter().map(|channel| channel.live().chain).collect()
+        } else {
+            search::states(context, header, channels.iter().map(|channel| &channel.parties)).await?
+        };
         for (channel, state) in channels.iter().zip(states) {
             let (changed, over_since) = {
                 let mut live = channel.live();
@@ -133,6 +141,7 @@ impl Keeper<'_> {
                 context.book.remove(channel.id);
             }
         }
+        self.observed = Some(header.hash());
         Ok(())
     }
 
@@ -181,7 +190,7 @@ pub(crate) async fn stay_in_touch(context: &Context) -> Result<(), Error> {
     }
 }
 
-async fn tend(context: &Context, channel: Arc<Channel>) -> alloy_primitives::B256 {
+async fn tend(context: &Context, channel: Arc<Channel>) -> B256 {
     let mut book = context.book.subscribe();
     let ping_interval = PING_INTERVAL.min(context.config.abandon_after / 2);
     let (mut retry, mut lookup) = (FIRST_RETRY, (Instant::now(), FIRST_LOOKUP_PAUSE));

@@ -5,7 +5,7 @@ mod quorum;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use parp_core::call::Target;
@@ -28,6 +28,8 @@ const FIRST_HEAD: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 const CHECKPOINT_INTERVAL_SECS: u64 = 60;
+/// A quarter of Ethereum's block time.
+const LONGEST_STAGGER: Duration = Duration::from_secs(3);
 
 pub(crate) struct Heads {
     signers: Signers,
@@ -152,10 +154,20 @@ pub(crate) async fn track_registry(context: &Context) -> Result<(), Error> {
             }
             Ok(()) => {
                 pause = RETRY;
+                let proven_at = Instant::now();
                 let _ = timeout(Duration::from_secs(CHECKPOINT_INTERVAL_SECS), heads.changed()).await;
+                stagger(context, proven_at.elapsed()).await;
             }
         }
     }
+}
+
+/// All of a node's clients hear of a block at once. Those that wait for nothing spread their proofs of it over a
+/// part of the block time, so that paid reads do not queue behind a burst.
+async fn stagger(context: &Context, block_time: Duration) {
+    let mut book = context.book.subscribe();
+    let unsteady = async { while context.book.is_steady() && book.changed().await.is_ok() {} };
+    let _ = timeout((block_time / 4).min(LONGEST_STAGGER).mul_f64(rand::random()), unsteady).await;
 }
 
 async fn prove_registry(context: &Context, header: Header) -> Result<(), Error> {

@@ -9,7 +9,6 @@ use parp_contracts::channels::channelsOfCall;
 use parp_core::call::{Execution, Location, Target};
 use parp_core::channel::State;
 use parp_core::header::Header;
-use parp_core::trie::Node;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -118,8 +117,8 @@ impl Backend {
         block("highestBlock").saturating_sub(block("currentBlock")) > SYNC_LAG
     }
 
-    /// Trie nodes that should prove `targets`. Nothing is checked here.
-    pub(crate) async fn proofs(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Node>, BackendError> {
+    /// The RLP of trie nodes that should prove `targets`. Nothing is checked here.
+    pub(crate) async fn proofs(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Bytes>, BackendError> {
         let params = |target: &Target| json!([target.account, target.slots, at(header)]);
         let nodes = |proofs: Proofs| {
             proofs
@@ -132,7 +131,7 @@ impl Backend {
             [only] if only.slots.len() <= LIGHT_SLOTS => vec![self.gathered_proof(params(only)).await?],
             _ => self.request_each("eth_getProof", &Vec::from_iter(targets.iter().map(params))).await?,
         };
-        Ok(proofs.into_iter().flat_map(nodes).map(Node::new).collect())
+        Ok(proofs.into_iter().flat_map(nodes).map(Bytes::from).collect())
     }
 
     /// The code of each account, in order.

@@ -3,7 +3,9 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use alloy_primitives::map::HashSet;
 use alloy_primitives::{Address, B256};
+use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use parp_core::call::Target;
@@ -85,7 +87,7 @@ impl Archive {
         }
     }
 
-    /// The nodes that prove `targets` at `header`. It has `fetch` get only what is not here: first accounts,
+    /// The nodes that prove `targets` at `header`. It has `fetch` get the RLP of only what is not here: first accounts,
     /// whose proofs change with every block, then the slots that an unchanged storage root does not cover.
     pub async fn prove<E, F>(
         &self,
@@ -94,7 +96,7 @@ impl Archive {
         fetch: impl Fn(Vec<Target>) -> F,
     ) -> Result<Pool, SyncError<E>>
     where
-        F: Future<Output = Result<Vec<Node>, E>>,
+        F: Future<Output = Result<Vec<Bytes>, E>>,
     {
         let mut fresh = Pool::default();
         let mut missing = self.missing(header, targets, &mut fresh);
@@ -103,7 +105,8 @@ impl Archive {
                 break;
             }
             let fetched = fetch(missing).await.map_err(SyncError::Fetch)?;
-            let new: Vec<B256> = fetched.iter().map(Node::hash).filter(|hash| fresh.get(*hash).is_none()).collect();
+            let fetched = unknown(fetched, &fresh);
+            let new: Vec<B256> = fetched.iter().map(Node::hash).collect();
             fresh.extend(fetched);
             missing = self.missing(header, targets, &mut fresh);
             self.keep_nodes(new.into_iter().filter_map(|hash| fresh.get(hash)));
@@ -140,7 +143,7 @@ impl Archive {
         fetch: impl Fn(Vec<Target>) -> F,
     ) -> Result<Arc<Registry>, SyncError<E>>
     where
-        F: Future<Output = Result<Vec<Node>, E>>,
+        F: Future<Output = Result<Vec<Bytes>, E>>,
     {
         let mut fresh = self.prove(header, &[Target { account: deposits, slots: Vec::new() }], &fetch).await?;
         let account = StateReader::new(header, &fresh).account(deposits)?;
@@ -169,4 +172,10 @@ impl Archive {
         *self.mirror.lock() = Arc::new(Mirror { storage_root, registry: registry.clone(), nodes });
         registry
     }
+}
+
+/// Every proof starts at the root, so half of its bytes are usually known, and need not be hashed again.
+fn unknown(fetched: Vec<Bytes>, known: &Pool) -> Vec<Node> {
+    let known: HashSet<&Bytes> = known.nodes().map(Node::rlp).collect();
+    fetched.into_iter().filter(|rlp| !known.contains(rlp)).map(Node::new).collect()
 }

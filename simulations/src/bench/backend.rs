@@ -1,11 +1,12 @@
 //! The benchmarks' execution client. It follows anvil, which runs the contracts, and shows its accounts in a state
 //! trie of mainnet's depth. So its blocks are its own, and differ from anvil's in their state root.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::map::{AddressSet, B256Map};
-use alloy_primitives::{Address, B256, Bytes, U64, U256};
+use alloy_primitives::{Address, B256, U64, U256};
 use alloy_rpc_types_eth::{self as rpc, TransactionReceipt};
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
@@ -14,11 +15,12 @@ use parp_core::header::Header;
 use parp_core::lookup::Account;
 use parp_node::Backend;
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 
 use super::state::{ACCOUNTS, State};
-use crate::rpc_server::{Reply, RpcServer, pass_on, reply};
+use crate::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
 use crate::world::gateway;
 
 const POLL: Duration = Duration::from_millis(100);
@@ -36,11 +38,11 @@ struct Block {
     state: State,
 }
 
-#[derive(Serialize, Deserialize, Debug)]
+#[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-struct Proof {
-    account_proof: Vec<Bytes>,
-    storage_proof: Vec<Value>,
+struct Proof<'a> {
+    account_proof: Vec<Cow<'a, RawValue>>,
+    storage_proof: Value,
 }
 
 /// Prints its URL, and serves until anvil at `url` has gone. `contracts` are the accounts that have storage.
@@ -115,7 +117,7 @@ impl Simulated {
     async fn answer(self: Arc<Self>, method: &'static str, params: Value) -> Reply {
         let own = |address: &Value, block: &Value| self.block(block)?.state.prove(Address::deserialize(address).ok()?);
         match method {
-            "eth_getProof" => reply(self.prove(&params).await),
+            "eth_getProof" => self.prove(&params).await.unwrap_or_else(|error| refusal(&error.to_string())),
             "eth_getBalance" => reply(own(&params[0], &params[1]).map(|(account, _)| account.balance).context(UNKNOWN)),
             "eth_getCode" => pass_on(&self.anvil, method, json!([params[0], "latest"])).await,
             "eth_getBlockByHash" | "eth_getBlockByNumber" => {
@@ -125,14 +127,16 @@ impl Simulated {
         }
     }
 
-    async fn prove(&self, params: &Value) -> Result<Proof> {
+    async fn prove(&self, params: &Value) -> Result<Reply> {
         let block = self.block(&params[2]).context("block not found")?;
-        let (_, account_proof) = block.state.prove(Address::deserialize(&params[0])?).context(UNKNOWN)?;
-        if params[1].as_array().is_none_or(Vec::is_empty) {
-            return Ok(Proof { account_proof, storage_proof: Vec::new() });
-        }
-        let at = json!({ "blockHash": block.shown.hash() });
-        Ok(Proof { account_proof, ..self.anvil.request("eth_getProof", json!([params[0], params[1], at])).await? })
+        let (_, account_proof) = block.state.prove_as_json(Address::deserialize(&params[0])?).context(UNKNOWN)?;
+        let storage_proof = if params[1].as_array().is_none_or(Vec::is_empty) {
+            json!([])
+        } else {
+            let at = json!({ "blockHash": block.shown.hash() });
+            self.anvil.request::<Value>("eth_getProof", json!([params[0], params[1], at])).await?["storageProof"].take()
+        };
+        Ok(reply(Ok(Proof { account_proof, storage_proof })))
     }
 }
 

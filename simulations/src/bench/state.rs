@@ -1,14 +1,18 @@
 //! A state trie with mainnet's depth. It holds only the paths to its own accounts: every other child of a branch
 //! is a made-up hash, which no proof of those accounts has to open.
 
-use std::sync::Arc;
+use std::borrow::Cow;
+use std::sync::{Arc, OnceLock};
 
 use alloy_primitives::{Address, B256, Bytes, U256, keccak256};
 use alloy_rlp::{EMPTY_STRING_CODE, Header as RlpHeader};
 use parp_core::lookup::Account;
+use serde_json::value::{RawValue, to_raw_value};
 
 /// Six full branches, a half-full one and a nearly empty one lead to each leaf.
 const DEPTH: usize = 8;
+/// The levels whose nodes are in many proofs, and are kept as JSON.
+const SHARED_DEPTH: usize = 5;
 const FILLER: B256 = B256::repeat_byte(0xf1);
 
 /// How many accounts there are to read. They outnumber what the client's and the node's caches hold.
@@ -26,6 +30,7 @@ pub(super) struct State(Arc<Subtrie>);
 struct Subtrie {
     hash: B256,
     content: Content,
+    json: OnceLock<Box<RawValue>>,
 }
 
 enum Content {
@@ -54,10 +59,22 @@ impl State {
 
     /// The account and its proof, if it is one of the trie's own.
     pub(super) fn prove(&self, address: Address) -> Option<(Account, Vec<Bytes>)> {
+        self.path(address, |subtrie, depth| encode(&subtrie.content, depth).into())
+    }
+
+    /// The same with each node as JSON, for a backend that must leave the cores to what is measured.
+    pub(super) fn prove_as_json(&self, address: Address) -> Option<(Account, Vec<Cow<'_, RawValue>>)> {
+        self.path(address, |subtrie, depth| {
+            let json = || to_raw_value(&Bytes::from(encode(&subtrie.content, depth))).expect("hex is a JSON string");
+            if depth < SHARED_DEPTH { Cow::Borrowed(&**subtrie.json.get_or_init(json)) } else { Cow::Owned(json()) }
+        })
+    }
+
+    fn path<'a, T>(&'a self, address: Address, show: impl Fn(&'a Subtrie, usize) -> T) -> Option<(Account, Vec<T>)> {
         let (key, mut at, mut proof) = (keccak256(address), &self.0, Vec::new());
         loop {
             let depth = proof.len();
-            proof.push(encode(&at.content, depth).into());
+            proof.push(show(at, depth));
             match &at.content {
                 Content::Leaf((own, account)) => return (*own == key).then_some((*account, proof)),
                 Content::Branch(children) => at = child(children, nibble(&key, depth))?,
@@ -96,7 +113,7 @@ fn put(old: Option<&Arc<Subtrie>>, depth: usize, entries: &[Entry]) -> Arc<Subtr
             Content::Branch(children)
         }
     };
-    Arc::new(Subtrie { hash: keccak256(encode(&content, depth)), content })
+    Arc::new(Subtrie { hash: keccak256(encode(&content, depth)), content, json: OnceLock::new() })
 }
 
 fn child(children: &[(u8, Arc<Subtrie>)], slot: u8) -> Option<&Arc<Subtrie>> {
@@ -155,6 +172,7 @@ mod tests {
             let (account, proof) = state.prove(address).unwrap();
             let (key, value) = (Nibbles::unpack(keccak256(address)), alloy_rlp::encode(account));
             verify_proof(state.root(), key, Some(value), &proof).unwrap();
+            assert_eq!(serde_json::json!(state.prove_as_json(address).unwrap().1), serde_json::json!(proof));
             assert_eq!((account.nonce, proof.len()), (nonce, 9));
             assert!((3_650..3_800).contains(&proof.iter().map(|node| node.len()).sum::<usize>()));
         }

@@ -8,6 +8,7 @@ use std::num::NonZeroUsize;
 use alloy_primitives::{Address, B256, U256, keccak256};
 use alloy_trie::proof::ProofRetainer;
 use alloy_trie::{HashBuilder, Nibbles};
+use bytes::Bytes;
 use parp_core::call::Target;
 use parp_core::header::Header;
 use parp_core::limits::MAX_TARGET_SLOTS;
@@ -50,12 +51,12 @@ impl Backend {
         Self { header, nodes, asked: RefCell::default() }
     }
 
-    async fn fetch(&self, targets: Vec<Target>) -> Result<Vec<Node>, Infallible> {
+    async fn fetch(&self, targets: Vec<Target>) -> Result<Vec<Bytes>, Infallible> {
         assert!(targets.iter().map(|target| target.slots.len()).sum::<usize>() <= MAX_TARGET_SLOTS);
         let mut reader = StateReader::new(&self.header, &self.nodes);
         reader.cover(&targets).unwrap();
         self.asked.borrow_mut().extend(targets);
-        Ok(reader.into_used().nodes().cloned().collect())
+        Ok(reader.into_used().nodes().map(Node::rlp).cloned().collect())
     }
 
     /// The stakes that the archive proves, and how many accounts and slots it asked for.
@@ -97,7 +98,7 @@ async fn a_peer_serves_the_registry_from_what_it_has_proven() {
     backend.sync(&near).await;
     let from_near = async |targets: Vec<Target>| {
         let nodes = near.prove(&backend.header, &targets, async |_| Err("it has no backend")).await;
-        nodes.map(|nodes| nodes.nodes().cloned().collect())
+        nodes.map(|nodes| nodes.nodes().map(Node::rlp).cloned().collect())
     };
     assert_eq!(far.registry(&backend.header, DEPOSITS, from_near).await.unwrap().entries().len(), 3);
 }
