@@ -1,7 +1,7 @@
 //! What a client keeps across restarts.
 //!
 //! A channel is stored before its opening is sent, and a lie before the read goes on. Amounts may be a
-//! second behind, since a node can show the client's own signature for the rest.
+//! second or a few reads behind, since a node can show the client's own signature for the rest.
 
 use alloy_primitives::Address;
 use bytes::Bytes;

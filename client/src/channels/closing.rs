@@ -59,7 +59,7 @@ async fn next_action(
         Status::Open if context.cases.expects_slash(parties.node, context.config.mining_timeout) => None,
         Status::Open if retired && tab.under_way() == 0 => {
             // A released channel is never served again, so its retirement must survive a crash.
-            super::keeper::save_amounts(context).await?;
+            super::save_amounts(context).await?;
             Some(release(context, channel).await.unwrap_or(Action::StartClose(parties, tab.spent() - tab.lost())))
         }
         _ => None,
