@@ -25,7 +25,7 @@ use crate::Error;
 const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
 /// Peers that one question is put to at most.
 const TRIES: usize = 8;
-/// How long the first peer has before the next is asked too. It doubles, so that a busy swarm is not made busier.
+/// How long the first peer has before the next is asked too. It doubles twice, so that a busy swarm is not made busier.
 const HEDGE: Duration = Duration::from_millis(400);
 
 pub(crate) struct Peers {
@@ -84,7 +84,7 @@ impl Peers {
                 },
                 // A second opinion is not worth waiting for a peer that hangs.
                 Err(_) if !accepted.is_empty() && candidates.len() == 0 => break,
-                Err(_) => hedge *= 2,
+                Err(_) => hedge = (2 * hedge).min(4 * HEDGE),
             }
             asking.extend(candidates.next().map(ask));
         }

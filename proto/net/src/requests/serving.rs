@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use libp2p::PeerId;
@@ -10,7 +10,7 @@ use parp_core::WireError;
 use parp_core::free::FreeRequest;
 use parp_core::refusal::{Reason, Refusal};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::streams::Accepted;
 use super::{IDLE_TIMEOUT, Service, codec};
@@ -22,6 +22,10 @@ use crate::{Inbound, Inbox};
 const PAID_QUEUE: usize = 2_048;
 const FAVOURED_QUEUE: usize = 2_048;
 const STRANGERS_QUEUE: usize = 512;
+/// How long a stream rests after a refusal for overload. Without it, requests sent in a row would cost no tokens
+/// and still keep a core busy.
+const REST: Duration = Duration::from_millis(100);
+const USUAL_COST: u32 = 5;
 
 /// What the tasks that serve streams share.
 pub(crate) struct Server {
@@ -72,14 +76,20 @@ impl Server {
         if length > service.limits().request_bytes {
             return Err(End::Malformed);
         }
-        let reply = match codec::read_request(stream, length, budget).await? {
-            Some(request) => match self.enqueue(*service, *peer, request).map_err(|_| End::Malformed)? {
-                Ok(reply) => reply.await.map_err(|_| End::Closed)?,
-                Err(reason) => Refusal::from(reason).encode(),
-            },
-            None => Refusal::from(Reason::Overloaded).encode(),
+        let queued = match codec::read_request(stream, length, budget).await? {
+            Some(request) => self.enqueue(*service, *peer, request).map_err(|_| End::Malformed)?,
+            None => Err(Reason::Overloaded),
         };
-        Ok(codec::write(stream, &reply).await?)
+        match queued {
+            Ok(reply) => codec::write(stream, &reply.await.map_err(|_| End::Closed)?).await?,
+            Err(reason) => {
+                codec::write(stream, &Refusal::from(reason).encode()).await?;
+                if reason == Reason::Overloaded {
+                    sleep(REST).await;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn enqueue(
@@ -97,7 +107,9 @@ impl Server {
                 (favoured || allows(1)) && self.paid.try_send(Inbound { peer, request: bytes, reply }).is_ok()
             }
             Service::Free => {
-                let Some(request) = FreeRequest::decode(bytes)? else { return Ok(Err(Reason::Unavailable)) };
+                let Some(request) = FreeRequest::decode(bytes)? else {
+                    return Ok(Err(if allows(USUAL_COST) { Reason::Unavailable } else { Reason::Overloaded }));
+                };
                 let queue = if favoured { &self.favoured } else { &self.strangers };
                 allows(cost(&request)) && queue.try_send(Inbound { peer, request, reply }).is_ok()
             }
@@ -115,6 +127,6 @@ fn cost(request: &FreeRequest) -> u32 {
         }
         FreeRequest::Quote(_) | FreeRequest::Relay(_) | FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => 20,
         FreeRequest::Report(_) => 50,
-        _ => 5,
+        _ => USUAL_COST,
     }
 }

@@ -1,6 +1,6 @@
 //! Requests and replies, and what a peer pays for a bad one.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::join_all;
@@ -19,6 +19,7 @@ on_both_transports!(
     a_bad_request_costs_its_sender_the_connection_and_nothing_else,
     a_bad_reply_costs_its_sender_the_connection,
     a_flood_is_refused_and_starves_nobody,
+    requests_of_no_known_kind_are_counted_and_a_refused_stream_rests,
     each_way_to_get_no_reply_has_its_own_error,
     a_late_reply_is_never_taken_for_that_of_a_later_request,
     streams_are_used_again_and_limited,
@@ -119,6 +120,24 @@ async fn a_flood_is_refused_and_starves_nobody(listen: &str) {
     assert!((20..=20 + 2 * seconds).contains(&served[0]), "{served:?}");
     assert!(served.iter().sum::<usize>() <= 60 + 4 * seconds, "{served:?}");
     assert!(join_all((0..20).map(|_| payer.net.ask(node.id(), &report))).await.iter().all(Result::is_ok));
+}
+
+async fn requests_of_no_known_kind_are_counted_and_a_refused_stream_rests(listen: &str) {
+    let node = node(listen).await;
+    let client = client_of(&node, listen).await;
+    let is_refused = async || {
+        client.net.ask_encoded(node.id(), Bytes::new()).await.unwrap() == Refusal::from(Reason::Overloaded).encode()
+    };
+    let mut sent = 0;
+    while !is_refused().await {
+        sent += 1;
+        assert!(sent < 5_000, "they cost no tokens");
+    }
+    assert!(sent > 100, "{sent}");
+    let start = Instant::now();
+    while !is_refused().await {}
+    while !is_refused().await {}
+    assert!(start.elapsed() >= Duration::from_millis(100));
 }
 
 async fn each_way_to_get_no_reply_has_its_own_error(listen: &str) {
