@@ -1,6 +1,7 @@
 //! The methods that a node needs, in the protocol's own types.
 
 use alloy_eips::{BlockNumberOrTag, Encodable2718};
+use alloy_json_rpc::RpcRecv;
 use alloy_primitives::{Address, B256, Bytes as Hex, U64, U128, U256};
 use alloy_rpc_types_eth::{self as rpc, AccessList};
 use alloy_sol_types::SolCall;
@@ -21,6 +22,8 @@ const SYNC_LAG: u64 = 8;
 const LIGHT_SLOTS: usize = 4;
 /// No block has more.
 const MAX_OMMERS: usize = 2;
+/// The contracts' errors that time alone can mend.
+const TOO_EARLY: [&str; 2] = ["NotUnbonded", "WindowStillOpen"];
 
 /// What gas costs now, in wei.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -202,9 +205,25 @@ impl Backend {
         self.request::<B256>("eth_sendRawTransaction", json!([Hex::copy_from_slice(transaction)])).await.map(drop)
     }
 
-    /// Simulates a [`transaction`] at the head. With no block named, some backends would first run their whole pool.
+    /// The gas that a [`transaction`] needs.
     pub(crate) async fn estimate(&self, transaction: Value) -> Result<u64, BackendError> {
-        Ok(self.request::<U64>("eth_estimateGas", json!([transaction, "latest"])).await?.to())
+        Ok(self.simulate::<U64>("eth_estimateGas", transaction).await?.to())
+    }
+
+    /// Fails if a [`transaction`] would revert.
+    pub(crate) async fn rehearse(&self, transaction: Value) -> Result<(), BackendError> {
+        self.simulate::<Value>("eth_call", transaction).await.map(drop)
+    }
+
+    /// At the head, since the pending block has some backends run their whole pool, and anyone can change that pool.
+    async fn simulate<T: RpcRecv>(&self, method: &'static str, transaction: Value) -> Result<T, BackendError> {
+        match self.request(method, json!([transaction, "latest"])).await {
+            // On a chain that mines on demand, only the pending block has the present time.
+            Err(error) if error.rejection().is_some_and(|name| TOO_EARLY.contains(&name)) => {
+                self.request(method, json!([transaction, "pending"])).await
+            }
+            outcome => outcome,
+        }
     }
 
     pub(crate) async fn tip(&self) -> Result<u128, BackendError> {

@@ -20,7 +20,7 @@ pub(super) async fn quote(backend: &Backend, deployment: &Deployment, draft: Dra
 }
 
 pub(super) async fn relay(backend: &Backend, deployment: &Deployment, signed: &[u8]) -> Result<FreeReply, Refusal> {
-    backend.request::<Value>("eth_call", json!([simulation(deployment, signed)?, "latest"])).await.map_err(rejected)?;
+    backend.rehearse(simulation(deployment, signed)?).await.map_err(rejected)?;
     backend.send(signed).await.map_err(rejected)?;
     Ok(FreeReply::Done)
 }

@@ -3,6 +3,7 @@
 mod beacon;
 mod browser;
 mod gas;
+mod idle_chain;
 mod joining;
 mod operator;
 mod program;
