@@ -36,7 +36,10 @@ pub use eth::RpcError;
 pub use parp_core::key::Key;
 pub use parp_core::network::Network;
 pub use parp_net::Multiaddr;
-pub use parp_net::host::FileError;
+#[doc(inline)]
+pub use parp_net::host::{FileError, StoreError};
+#[doc(inline)]
+pub use parp_net::{BadPeer, StartError};
 pub use reader::ReadError;
 pub use status::{
     CaseStatus, ChannelStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, Trust, VerdictCounts,

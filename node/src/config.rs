@@ -34,7 +34,7 @@ pub struct Config {
     /// The prices for new channels.
     pub prices: Prices,
     /// The smallest budget that the node consents to, in wei.
-    pub min_budget: u128,
+    pub min_budget_wei: u128,
     /// The node consents to no channel that takes its locked budgets past this multiple of its stake.
     pub stake_multiple: u32,
     /// How often the backend is asked for its head.
@@ -54,7 +54,7 @@ impl Config {
             external_addresses: Vec::new(),
             peers: Vec::new(),
             prices: Prices::at_level(GWEI as u64),
-            min_budget: ETHER / 10_000,
+            min_budget_wei: ETHER / 10_000,
             stake_multiple: 10,
             poll_interval: Duration::from_millis(500),
         }

@@ -32,7 +32,12 @@ pub use beacon::{BeaconApi, BeaconError};
 pub use config::Config;
 pub use error::Error;
 pub use node::{ChannelStatus, Node, Status};
+pub use parp_core::Prices;
 pub use parp_net::Multiaddr;
+#[doc(inline)]
+pub use parp_net::StartError;
+#[doc(inline)]
+pub use parp_net::host::StoreError;
 #[doc(hidden)]
 pub use prover::Prover;
 pub use sender::SendError;

@@ -8,9 +8,9 @@ use alloy_primitives::Address;
 use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
-use parp_core::ledger::Till;
 use parp_core::network::Discovery;
 use parp_core::registry::Entry;
+use parp_core::request::Voucher;
 use parp_net::host::Database;
 use parp_net::{Inbox, Multiaddr, Net, parse_peer};
 use tokio::sync::watch;
@@ -60,8 +60,10 @@ pub struct ChannelStatus {
     pub parties: Parties,
     /// What the chain last said of it.
     pub chain: State,
-    /// What was served, and the best voucher.
-    pub till: Till,
+    /// The price of all that was served, in wei.
+    pub served_wei: u128,
+    #[doc(hidden)]
+    pub voucher: Option<Voucher>,
     /// Whether the node has stopped serving it for good.
     pub released: bool,
 }
@@ -139,7 +141,8 @@ impl Node {
                 Some(ChannelStatus {
                     parties: channel.parties,
                     chain: channel.chain,
-                    till: channel.till,
+                    served_wei: channel.till.served,
+                    voucher: channel.till.best,
                     released: channel.released_at.is_some(),
                 })
             }),
@@ -152,7 +155,7 @@ impl Node {
     }
 
     /// Waits until the node cannot go on. A backend that fails is not such a case: the node refuses until it is back.
-    pub async fn failed(&mut self) -> Error {
+    pub async fn failure(&mut self) -> Error {
         loop {
             tokio::select! {
                 Some(ended) = self.vital.join_next() => return ended.unwrap_or_else(Error::from),

@@ -28,8 +28,9 @@ const MAX_CONNECTIONS: u32 = 1024;
 /// Messages that wait for a slow WebSocket before their senders wait too.
 const SOCKET_QUEUE: u32 = 64;
 
-/// Where the endpoint listens, and for whom.
+/// Where the endpoint listens, and for whom. Start from [`Default::default`].
 #[derive(Debug, Clone, Default)]
+#[non_exhaustive]
 pub struct EndpointConfig {
     /// The port on 127.0.0.1. Zero takes any that is free.
     pub port: u16,

@@ -88,7 +88,7 @@ impl Run {
             external_addresses: self.swarm.external_address,
             peers: self.swarm.peer,
             prices: self.terms.price_of.iter().fold(Prices::at_level(self.terms.price), with),
-            min_budget: self.terms.min_budget,
+            min_budget_wei: self.terms.min_budget,
             stake_multiple: self.terms.stake_multiple,
             poll_interval: self.poll_interval,
             ..self.node.config()?
@@ -118,7 +118,7 @@ async fn serve(
         let _ = writeln!(io::stdout(), "{LISTENING}{address}");
     }
     tokio::select! {
-        error = node.failed() => Err(error.into()),
+        error = node.failure() => Err(error.into()),
         never = page.serve() => match never {},
     }
 }

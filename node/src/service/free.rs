@@ -94,8 +94,8 @@ impl Free {
         self.context.ensure_fit()?;
         let entry = self.context.entry().filter(|entry| entry.is_active());
         let stake = entry.ok_or_else(|| Reason::Unavailable.because("the node is not staked, or is leaving"))?.stake;
-        if !(config.min_budget.max(1)..=MAX_BUDGET).contains(&budget) {
-            let (least, most) = (format_wei(config.min_budget.max(1)), format_wei(MAX_BUDGET));
+        if !(config.min_budget_wei.max(1)..=MAX_BUDGET).contains(&budget) {
+            let (least, most) = (format_wei(config.min_budget_wei.max(1)), format_wei(MAX_BUDGET));
             return Err(Reason::Rejected.because(format_args!("the budget must be between {least} and {most}")));
         }
         let room = stake.saturating_mul(config.stake_multiple.into()).saturating_sub(book.locked());

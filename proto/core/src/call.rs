@@ -249,6 +249,7 @@ impl Prices {
     }
 
     /// The price of a request.
+    #[doc(hidden)]
     pub fn of(&self, calls: &[Call]) -> u128 {
         calls.iter().map(|call| u128::from(self.0[usize::from(call.kind()) - 1])).sum()
     }

@@ -33,6 +33,7 @@ pub struct Parties {
 
 impl Parties {
     /// A wallet's channel number `salt` with `node`, and its session key. The wallet key alone finds both again.
+    #[doc(hidden)]
     pub fn derive(deployment: &Deployment, wallet: &Key, node: Address, salt: u64) -> (Self, Key) {
         let seed = [wallet.expose(), deployment.id(), node.into_word(), word(salt)];
         let key = Key::from_seed(&[b"PARP session key", &wire::joined(&seed)[..]].concat());
@@ -139,6 +140,7 @@ pub(crate) fn bits(slot: U256, offset: usize, width: usize) -> u128 {
 
 /// A node's signed, expiring consent to one channel at stated prices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
 pub struct Consent {
     /// Wei to lock.
     pub budget: u128,
@@ -175,13 +177,11 @@ impl Consent {
     }
 
     /// The form for a store.
-    #[doc(hidden)]
     pub fn encode(&self) -> Bytes {
         wire::encode(&self.to_wire())
     }
 
     /// Reads what [`Self::encode`] wrote.
-    #[doc(hidden)]
     pub fn decode(bytes: Bytes) -> Result<Self, WireError> {
         Self::from_wire(Some(wire::decode(bytes, crate::limits::MAX_GOSSIP_BYTES, FEW_FIELDS)?))
     }
@@ -208,6 +208,7 @@ impl Consent {
 
 /// A transaction to the channel module.
 #[derive(Debug, Clone, PartialEq, Eq)]
+#[doc(hidden)]
 pub enum Action {
     /// The wallet opens channels.
     Open(Vec<(Parties, Consent)>),

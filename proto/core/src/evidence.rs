@@ -79,7 +79,6 @@ enum Exhibit {
 
 impl Evidence {
     /// Accuses the node of another amount or block.
-    #[doc(hidden)]
     pub fn of_terms(exchange: &Exchange, offence: Offence) -> Self {
         Self::new(exchange, offence, Exhibit::Terms)
     }
@@ -88,7 +87,6 @@ impl Evidence {
     ///
     /// # Panics
     /// If the exchange has no call or no claim at `index`.
-    #[doc(hidden)]
     pub fn of_proof(exchange: &Exchange, offence: Offence, index: usize) -> Self {
         let proof = to_abi(&exchange.response.claims[index].proof);
         let header = exchange.header.raw().clone();
@@ -99,7 +97,6 @@ impl Evidence {
     ///
     /// # Panics
     /// If the exchange has no call or no claim at `index`.
-    #[doc(hidden)]
     pub fn of_list(exchange: &Exchange, index: usize, item: u32, true_proof: &[Node]) -> Self {
         let claim = &exchange.response.claims[index];
         let claimed = claim.items.get(item as usize);

@@ -5,7 +5,6 @@ use crate::request::Voucher;
 
 /// Why a client cannot pay for a request on a channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[doc(hidden)]
 pub enum CannotPay {
     /// The budget does not reach.
     #[error("the channel's budget is used up")]
@@ -17,7 +16,6 @@ pub enum CannotPay {
 
 /// The client's side.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[doc(hidden)]
 pub struct Tab {
     /// What the node has earned, as far as the client knows: answered requests, and lost ones that it may have served.
     spent: u128,

@@ -24,19 +24,24 @@ pub struct Network {
     #[serde(default)]
     pub peers: Vec<String>,
     /// The chain.
+    #[doc(hidden)]
     pub chain: Chain,
     /// The deployment.
+    #[doc(hidden)]
     pub contracts: Contracts,
     /// How peers may look for each other.
     #[serde(default)]
+    #[doc(hidden)]
     pub discovery: Discovery,
     /// Where trust in a head comes from.
+    #[doc(hidden)]
     pub heads: Heads,
 }
 
 /// Where the contracts are, and the delays that they were deployed with.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[doc(hidden)]
 pub struct Contracts {
     /// The fraud module. The addresses of the other two follow from it.
     #[serde(with = "text::address")]
@@ -50,6 +55,7 @@ pub struct Contracts {
 /// Ways to find peers that reach beyond the addresses given. All are off unless the file turns them on.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
+#[doc(hidden)]
 pub struct Discovery {
     /// Look on the local network.
     pub mdns: bool,
@@ -62,6 +68,7 @@ pub struct Discovery {
 /// Where trust in a head comes from.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
+#[doc(hidden)]
 pub enum Heads {
     /// The largest stakes sign heads.
     StakeQuorum(StakeQuorum),
@@ -72,6 +79,7 @@ pub enum Heads {
 /// The settings of heads by stake quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[doc(hidden)]
 pub struct StakeQuorum {
     /// A head that no quorum has signed for this long is not served. Members sign four times as often.
     pub max_age_secs: std::num::NonZeroU32,
@@ -86,6 +94,7 @@ pub struct StakeQuorum {
 /// A block that is trusted, and the committee at it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+#[doc(hidden)]
 pub struct Checkpoint {
     /// The block's number.
     pub number: u64,
@@ -100,7 +109,6 @@ pub struct Checkpoint {
 
 impl Checkpoint {
     /// The form for a store.
-    #[doc(hidden)]
     pub fn encode(&self) -> String {
         toml::to_string(self).expect("a checkpoint is a table of plain values")
     }
@@ -130,6 +138,7 @@ impl Network {
     }
 
     /// The deployment that signatures are bound to.
+    #[doc(hidden)]
     pub fn deployment(&self) -> Deployment {
         Deployment::new(self.chain.id, self.contracts.fraud_proofs)
     }

@@ -37,6 +37,7 @@ impl Entry {
 
 /// Every key that ever registered, oldest first.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[doc(hidden)]
 pub struct Registry {
     entries: Vec<Entry>,
     places: AddressMap<usize>,
@@ -44,6 +45,7 @@ pub struct Registry {
 
 /// Why the registry could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[doc(hidden)]
 pub enum Incomplete {
     /// Proofs of these slots would each bring a trie node that is missing.
     #[error("{} slots of the registry are not proven", .0.len())]

@@ -37,7 +37,6 @@ impl Node {
     }
 
     /// A copy that does not keep the message it came in alive.
-    #[doc(hidden)]
     pub fn detached(&self) -> Self {
         Self { hash: self.hash, rlp: Bytes::copy_from_slice(&self.rlp) }
     }

@@ -27,7 +27,7 @@ struct Customer {
 
 pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let mut world = World::staked(&recorder, options.nodes.unwrap_or(5).max(5), options.seed).await?;
-    world.nodes.iter_mut().for_each(|node| node.config.min_budget = SMALL_BUDGET);
+    world.nodes.iter_mut().for_each(|node| node.config.min_budget_wei = SMALL_BUDGET);
     world.start_nodes().await?;
 
     stale_close(&mut world).await.context("a stale close")?;
@@ -61,7 +61,7 @@ async fn dispute_by_a_stranger(world: &mut World) -> Result<()> {
     let mut customer = Customer::new(world).await?;
     let channels = world.nodes[customer.node].get()?.status().channels;
     let voucher =
-        channels.iter().find(|channel| channel.parties == customer.parties).and_then(|channel| channel.till.best);
+        channels.iter().find(|channel| channel.parties == customer.parties).and_then(|channel| channel.voucher);
     world.nodes[customer.node].crash();
     customer.cheat(world).await?;
     let first_deadline = world.channel(customer.id).await?.deadline;

@@ -2,15 +2,12 @@
 //!
 //! A [`Follower`] starts from a trusted checkpoint, and takes [`Update`]s from anyone. Each committee names the next.
 
-#[doc(hidden)]
 pub mod api;
 mod committee;
 mod follower;
-#[doc(hidden)]
 pub mod merkle;
 mod messages;
 mod spec;
-#[doc(hidden)]
 pub mod synthetic;
 
 pub use self::committee::COMMITTEE_SIZE;

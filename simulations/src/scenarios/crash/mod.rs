@@ -217,7 +217,7 @@ impl Stage {
             self.world.nodes[index].crash();
         }
         let configure = |liar: &mut SimNode| {
-            (liar.config.prices, liar.config.min_budget) = (Prices::at_level(PRICE as u64 / 2), BUDGET);
+            (liar.config.prices, liar.config.min_budget_wei) = (Prices::at_level(PRICE as u64 / 2), BUDGET);
             liar.config.poll_interval = POLL_INTERVAL;
             liar.liar.tell(Lie::TEMPTING);
         };

@@ -49,7 +49,7 @@ impl Stage {
     }
 
     fn served(&self) -> Result<u128> {
-        Ok(self.world.nodes[0].get()?.status().channels.first().context("no channel")?.till.served)
+        Ok(self.world.nodes[0].get()?.status().channels.first().context("no channel")?.served_wei)
     }
 
     async fn refuses(&self, words: &str) -> Result<()> {
