@@ -112,9 +112,7 @@ impl Prover {
 
     /// One claim for each call. They are yet to be checked.
     pub async fn claims(&self, header: &Header, calls: &[Call]) -> Result<Vec<Claim>, Refusal> {
-        if calls.iter().filter(|call| matches!(call, Call::Touched(_))).count() > MAX_HINTS {
-            return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints")));
-        }
+        within_limits(calls)?;
         let (state, hints, transactions, receipts) = tokio::try_join!(
             self.state(header, calls),
             try_join_all(calls.iter().map(|call| self.touched(header, call))),
@@ -144,20 +142,13 @@ impl Prover {
                 Call::Locate(hash) => {
                     Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
                 }
-                Call::Send(_) => Ok(Claim::default()),
+                Call::Send(transaction) => match self.backend.send(transaction).await {
+                    Err(BackendError::Refused { message, .. }) if !message.is_empty() => Ok(Claim::of_value(message)),
+                    outcome => Ok(outcome.map(|()| Claim::default())?),
+                },
             }
         };
-        let mut claims = try_join_all(calls.iter().zip(hints).map(claim)).await?;
-
-        // Last, so that a failed read sends nothing, and one by one, so that a sender's nonces stay in order.
-        for (call, claim) in calls.iter().zip(&mut claims) {
-            let Call::Send(transaction) = call else { continue };
-            match self.backend.send(transaction).await {
-                Err(BackendError::Refused { message, .. }) if !message.is_empty() => claim.value = message.into(),
-                outcome => outcome?,
-            }
-        }
-        Ok(claims)
+        try_join_all(calls.iter().zip(hints).map(claim)).await
     }
 
     /// The nodes for all the calls about state, and the code that they ask for.
@@ -281,6 +272,17 @@ impl Prover {
     }
 }
 
+fn within_limits(calls: &[Call]) -> Result<(), Refusal> {
+    if calls.iter().filter(|call| matches!(call, Call::Touched(_))).count() > MAX_HINTS {
+        return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints")));
+    }
+    // Another call could get the request refused, and so unpaid, after the transaction has gone out.
+    if calls.len() > 1 && calls.iter().any(|call| matches!(call, Call::Send(_))) {
+        return Err(Reason::Rejected.because("a request that sends a transaction may ask nothing else"));
+    }
+    Ok(())
+}
+
 /// The accounts that the calls are about, each once and with all its slots.
 fn targets(calls: &[Call]) -> Vec<Target> {
     let mut accounts = BTreeMap::<Address, Vec<B256>>::new();
@@ -340,6 +342,17 @@ mod tests {
             targets(&calls),
             [Target { account: a, slots: vec![slot(1), slot(2)] }, Target { account: b, slots: vec![] }]
         );
+    }
+
+    #[test]
+    fn a_request_has_few_hints_and_a_transaction_goes_alone() {
+        let refusal = |calls: &[Call]| within_limits(calls).err().map(|refusal| refusal.reason);
+        let (send, hint) = (|| Call::Send(Bytes::new()), Call::Touched(Bytes::new()));
+        assert_eq!(refusal(&vec![hint.clone(); MAX_HINTS]), None);
+        assert_eq!(refusal(&vec![hint; MAX_HINTS + 1]), Some(Reason::TooLarge));
+        assert_eq!(refusal(&[send()]), None);
+        assert_eq!(refusal(&[send(), send()]), Some(Reason::Rejected));
+        assert_eq!(refusal(&[Call::Receipts, send()]), Some(Reason::Rejected));
     }
 
     #[test]

@@ -5,11 +5,13 @@ use anyhow::{Context, Result};
 use parp_core::call::{Call, Prices};
 use parp_core::channel::Parties;
 use parp_core::key::Key;
+use parp_core::network::Heads;
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::request::Request;
 use parp_core::response::Response;
 use parp_core::units::GWEI;
-use parp_node::Backend;
+use parp_node::{Backend, BeaconApi};
+use parp_sim::beacon::MockBeacon;
 use parp_sim::world::{SimClient, World, until, until_true};
 use serde_json::json;
 
@@ -90,6 +92,25 @@ async fn a_backend_that_stalls_without_a_word_is_ridden_out() -> Result<()> {
     stage.refuses("5 blocks behind").await?;
     stage.proxy.set(None);
     stage.serves().await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backend_that_falls_behind_the_beacon_chain_is_ridden_out() -> Result<()> {
+    let mut world = world(1).await?;
+    let chain = world.testbed.backend.clone();
+    let (proxy, beacon) = tokio::try_join!(Proxy::new(&chain), MockBeacon::start(chain.clone(), 0))?;
+    let (api, config) = (BeaconApi::new(&beacon.url)?, &mut world.nodes[0].config);
+    config.network.heads = Heads::Beacon(api.settings(config.network.chain.id).await?);
+    (config.backend, config.beacon) = (Backend::new(&proxy.url())?, Some(api));
+    world.start_nodes().await?;
+    let node = world.nodes[0].get()?;
+    until_true("the node serves", || node.status().serving).await?;
+
+    proxy.set(Some(Fault::StalledAt(chain.head().await?.number)));
+    world.command("evm_mine", json!([])).await?;
+    until_true("the node stops serving", || !node.status().serving).await?;
+    proxy.set(None);
+    until_true("the node serves again", || node.status().serving).await
 }
 
 #[tokio::test(flavor = "multi_thread")]

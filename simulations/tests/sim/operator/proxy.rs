@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Fault {
     Syncing,
-    /// Its head stays at this block, and it reports no sync.
+    /// It knows no block after this one, and reports no sync.
     StalledAt(u64),
     OtherChain,
     /// It proves only this many blocks behind its head.
@@ -68,6 +68,12 @@ impl Bent {
                 return reply(Ok(json!({ "currentBlock": "0x1", "highestBlock": "0x100" })));
             }
             (Some(Fault::OtherChain), "eth_chainId") => return reply(Ok("0x5")),
+            (Some(Fault::StalledAt(number)), "eth_getBlockByHash") => {
+                let hash: B256 = serde_json::from_value(params[0].clone()).unwrap_or_default();
+                if self.chain.header(hash).await.is_ok_and(|asked| asked.number > number) {
+                    return reply(Ok(Value::Null));
+                }
+            }
             (Some(Fault::StalledAt(number)), _) => {
                 let tags = params.as_array_mut().into_iter().flatten().filter(|param| *param == "latest");
                 tags.for_each(|tag| *tag = json!(U64::from(number)));
