@@ -5,11 +5,12 @@
 
 pub(crate) mod store;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use alloy_primitives::B256;
 use alloy_primitives::map::{B256Map, B256Set};
 use parking_lot::Mutex;
+use parp_core::call::Prices;
 use parp_core::channel::{Consent, Parties, State, Status};
 use parp_core::ledger::Till;
 use parp_core::refusal::{Reason, Refusal};
@@ -21,6 +22,11 @@ use tokio::time::timeout;
 /// Handshakes keep no state, so their limit on locked budgets does not bound the rows.
 const MAX_CHANNELS: usize = 100_000;
 const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Half of what the node serves at once, and more than a client sends.
+const MAX_UNDER_WAY: u32 = 128;
+/// Work that ends in a refund is free, so a channel may cause 100 account reads' worth a second, and 4,096 at once.
+const WASTE_PER_READ: Duration = Duration::from_millis(10);
+const MAX_WASTE: Duration = WASTE_PER_READ.saturating_mul(4_096);
 
 /// One channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,12 +42,14 @@ pub(crate) struct Channel {
     /// A block by which it was Closed, as it has been ever since.
     closed_by: Option<u64>,
     under_way: u32,
+    /// When the work that was refunded is forgiven.
+    wasted_until: Option<Instant>,
 }
 
 impl Channel {
     pub(crate) fn new(parties: Parties, consent: Option<Consent>, chain: State) -> Self {
         let till = Till { served: chain.paid, best: None };
-        Self { parties, consent, till, released_at: None, chain, closed_by: None, under_way: 0 }
+        Self { parties, consent, till, released_at: None, chain, closed_by: None, under_way: 0, wasted_until: None }
     }
 
     pub(crate) fn is_unsettled(&self) -> bool {
@@ -97,6 +105,7 @@ pub(crate) struct Payment<'a> {
     book: &'a Book,
     channel: B256,
     refund: u128,
+    waste: Duration,
     unsaved: Unsaved,
 }
 
@@ -104,7 +113,7 @@ impl Payment<'_> {
     /// Keeps the price, once the voucher is on disk.
     pub(crate) async fn keep(mut self) -> Result<(), Refusal> {
         self.book.saved(self.unsaved).await?;
-        self.refund = 0;
+        (self.refund, self.waste) = (0, Duration::ZERO);
         Ok(())
     }
 }
@@ -115,6 +124,9 @@ impl Drop for Payment<'_> {
         let Some(channel) = pages.channels.get_mut(&self.channel) else { return };
         channel.under_way = channel.under_way.saturating_sub(1);
         channel.till.refund(self.refund);
+        if !self.waste.is_zero() {
+            channel.wasted_until = channel.wasted_until.max(Some(Instant::now())).map(|until| until + self.waste);
+        }
         if channel.released_at.is_some() {
             self.book.request_ended.notify_waiters();
         }
@@ -224,6 +236,12 @@ impl Book {
         if voucher.amount.max(channel.till.amount()) > channel.chain.budget {
             return Err(Reason::Rejected.because("the amount is above the budget"));
         }
+        if channel.under_way >= MAX_UNDER_WAY {
+            return Err(Reason::Overloaded.because("the channel has too many requests under way"));
+        }
+        if channel.wasted_until.is_some_and(|until| until > Instant::now() + MAX_WASTE) {
+            return Err(Reason::Overloaded.because("too many of the channel's requests have failed"));
+        }
         if !channel.till.admit(voucher, price) {
             return Err(Refusal { standing: channel.till.standing().map(Box::new), ..Reason::Underpaid.into() });
         }
@@ -232,6 +250,7 @@ impl Book {
             book: self,
             channel: voucher.channel,
             refund: price,
+            waste: WASTE_PER_READ * Prices::at_level(1).of(request.calls()) as u32,
             unsaved: self.note(&mut pages, voucher.channel),
         })
     }

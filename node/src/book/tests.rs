@@ -89,6 +89,22 @@ async fn a_payment_is_not_kept_before_it_is_written() {
 }
 
 #[tokio::test]
+async fn one_channel_neither_fills_the_node_nor_makes_it_work_for_nothing() {
+    let fixture = Fixture::new();
+    let book = fixture.reloaded().await;
+    let _ = book.bind(fixture.parties, fixture.consent(0), OPEN).unwrap();
+    let (id, calls) = (fixture.parties.id(), vec![Call::Receipts; 256]);
+    let heavy = Request::sign(&fixture.deployment, &fixture.session_key, id, 0, B256::ZERO, calls);
+
+    let under_way: Vec<_> = (0..1_000).map_while(|_| book.admit(&heavy).ok()).collect();
+    assert_eq!((under_way.len(), fixture.refusal(&book, 0).reason), (128, Reason::Overloaded));
+    writing(&book, futures::future::try_join_all(under_way.into_iter().map(Payment::keep))).await.unwrap();
+
+    let refunded = (0..1_000).take_while(|_| book.admit(&heavy).is_ok()).count();
+    assert_eq!((refunded, fixture.refusal(&book, 0).reason), (2, Reason::Overloaded));
+}
+
+#[tokio::test]
 async fn a_voucher_above_the_budget_is_never_kept() {
     let fixture = Fixture::new();
     let book = fixture.bound().await;

@@ -1,6 +1,7 @@
 //! Answers peers. Each queue has its own limits, so that strangers cannot crowd out those who pay.
 
 mod free;
+mod outbox;
 mod paid;
 mod relay;
 mod witness;
@@ -53,8 +54,11 @@ where
         tokio::select! {
             Some(_) = under_way.join_next() => {}
             Some(Inbound { peer, request, reply }) = queue.recv(), if under_way.len() < at_once => {
-                let answer = answer(peer, request);
-                under_way.spawn(async move { _ = answer.await.map(|bytes| reply.send(bytes)) });
+                // A full queue empties sooner without the requests that have timed out in it.
+                if !reply.is_closed() {
+                    let answer = answer(peer, request);
+                    under_way.spawn(async move { _ = answer.await.map(|bytes| reply.send(bytes)) });
+                }
             }
             else => return,
         }

@@ -16,6 +16,7 @@ use parp_core::verdict;
 use parp_net::PeerId;
 use tokio::time::{Instant, timeout};
 
+use super::outbox::Outbox;
 use crate::Prover;
 use crate::context::Context;
 
@@ -28,11 +29,12 @@ const INLINE_NODES: usize = 512;
 pub(super) struct Paid {
     context: Arc<Context>,
     prover: Prover,
+    outbox: Outbox,
 }
 
 impl Paid {
     pub(super) fn new(context: Arc<Context>, prover: Prover) -> Self {
-        Self { context, prover }
+        Self { context, prover, outbox: Outbox::default() }
     }
 
     /// The reply, or none for a peer that has lost its connection for this request.
@@ -66,18 +68,27 @@ impl Paid {
         let deadline = Instant::now() + DEADLINE;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
         let payment = self.context.book.admit(&request)?;
-        self.context.net.favour(peer);
         let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
             .await
             .map_err(too_slow)??;
 
-        let nodes: usize = claims.iter().map(|claim| claim.proof.len()).sum();
-        let large = size(&claims)? > INLINE_BYTES || nodes > INLINE_NODES;
+        let (bytes, nodes) = (size(&claims)?, || claims.iter().flat_map(|claim| &claim.proof));
+        let room = if bytes > INLINE_BYTES || nodes().count() > INLINE_NODES {
+            let room = self
+                .outbox
+                .reserve(request.voucher().channel, bytes + nodes().map(|node| node.rlp().len()).sum::<usize>());
+            Some(room.ok_or_else(|| Reason::Overloaded.because("too many large responses are on their way"))?)
+        } else {
+            None
+        };
         let context = self.context.clone();
         let seal = move || seal(context.deployment(), &context.config.key, &header, &request, claims);
-        let response =
-            if large { tokio::task::spawn_blocking(seal).await.map_err(|_| Reason::Unavailable)? } else { seal() }?;
+        let response = match room {
+            Some(room) => room.hold(tokio::task::spawn_blocking(seal).await.map_err(|_| Reason::Unavailable)??),
+            None => seal()?,
+        };
         payment.keep().await?;
+        self.context.net.favour(peer);
         Ok(response)
     }
 }

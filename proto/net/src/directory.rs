@@ -110,6 +110,7 @@ impl Directory {
             self.expect_committee(&committee);
         }
         self.registry.send_replace(Some(registry));
+        self.signers.lock().rates.retain(|node, _| self.is_staked(*node));
         self.adverts.send_modify(|adverts| adverts.retain(|node, _| self.is_staked(*node)));
     }
 
@@ -235,8 +236,9 @@ impl Directory {
     }
 
     fn within_rate(&self, signer: Address) -> bool {
+        let has_left = self.registry().is_some() && !self.is_staked(signer);
         let (mut signers, now) = (self.signers.lock(), Instant::now());
-        let rate = if signers.members.contains(&signer) { MEMBER_RATE } else { OTHER_SIGNER_RATE };
+        let rate = if signers.members.contains(&signer) && !has_left { MEMBER_RATE } else { OTHER_SIGNER_RATE };
         signers.rates.entry(signer).or_insert_with(|| Bucket::full(rate, now)).take(1, now)
     }
 }

@@ -22,6 +22,10 @@ use crate::rate::{Bucket, Rate};
 const PEER_RATE: Rate = Rate { per_second: 100, burst: 1_000 };
 const PREFIX_RATE: Rate = Rate { per_second: 200, burst: 3_000 };
 const STRANGERS_RATE: Rate = Rate { per_second: 2_000, burst: 10_000 };
+/// One payment favours a new identity with a full bucket, so the favoured have a limit for each prefix too.
+const FAVOURED_PREFIX_RATE: Rate = Rate { per_second: 400, burst: 6_000 };
+/// Gossip that is not new, from a peer that is not cut off for it. Each message costs a signature check.
+const USELESS_GOSSIP_RATE: Rate = Rate { per_second: 100, burst: 1_000 };
 /// A new identity is free, so the handshake that it needs is charged to its prefix.
 const CONNECTION_COST: u32 = 20;
 const CONNECTIONS_PER_PREFIX: usize = 64;
@@ -40,7 +44,15 @@ enum Denied {
 struct Guest {
     prefix: Option<IpAddr>,
     bucket: Bucket,
+    gossip: Bucket,
     favoured: bool,
+}
+
+impl Guest {
+    fn new(address: &Multiaddr, now: Instant) -> Self {
+        let (bucket, gossip) = (Bucket::full(PEER_RATE, now), Bucket::full(USELESS_GOSSIP_RATE, now));
+        Self { prefix: prefix(address), bucket, gossip, favoured: false }
+    }
 }
 
 /// It is shared, since requests are charged by the tasks of their streams.
@@ -62,6 +74,7 @@ pub(crate) struct Tolls {
     inbound: HashMap<ConnectionId, IpAddr>,
     inbound_by_prefix: HashMap<IpAddr, usize>,
     prefixes: LruCache<IpAddr, Bucket>,
+    favoured_prefixes: LruCache<IpAddr, Bucket>,
     strangers: Bucket,
     banned: LruCache<PeerId, Instant>,
 }
@@ -73,18 +86,35 @@ impl Tolls {
             inbound: HashMap::new(),
             inbound_by_prefix: HashMap::new(),
             prefixes: LruCache::sparse(REMEMBERED),
+            favoured_prefixes: LruCache::sparse(REMEMBERED),
             strangers: Bucket::full(STRANGERS_RATE, Instant::now()),
             banned: LruCache::sparse(REMEMBERED),
         }
     }
 
-    /// Charges a connected peer. One that pays or is staked answers to its own limit only,
-    /// so that a flood of strangers cannot starve it.
+    /// Charges a connected peer. One that pays or is staked shares no limit with strangers,
+    /// so that a flood of them cannot starve it.
     pub(crate) fn allows(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
         let Some(&Guest { prefix, favoured, .. }) = self.guests.get(&peer) else { return false };
-        self.has_patience(peer, cost, now)
-            && (favoured
-                || prefix.is_none_or(|prefix| self.charge_prefix(prefix, cost, now)) && self.strangers.take(cost, now))
+        if !self.has_patience(peer, cost, now) {
+            false
+        } else if favoured {
+            let full = || Bucket::full(FAVOURED_PREFIX_RATE, now);
+            prefix.is_none_or(|prefix| self.favoured_prefixes.get_or_insert_mut(prefix, full).take(cost, now))
+        } else {
+            prefix.is_none_or(|prefix| self.charge_prefix(prefix, cost, now)) && self.strangers.take(cost, now)
+        }
+    }
+
+    /// Whether a gossip message is worth its check. It is charged until [`Self::gossip_was_new`].
+    pub(crate) fn allows_gossip(&mut self, peer: PeerId, now: Instant) -> bool {
+        self.guests.get_mut(&peer).is_none_or(|guest| guest.gossip.take(1, now))
+    }
+
+    pub(crate) fn gossip_was_new(&mut self, peer: PeerId) {
+        if let Some(guest) = self.guests.get_mut(&peer) {
+            guest.gossip.give_back(1);
+        }
     }
 
     /// Charges the peer's own limit alone.
@@ -189,11 +219,8 @@ impl NetworkBehaviour for Gate {
         let mut tolls = self.lock();
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                tolls.guests.entry(opened.peer_id).or_insert_with(|| Guest {
-                    prefix: prefix(opened.endpoint.get_remote_address()),
-                    bucket: Bucket::full(PEER_RATE, Instant::now()),
-                    favoured: false,
-                });
+                let guest = || Guest::new(opened.endpoint.get_remote_address(), Instant::now());
+                tolls.guests.entry(opened.peer_id).or_insert_with(guest);
             }
             FromSwarm::ConnectionClosed(closed) => {
                 tolls.forget(closed.connection_id);
@@ -225,10 +252,7 @@ mod tests {
 
     fn guest(gate: &mut Tolls, ip: &str, now: Instant) -> PeerId {
         let peer = PeerId::random();
-        gate.guests.insert(
-            peer,
-            Guest { prefix: prefix(&address(ip)), bucket: Bucket::full(PEER_RATE, now), favoured: false },
-        );
+        gate.guests.insert(peer, Guest::new(&address(ip), now));
         peer
     }
 
@@ -260,7 +284,7 @@ mod tests {
     }
 
     #[test]
-    fn strangers_meet_three_limits_and_a_favoured_peer_only_its_own() {
+    fn strangers_meet_three_limits_and_a_favoured_peer_shares_none_of_them() {
         let (mut gate, now) = (Tolls::new(), Instant::now());
         let drain = |gate: &mut Tolls, ip: &str| {
             let peer = guest(gate, ip, now);
@@ -274,5 +298,28 @@ mod tests {
         let customer = guest(&mut gate, "192.0.2.3", now);
         gate.set_favoured(customer, true);
         assert!(gate.allows(customer, PEER_RATE.burst, now) && !gate.allows(customer, 1, now));
+    }
+
+    #[test]
+    fn new_identities_do_not_lift_the_limit_of_the_favoured() {
+        let (mut gate, now) = (Tolls::new(), Instant::now());
+        let mut is_served = |ip| {
+            let peer = guest(&mut gate, ip, now);
+            gate.set_favoured(peer, true);
+            gate.allows(peer, PEER_RATE.burst, now)
+        };
+        assert_eq!((0..100).filter(|_| is_served("192.0.2.1")).count(), 6);
+        assert!(is_served("198.51.100.1"));
+    }
+
+    #[test]
+    fn only_gossip_that_is_not_new_runs_out() {
+        let (mut gate, now) = (Tolls::new(), Instant::now());
+        let peer = guest(&mut gate, "192.0.2.1", now);
+        for _ in 0..10_000 {
+            assert!(gate.allows_gossip(peer, now));
+            gate.gossip_was_new(peer);
+        }
+        assert_eq!((0..10_000).filter(|_| gate.allows_gossip(peer, now)).count() as u32, USELESS_GOSSIP_RATE.burst);
     }
 }

@@ -32,6 +32,11 @@ impl Bucket {
         }
         enough
     }
+
+    /// Returns tokens that were taken for something that proved useful.
+    pub(crate) fn give_back(&mut self, cost: u32) {
+        self.tokens += f64::from(cost);
+    }
 }
 
 #[cfg(test)]

@@ -280,24 +280,40 @@ impl Driver {
         }
     }
 
-    /// Queues a message for the validator. Strangers get only half of the queue.
+    /// Queues a message for the validator. Peers with no stake get only half of the queue.
     fn check(&mut self, message: Unchecked) {
-        let favoured = self.swarm.behaviour().gate.lock().is_favoured(message.source);
-        let reserved = if favoured { 0 } else { UNCHECKED_QUEUE / 2 };
-        if self.unchecked.capacity() > reserved {
+        let reserved = if self.is_staked(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
+        let gate = &self.swarm.behaviour().gate;
+        if self.unchecked.capacity() > reserved && gate.lock().allows_gossip(message.source, Instant::now()) {
             let _ = self.unchecked.try_send(message);
         } else {
             self.on_checked(message.source, message.id, Some(Admission::Stale));
         }
     }
 
+    fn is_staked(&self, peer: PeerId) -> bool {
+        self.presence
+            .borrow()
+            .connected
+            .get(&peer)
+            .copied()
+            .flatten()
+            .is_some_and(|node| self.directory.is_staked(node))
+    }
+
     fn on_checked(&mut self, source: PeerId, id: Option<MessageId>, admission: Option<Admission>) {
         let forwards = self.forwards_gossip();
         let Behaviour { gate, gossip, .. } = self.swarm.behaviour_mut();
+        if admission == Some(Admission::New) {
+            gate.lock().gossip_was_new(source);
+        }
+        // A peer is not cut off for what it may have had good reason to forward: it can know of signers that we do not.
+        let is_excused = gate.lock().is_favoured(source)
+            || admission == Some(Admission::Unstaked) && self.directory.registry().is_none();
         let acceptance = match admission {
             Some(Admission::New) if forwards => MessageAcceptance::Accept,
             Some(Admission::New) => MessageAcceptance::Ignore,
-            Some(Admission::Stale) if gate.lock().is_favoured(source) => MessageAcceptance::Ignore,
+            Some(_) if is_excused => MessageAcceptance::Ignore,
             Some(_) if gate.lock().has_patience(source, USELESS_MESSAGE_COST, Instant::now()) => {
                 MessageAcceptance::Ignore
             }
@@ -321,10 +337,7 @@ impl Driver {
     fn hang_up_on_the_idle(&mut self) {
         self.spares.end_the_old();
         let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().collect();
-        let presence = self.presence.borrow();
-        let is_staked =
-            |peer| presence.connected.get(&peer).copied().flatten().is_some_and(|node| self.directory.is_staked(node));
-        for peer in self.dialled.idle(&mesh, is_staked, Instant::now()) {
+        for peer in self.dialled.idle(&mesh, |peer| self.is_staked(peer), Instant::now()) {
             let _ = self.swarm.disconnect_peer_id(peer);
         }
     }

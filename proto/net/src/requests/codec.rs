@@ -14,6 +14,7 @@ const LARGE_REQUESTS_BYTES: usize = 32 << 20;
 const REQUESTS_PER_CONNECTION: usize = 2;
 /// What is set aside for a reply on the word of its prefix.
 const SMALL_REPLY_BYTES: usize = 256 << 10;
+const COPIED_BYTES: usize = 16 << 10;
 
 /// The memory that large requests may take: that of all connections, and then that of one.
 #[derive(Debug, Clone)]
@@ -95,8 +96,10 @@ async fn read_more(io: &mut (impl AsyncRead + Unpin), message: &mut Vec<u8>, cou
 
 pub(super) async fn write(io: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
     let length = u32::try_from(message.len()).map_err(io::Error::other)?;
-    // One write, so that a small message is one packet.
-    io.write_all(&[&length.to_be_bytes(), message].concat()).await?;
+    // One write, so that a small message is one packet. A large one is not copied.
+    let (first, rest) = message.split_at(message.len().min(COPIED_BYTES));
+    io.write_all(&[&length.to_be_bytes(), first].concat()).await?;
+    io.write_all(rest).await?;
     io.flush().await
 }
 
