@@ -35,7 +35,9 @@ const MAX_PERCENTILES: usize = 100;
 impl Eth {
     pub(super) async fn gas_price(&self) -> Result<U128, RpcError> {
         let head = self.reader.latest().await?;
-        Ok(U128::from(next_base_fee(&head) + self.suggested_tip(&head).await?))
+        let price = next_base_fee(&head) + self.suggested_tip(&head).await?;
+        // Wallets estimate gas at this price, and that runs under the head's base fee.
+        Ok(U128::from(price.max(head.base_fee_per_gas.unwrap_or_default().into())))
     }
 
     pub(super) async fn priority_fee(&self) -> Result<U128, RpcError> {

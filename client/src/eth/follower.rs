@@ -1,10 +1,11 @@
 //! One reader's place in the chain, behind a filter or a subscription: it misses and repeats nothing.
 
 use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use alloy_eips::BlockNumberOrTag;
 use alloy_rpc_types_eth::{Filter, Log};
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use parp_core::header::Header;
 
 use super::logs::{self, MAX_LOG_BYTES, MAX_LOGS, PARALLEL_BLOCKS};
@@ -15,6 +16,8 @@ use crate::reader::ReadError;
 const MAX_REORG: usize = 64;
 /// New blocks in one step. The rest come with the next.
 const MAX_STEP: u64 = 256;
+/// A step ends after this long, since a wallet that gives up on a poll would have it all bought again.
+const STEP_TIME: Duration = Duration::from_secs(3);
 /// Logs that are kept to be shown again as removed, since nodes may forget a block that was reorganised away.
 const MAX_KEPT_BYTES: usize = 64 << 10;
 
@@ -105,18 +108,26 @@ impl Follower {
         Err(RpcError::LostTrack)
     }
 
-    /// Reads the logs of as many of these blocks as one result has room for.
+    /// Reads the logs of as many of these blocks as one result has room and time for. Only the first must succeed.
     async fn pass(&self, eth: &Eth, headers: Vec<Header>) -> Result<Vec<Passed>, ReadError> {
         let read = |header| async move { self.logs(eth, &header).await.map(|logs| (header, logs)) };
         let mut blocks = stream::iter(headers).map(read).buffered(PARALLEL_BLOCKS);
         let (mut passed, mut count, mut bytes) = (Vec::new(), 0, 0);
-        while let Some((header, logs)) = blocks.try_next().await? {
+        let began = Instant::now();
+        while let Some(block) = blocks.next().await {
+            let (header, logs) = match block {
+                Err(_) if !passed.is_empty() => break,
+                block => block?,
+            };
             count += logs.len();
             bytes += logs::weight(&logs);
             if !passed.is_empty() && (count > MAX_LOGS || bytes > MAX_LOG_BYTES) {
                 break;
             }
             passed.push(Passed { header, logs: Some(logs) });
+            if began.elapsed() > STEP_TIME {
+                break;
+            }
         }
         Ok(passed)
     }

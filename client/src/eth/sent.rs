@@ -10,6 +10,7 @@ use alloy_primitives::{Address, B256, Bytes};
 use parp_core::call::Call;
 use parp_core::header::Header;
 use parp_core::limits::MAX_REQUEST_BYTES;
+use parp_core::text::says_already_known;
 use parp_core::verdict::{Answer, Verified};
 
 use super::error::at_most;
@@ -99,7 +100,7 @@ impl Eth {
 
     /// Whether a refusal comes from the transaction itself being in the pool, or in a block.
     async fn has_arrived(&self, head: &Header, hash: B256, refusal: &str) -> bool {
-        refusal.to_lowercase().contains("already") || self.find(head, hash).await.is_ok_and(|found| found.is_some())
+        says_already_known(refusal) || self.find(head, hash).await.is_ok_and(|found| found.is_some())
     }
 }
 

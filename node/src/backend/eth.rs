@@ -182,7 +182,16 @@ impl Backend {
         if execution.gas > 0 {
             call["gas"] = json!(U64::from(execution.gas.min(header.gas_limit)));
         }
-        Ok(self.request::<Created>("eth_createAccessList", json!([call, at(header)])).await?.access_list)
+        let create = |params| self.request::<Created>("eth_createAccessList", params);
+        let created = match create(json!([call, at(header)])).await {
+            // geth fills in a gas price, which few senders can pay for all the gas that a call may use.
+            Err(error) if error.says(&["insufficient funds"]) => {
+                let rich = json!({ execution.from.to_string(): { "balance": U128::MAX } });
+                create(json!([call, at(header), rich])).await
+            }
+            created => created,
+        };
+        Ok(created?.access_list)
     }
 
     pub(crate) async fn locate(&self, hash: B256) -> Result<Option<Location>, BackendError> {

@@ -43,3 +43,7 @@ pub const MAX_DETAIL_CHARS: usize = 400;
 pub const MAX_EVIDENCE_PROOF_BYTES: usize = 110_000;
 /// The nodes of the one proof in evidence: two walks of 65 at most. The fraud module has the same limit.
 pub const MAX_EVIDENCE_PROOF_NODES: usize = 130;
+
+/// The most gas that one payee can add to a transaction beyond its simulation. A contract can tell the two
+/// apart, and then burn its allowance of 50,000 and make the payer store what it is owed.
+pub const HOSTILE_PAYEE_GAS: u64 = 80_000;

@@ -21,6 +21,13 @@ pub fn printable(text: &str) -> String {
     text.chars().take(MAX_DETAIL_CHARS).map(|c| if hidden(c) { ' ' } else { c }).collect()
 }
 
+/// Whether an execution client's refusal of a transaction means that it has that very one. They share no error codes.
+pub fn says_already_known(refusal: &str) -> bool {
+    let words = refusal.to_lowercase();
+    ["already known", "alreadyknown", "already imported"].iter().any(|phrase| words.contains(phrase))
+        || words.starts_with("known transaction")
+}
+
 /// Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark, with any line ends.
 pub fn decode(bytes: &[u8]) -> Result<String, TextError> {
     decode_verbatim(bytes).map(|text| text.replace('\u{a0}', " "))
@@ -145,6 +152,14 @@ lenient! {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_duplicate_is_already_known() {
+        let known = ["already known", "AlreadyKnown", "transaction already imported", "Known transaction"];
+        assert!(known.into_iter().all(says_already_known));
+        let others = ["address already reserved", "nonce has already been used", "unknown transaction type"];
+        assert!(!others.into_iter().any(says_already_known));
+    }
 
     #[test]
     fn every_way_to_save_a_file_reads_the_same() {

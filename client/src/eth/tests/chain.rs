@@ -136,11 +136,14 @@ async fn the_history_contract_saves_the_walk() {
 async fn fees_come_from_the_blocks() {
     let world = World::new(&[]);
     assert_eq!(world.get("eth_maxPriorityFeePerGas", json!([])).await, hex(1_000_000_000));
+    let next = BASE_FEE * 7 / 8;
+    assert_eq!(world.get("eth_gasPrice", json!([])).await, hex(next + 1_000_000_000));
     world.mine(&[40, 10, 30, 20].map(|tip| (transaction(0, tip), Vec::new())));
     world.mine(&[]);
 
-    let next = BASE_FEE * 7 / 8;
-    assert_eq!(world.get("eth_gasPrice", json!([])).await, hex(next + 20));
+    assert_eq!(world.get("eth_maxPriorityFeePerGas", json!([])).await, hex(20));
+    // A call at `next + 20` would be refused.
+    assert_eq!(world.get("eth_gasPrice", json!([])).await, hex(BASE_FEE));
     assert_eq!(world.get("eth_blobBaseFee", json!([])).await, "0x1");
     let history = world.get("eth_feeHistory", json!([2, "latest", [0, 50, 51, 100]])).await;
     assert_eq!(history["oldestBlock"], "0x1");

@@ -96,12 +96,13 @@ async fn a_failed_poll_loses_nothing_and_a_long_gap_comes_in_steps() {
     let id = world.get("eth_newFilter", json!([{ "address": WATCHED }])).await;
     let good = emit(&world, 1);
     world.prune(&emit(&world, 2));
+    assert_eq!(poll(&world, &id).await, [1]);
     world.refuses("eth_getFilterChanges", json!([id]), -32000, "block 2 exists").await;
 
     world.set_head(&good);
     world.mine_empty(300);
     emit(&world, 3);
-    assert_eq!([poll(&world, &id).await, poll(&world, &id).await], [[1], [3]]);
+    assert_eq!([poll(&world, &id).await, poll(&world, &id).await], [vec![], vec![3]]);
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use alloy_primitives::map::AddressMap;
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use alloy_trie::EMPTY_ROOT_HASH;
 use anyhow::Result;
@@ -81,4 +82,34 @@ async fn reads_the_same_through(empty_trie: Value) -> Result<()> {
 async fn no_spelling_of_a_proof_and_no_unfinished_index_changes_an_answer() -> Result<()> {
     reads_the_same_through(json!([])).await?;
     reads_the_same_through(json!(["0x80"])).await
+}
+
+/// As geth does, it lists what a call touches only for a sender who could pay for all of its gas.
+async fn like_geth(anvil: Arc<Backend>, method: &'static str, params: Value) -> Reply {
+    match (method, params[0]["from"].as_str()) {
+        ("eth_createAccessList", Some(from)) => {
+            let overrides: AddressMap<Value> = serde_json::from_value(params[2].clone()).unwrap_or_default();
+            match from.parse().ok().and_then(|from: Address| overrides.get(&from)) {
+                Some(sender) if sender["balance"].is_string() => {
+                    pass_on(&anvil, method, json!([params[0], params[1]])).await
+                }
+                _ => refusal("failed to apply transaction: insufficient funds for gas * price + value"),
+            }
+        }
+        _ => pass_on(&anvil, method, params).await,
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_poor_sender_gets_its_hint_too() -> Result<()> {
+    let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
+    let server = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), like_geth).await?;
+    world.nodes[0].config.backend = Backend::new(&server.url)?;
+    world.start_nodes().await?;
+    let stage = Stage::on(world, |_| {}).await?;
+
+    let before = stage.round_trips()?;
+    assert_eq!(stage.same("eth_call", json!([{ "to": stage.store }, "latest"])).await?, json!(word(42)));
+    assert_eq!(stage.round_trips()? - before, 1);
+    Ok(())
 }
