@@ -65,6 +65,16 @@ pub enum Error {
         /// One budget and the gas to open and close it, in wei.
         needed: u128,
     },
+    /// The wallet cannot pay for the transaction that closes a channel.
+    #[error("{address} has {} and needs {} for gas. Send ether to it", format_wei(*balance), format_wei(*needed))]
+    NoGas {
+        /// The wallet.
+        address: Address,
+        /// Its proven balance, in wei.
+        balance: u128,
+        /// The most that the transaction may cost, in wei.
+        needed: u128,
+    },
     /// Every node that was found is too dear, or is not trusted.
     #[error("no trusted node sells at {} a read or less. Raise --max-price, or wait for more nodes", format_wei(*max_price))]
     NoNode {

@@ -114,11 +114,10 @@ async fn pursue(context: &Arc<Context>, node: Address) -> Result<(), Error> {
                 .0
                 .send_modify(|cases| _ = cases.get_mut(&node).map(|case| case.offence = Some(evidence.offence())));
             see_through(context, case.exchange.parties, &evidence).await;
-        } else if current().is_some_and(|newer| !Arc::ptr_eq(&newer.exchange, &case.exchange)) {
-            continue;
         }
-        context.store.remove_case(node).await?;
-        context.cases.0.send_modify(|cases| _ = cases.remove(&node));
+        // A better case may take its place at any moment, and must stay.
+        context.store.remove_case(&case.exchange).await?;
+        context.cases.0.send_modify(|cases| cases.retain(|_, open| !Arc::ptr_eq(&open.exchange, &case.exchange)));
     }
     Ok(())
 }

@@ -179,8 +179,9 @@ impl Store {
         self.execute("INSERT OR REPLACE INTO cases VALUES (?, ?, ?, ?, ?)", values).await
     }
 
-    pub(crate) async fn remove_case(&self, node: Address) -> Result<(), StoreError> {
-        self.execute("DELETE FROM cases WHERE node = ?", (Stored(node),)).await
+    pub(crate) async fn remove_case(&self, exchange: &Exchange) -> Result<(), StoreError> {
+        let values = (Stored(exchange.parties.node), exchange.request.encode().to_vec());
+        self.execute("DELETE FROM cases WHERE node = ? AND request = ?", values).await
     }
 
     async fn execute(

@@ -10,6 +10,8 @@ use alloy_primitives::{Address, B256, U64, U256};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parp_core::key::Key;
+use parp_core::limits::HOSTILE_PAYEE_GAS;
+use parp_core::text::says_already_known;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
@@ -19,6 +21,8 @@ use crate::{Backend, BackendError};
 
 /// EIP-7825's cap, which the margin on an estimate must not cross.
 const MAX_GAS: u64 = 1 << 24;
+/// A slash pays the client and the liar's owner, and a close pays the wallet.
+const STRANGERS_PAID: u64 = 2;
 /// Two blocks of Ethereum.
 const PATIENCE: Duration = Duration::from_secs(24);
 /// Each raises the fees by a quarter, so these make six times the first offer.
@@ -83,6 +87,8 @@ struct Account {
     /// The block whose nonce the next transaction starts from.
     counted_at: BlockNumberOrTag,
     patience: Duration,
+    /// Added to each gas limit.
+    spare_gas: u64,
     turn: tokio::sync::Mutex<()>,
     nonces_under_way: Mutex<BTreeSet<u64>>,
 }
@@ -102,27 +108,35 @@ pub(crate) struct Pending {
     hashes: Vec<B256>,
 }
 
-impl Sender {
-    /// A sender that queues behind whatever else the key has pending.
-    pub fn new(backend: Backend, key: Key, chain_id: u64) -> Self {
-        Self::counting(backend, key, chain_id, BlockNumberOrTag::Pending, PATIENCE)
-    }
-
-    /// A sender for a key that nothing else uses. It replaces what an earlier run left stuck, and reprices
-    /// often enough to meet a deadline of `window`.
-    pub(crate) fn exclusive(backend: Backend, key: Key, chain_id: u64, window: Duration) -> Self {
-        Self::counting(backend, key, chain_id, BlockNumberOrTag::Latest, PATIENCE.min(window / 4).max(LONGEST_PAUSE))
-    }
-
-    fn counting(backend: Backend, key: Key, chain_id: u64, counted_at: BlockNumberOrTag, patience: Duration) -> Self {
-        Self(Arc::new(Account {
+impl Account {
+    fn new(backend: Backend, key: Key, chain_id: u64) -> Self {
+        Self {
             backend,
             key,
             chain_id,
-            counted_at,
-            patience,
+            counted_at: BlockNumberOrTag::Pending,
+            patience: PATIENCE,
+            spare_gas: 0,
             turn: Default::default(),
             nonces_under_way: Mutex::default(),
+        }
+    }
+}
+
+impl Sender {
+    /// A sender that queues behind whatever else the key has pending.
+    pub fn new(backend: Backend, key: Key, chain_id: u64) -> Self {
+        Self(Arc::new(Account::new(backend, key, chain_id)))
+    }
+
+    /// A sender for a serving key, which nothing else uses. It replaces what an earlier run left stuck, reprices
+    /// often enough to meet a deadline of `window`, and cannot be starved of gas by those whom it pays.
+    pub(crate) fn exclusive(backend: Backend, key: Key, chain_id: u64, window: Duration) -> Self {
+        Self(Arc::new(Account {
+            counted_at: BlockNumberOrTag::Latest,
+            patience: PATIENCE.min(window / 4).max(LONGEST_PAUSE),
+            spare_gas: STRANGERS_PAID * HOSTILE_PAYEE_GAS,
+            ..Account::new(backend, key, chain_id)
         }))
     }
 
@@ -150,7 +164,7 @@ impl Sender {
         let mut transaction = TxEip1559 {
             chain_id: self.0.chain_id,
             // The state may change before it is mined.
-            gas_limit: gas.saturating_add(gas / 4).min(MAX_GAS).max(gas),
+            gas_limit: gas.saturating_add(gas / 4 + self.0.spare_gas).min(MAX_GAS).max(gas),
             to: to.into(),
             value,
             input: input.into(),
@@ -217,9 +231,7 @@ impl Pending {
         // Noted first, since the backend may take it and then fail to say so.
         self.hashes.push(*signed.hash());
         match self.sender.0.backend.send(&signed.encoded_2718()).await {
-            Err(error) if error.says(&["already known", "alreadyknown", "already imported", "known transaction"]) => {
-                Ok(())
-            }
+            Err(BackendError::Refused { message, .. }) if says_already_known(&message) => Ok(()),
             outcome => outcome,
         }
     }

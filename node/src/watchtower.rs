@@ -1,12 +1,13 @@
 //! Guards the node's earnings. It acts on the book and the chain's present state alone, and never on an event,
 //! so neither downtime nor a reorg makes it miss anything.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use alloy_primitives::B256;
 use alloy_primitives::map::B256Set;
 use futures::stream::FuturesUnordered;
-use futures::{StreamExt, stream};
+use futures::{Stream, StreamExt, stream};
 use parp_core::channel::{Action, Status};
 use parp_core::units::format_wei;
 use parp_net::host::now_secs;
@@ -62,23 +63,17 @@ async fn refresh(context: &Context, ids: Vec<B256>) -> Result<(), BackendError> 
 
 /// Sends what the channels call for after each reading.
 pub(crate) async fn act(context: &Context) {
-    let mut readings = context.watched_at.subscribe();
-    readings.mark_changed();
+    let (mut readings, mut gas_cost) = (pin!(readings(context)), u128::MAX);
     let mut busy = B256Set::default();
     let mut under_way = FuturesUnordered::new();
-    let mut outage = Outage::of("fees");
     loop {
+        // The loop awaits nothing else: what is under way holds places at the backend, and must be polled to free them.
         tokio::select! {
             Some(id) = under_way.next() => drop(busy.remove(&id)),
-            Ok(()) = readings.changed() => {}
+            Some(cost) = readings.next() => gas_cost = cost,
         }
-        let mut owing = context.book.select(|id, channel| {
-            (channel.is_unsettled() && channel.owed() > 0 && !busy.contains(&id)).then_some(*channel)
-        });
-        if owing.is_empty() {
-            continue;
-        }
-        let gas_cost = outage.note(gas_cost(context).await).unwrap_or(u128::MAX);
+        let mut owing =
+            context.book.select(|id, channel| (is_owing(channel) && !busy.contains(&id)).then_some(*channel));
         // Disputes have deadlines, and the largest go first.
         owing.sort_by_key(|channel| (channel.chain.status != Status::Closing, std::cmp::Reverse(channel.owed())));
         let duties = owing.iter().filter_map(|channel| Some((*channel, duty(channel, gas_cost, now_secs())?)));
@@ -93,6 +88,23 @@ pub(crate) async fn act(context: &Context) {
             });
         }
     }
+}
+
+/// The cost of gas after each reading that finds something owed.
+fn readings(context: &Context) -> impl Stream<Item = u128> {
+    let mut watched = context.watched_at.subscribe();
+    watched.mark_changed();
+    stream::unfold((watched, Outage::of("fees")), move |(mut watched, mut outage)| async move {
+        watched.changed().await.ok()?;
+        while context.book.select(|_, channel| is_owing(channel).then_some(())).is_empty() {
+            watched.changed().await.ok()?;
+        }
+        Some((outage.note(gas_cost(context).await).unwrap_or(u128::MAX), (watched, outage)))
+    })
+}
+
+fn is_owing(channel: &Channel) -> bool {
+    channel.is_unsettled() && channel.owed() > 0
 }
 
 /// About what redeeming one channel costs now, in wei.

@@ -22,6 +22,9 @@ use crate::{Config, Error};
 /// quadruples it, so that a node cannot drain the wallet by making it open and close for ever.
 const FIRST_SHUN: Duration = Duration::from_secs(15);
 
+/// For how many mining timeouts an opening may wait in a pool. By default that outlasts any honest consent.
+const OPENING_TURNS: u32 = 20;
+
 /// The paper's five states of a light client, here for each channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -61,6 +64,8 @@ pub(crate) struct Live {
     pub(crate) tab: Tab,
     pub(crate) record: Record,
     pub(crate) next_close_attempt: Option<Instant>,
+    /// Until when its opening is expected at the latest.
+    opening_due: Option<Instant>,
 }
 
 impl Live {
@@ -82,6 +87,14 @@ impl Live {
     /// Whether it holds some of the wallet's money.
     pub(crate) fn is_unsettled(&self) -> bool {
         matches!(self.chain.status, Status::Open | Status::Closing)
+    }
+
+    /// Whether its opening may be in a pool, sent by this run or an earlier one.
+    fn may_yet_open(&self) -> bool {
+        self.chain.status == Status::None
+            && self.over_since.is_none()
+            && self.consent.is_some_and(|consent| now_secs() <= consent.expiry)
+            && self.opening_due.is_some_and(|due| Instant::now() < due)
     }
 
     /// Whether it was paid on, and is not on the chain any more.
@@ -106,6 +119,7 @@ impl Channel {
             consent: row.consent,
             retired: row.retired,
             tab: Tab::resume(row.spent, row.lost),
+            opening_due: Instant::now().checked_add(config.mining_timeout.saturating_mul(OPENING_TURNS)),
             ..Live::default()
         };
         Self { id: parties.id(), parties, session_key, live: live.into() }
@@ -134,6 +148,8 @@ pub(crate) struct Book {
     wanted: AtomicUsize,
     /// Whether the last step left nothing unknown: no search unfinished, and no transaction under way.
     at_rest: AtomicBool,
+    /// Whether the chain was searched for the wallet's channels after the order to close.
+    searched_to_close: AtomicBool,
     pub(crate) handshaking: Mutex<Vec<Address>>,
     /// Why no more channels can be opened, when it takes the user to change that.
     obstacle: Mutex<Option<Error>>,
@@ -149,6 +165,7 @@ impl Book {
             channels: watch::Sender::new(saved.channels.iter().map(|row| Channel::new(config, row).into()).collect()),
             wanted: config.channels.into(),
             at_rest: false.into(),
+            searched_to_close: false.into(),
             handshaking: Mutex::default(),
             obstacle: Mutex::default(),
             faults: Mutex::default(),
@@ -237,6 +254,10 @@ impl Book {
         self.at_rest.store(at_rest, Ordering::Relaxed);
     }
 
+    pub(super) fn set_searched_to_close(&self) {
+        self.searched_to_close.store(true, Ordering::Relaxed);
+    }
+
     pub(crate) fn is_at_rest(&self) -> bool {
         self.at_rest.load(Ordering::Relaxed)
     }
@@ -244,10 +265,10 @@ impl Book {
     /// Whether all of the wallet's money is known to be out of the channels.
     pub(crate) fn is_settled(&self) -> bool {
         self.is_at_rest()
-            && self
-                .channels()
-                .iter()
-                .all(|channel| Some(channel.live()).is_some_and(|live| live.proven && !live.is_unsettled()))
+            && self.searched_to_close.load(Ordering::Relaxed)
+            && self.channels().iter().all(|channel| {
+                Some(channel.live()).is_some_and(|live| live.proven && !live.is_unsettled() && !live.may_yet_open())
+            })
     }
 
     pub(crate) fn obstacle(&self) -> Option<Error> {

@@ -75,7 +75,9 @@ impl Keeper<'_> {
         let opens = context.config.opens_channels && context.book.wanted() > 0;
         if !opens {
             let in_use = context.book.channels().iter().any(|channel| channel.live().is_wanted());
-            context.book.set_obstacle((!in_use).then_some(Error::ChannelsClosed));
+            let is_closing = context.book.channels().iter().any(|channel| channel.live().is_unsettled());
+            let hitch = self.wallet.failure().filter(|_| is_closing);
+            context.book.set_obstacle((!in_use).then(|| hitch.unwrap_or(Error::ChannelsClosed)));
         }
         context.book.set_at_rest(!waiting && self.recovery.is_done() && !opens);
         if waiting {

@@ -63,7 +63,7 @@ impl<'a> Opener<'a> {
             return Ok(false);
         }
         let balance = wallet::account(self.context, header).await?.balance.saturating_to::<u128>();
-        let needed = config.budget_wei.saturating_add(GAS_RESERVE * wallet::max_fee(header, None));
+        let needed = config.budget_wei.saturating_add(GAS_RESERVE * wallet::max_fee(header));
         book.set_obstacle((balance < needed).then_some(Error::Unfunded {
             address: config.key.address(),
             balance,

@@ -71,15 +71,17 @@ pub(super) async fn next_unused(
     Ok(unused)
 }
 
-/// A new store's search of every node that ever registered, in case it replaces one that was lost.
+/// A search of every node that ever registered, for channels that the store does not know. A new store needs one, in
+/// case it replaces one that was lost. So does an order to close, since the key may have run with another store.
 pub(super) struct Recovery {
     /// How many of the registry's entries are searched. `None` once all are.
     searched: Option<usize>,
+    to_close: bool,
 }
 
 impl Recovery {
     pub(super) fn new(recovered: bool) -> Self {
-        Self { searched: (!recovered).then_some(0) }
+        Self { searched: (!recovered).then_some(0), to_close: false }
     }
 
     pub(super) fn is_done(&self) -> bool {
@@ -92,6 +94,9 @@ impl Recovery {
         header: &Header,
         registry: &Registry,
     ) -> Result<(), Error> {
+        if context.book.wanted() == 0 && !self.to_close {
+            *self = Self { searched: Some(0), to_close: true };
+        }
         let Some(searched) = self.searched else { return Ok(()) };
         // A wallet that never sent a transaction has no channels.
         if searched > 0 || wallet::account(context, header).await?.nonce > 0 {
@@ -104,6 +109,9 @@ impl Recovery {
         }
         context.store.mark_recovered().await?;
         self.searched = None;
+        if self.to_close {
+            context.book.set_searched_to_close();
+        }
         Ok(())
     }
 }

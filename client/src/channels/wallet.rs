@@ -12,6 +12,7 @@ use parp_core::call::Target;
 use parp_core::channel::Action;
 use parp_core::free::{Draft, FreeReply, FreeRequest};
 use parp_core::header::Header;
+use parp_core::limits::HOSTILE_PAYEE_GAS;
 use parp_core::lookup::{Account, StateReader};
 use parp_core::units::GWEI;
 
@@ -28,15 +29,40 @@ const MAX_TIP: u128 = 10 * GWEI;
 pub(super) struct Wallet<'a> {
     context: &'a Context,
     last: Option<Attempt>,
+    failure: Option<Error>,
 }
 
 #[derive(Clone, Copy)]
 struct Attempt {
     nonce: u64,
-    tip: u128,
-    max_fee: u128,
+    offer: Offer,
     /// When a node took it, if one did.
     taken_at: Option<Instant>,
+}
+
+/// What a transaction offers for its gas.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Offer {
+    tip: u128,
+    max_fee: u128,
+}
+
+impl Offer {
+    fn new(base_fee: u128, tip: u128) -> Self {
+        // It outlasts six full blocks.
+        Self { tip, max_fee: 2 * base_fee + tip }
+    }
+
+    /// Outbids `last`, which a pool may hold even if every node refused it. No raise goes beyond `affordable`,
+    /// or refusals alone could price the wallet out of its close.
+    fn replacing(self, last: Self, affordable: u128) -> Self {
+        // A pool replaces a transaction only for a tenth more on both fees.
+        let raised = |fee: u128| fee + fee / 8 + 1;
+        let tip = self.tip.max(raised(last.tip)).min(MAX_TIP);
+        let usual = self.max_fee - self.tip + tip;
+        let max_fee = usual.max(raised(last.max_fee)).min(2 * usual).min(affordable).max(self.max_fee);
+        Self { tip: tip.min(max_fee), max_fee }
+    }
 }
 
 /// The wallet's proven account.
@@ -46,22 +72,30 @@ pub(super) async fn account(context: &Context, header: &Header) -> Result<Accoun
     Ok(StateReader::new(header, &nodes).account(account)?)
 }
 
-/// The most that gas may cost in a transaction sent now. It outlasts six full blocks.
-pub(super) fn max_fee(header: &Header, tip: Option<u128>) -> u128 {
-    2 * u128::from(header.base_fee_per_gas.unwrap_or_default()) + tip.unwrap_or(MAX_QUOTED_TIP)
+/// The most that gas may cost in a transaction that is first sent now.
+pub(super) fn max_fee(header: &Header) -> u128 {
+    Offer::new(base_fee(header), MAX_QUOTED_TIP).max_fee
 }
 
-/// The highest quote with a margin, as far as the wallet can pay for it, and never less than the lowest.
+fn base_fee(header: &Header) -> u128 {
+    header.base_fee_per_gas.unwrap_or_default().into()
+}
+
+fn with_margin(quote: u64) -> u64 {
+    MAX_GAS.min(quote) * 5 / 4
+}
+
+/// The highest quote with room for a hostile payee, as far as the wallet can pay for it, and never less than the lowest.
 /// A pool refuses a limit that the sender cannot cover, so one inflated quote could otherwise block every close.
 fn gas_limit(quotes: &[u64], spare_wei: u128, max_fee: u128) -> u64 {
-    let limits = || quotes.iter().map(|gas| MAX_GAS.min(*gas) * 5 / 4);
+    let limits = || quotes.iter().copied().map(with_margin);
     let affordable = spare_wei.checked_div(max_fee).and_then(|gas| gas.try_into().ok()).unwrap_or(u64::MAX);
-    affordable.clamp(limits().min().unwrap_or_default(), limits().max().unwrap_or_default())
+    affordable.clamp(limits().min().unwrap_or_default(), limits().max().unwrap_or_default() + HOSTILE_PAYEE_GAS)
 }
 
 impl<'a> Wallet<'a> {
     pub(super) fn new(context: &'a Context) -> Self {
-        Self { context, last: None }
+        Self { context, last: None, failure: None }
     }
 
     /// Whether the last transaction is still expected to be mined.
@@ -74,7 +108,18 @@ impl<'a> Wallet<'a> {
         Ok(last.taken_at.is_some_and(|at| at.elapsed() < self.context.config.mining_timeout))
     }
 
+    /// Why the last transaction could not be sent, if it could not.
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.failure.clone()
+    }
+
     pub(super) async fn send(&mut self, header: &Header, action: &Action) -> Result<(), Error> {
+        let outcome = self.offer(header, action).await;
+        self.failure = outcome.clone().err();
+        outcome
+    }
+
+    async fn offer(&mut self, header: &Header, action: &Action) -> Result<(), Error> {
         let Context { config, peers, .. } = self.context;
         let deployment = self.context.deployment();
         let draft = Draft {
@@ -89,22 +134,20 @@ impl<'a> Wallet<'a> {
             .await
             .map_err(|errors| peers.unanswered(&errors))?;
         let (gas, tips): (Vec<u64>, Vec<u128>) = quotes.into_iter().unzip();
-        let tip = tips.into_iter().max().unwrap_or_default();
+        let market = Offer::new(base_fee(header), tips.into_iter().max().unwrap_or_default().min(MAX_QUOTED_TIP));
 
-        // A pool replaces a transaction only for a tenth more on both fees.
-        let raised = |fee: u128| fee + fee / 8 + 1;
         let Account { nonce, balance, .. } = account(self.context, header).await?;
-        let replaced = self.last.filter(|last| last.nonce == nonce);
-        let tip = tip.min(MAX_QUOTED_TIP).max(replaced.map_or(0, |last| raised(last.tip))).min(MAX_TIP);
-        let usual = max_fee(header, Some(tip));
-        let max_fee = usual.max(replaced.map_or(0, |last| raised(last.max_fee))).min(2 * usual);
         let spare_wei = balance.saturating_to::<u128>().saturating_sub(draft.value);
+        let needed_gas = gas.iter().copied().min().map_or(0, with_margin) + HOSTILE_PAYEE_GAS;
+        let replaced = self.last.filter(|last| last.nonce == nonce);
+        let offer = replaced.map_or(market, |last| market.replacing(last.offer, spare_wei / u128::from(needed_gas)));
+        let gas_limit = gas_limit(&gas, spare_wei, offer.max_fee);
         let transaction = TxEip1559 {
             chain_id: deployment.chain_id(),
             nonce,
-            gas_limit: gas_limit(&gas, spare_wei, max_fee),
-            max_fee_per_gas: max_fee,
-            max_priority_fee_per_gas: tip,
+            gas_limit,
+            max_fee_per_gas: offer.max_fee,
+            max_priority_fee_per_gas: offer.tip,
             to: draft.to.into(),
             value: U256::from(draft.value),
             input: draft.input.into(),
@@ -113,8 +156,11 @@ impl<'a> Wallet<'a> {
         let raw = TxEnvelope::from(config.key.sign_transaction(transaction)).encoded_2718();
 
         let relayed = peers.ask(&FreeRequest::Relay(raw.into()), NODES, Some).await;
-        self.last = Some(Attempt { nonce, tip, max_fee, taken_at: relayed.is_ok().then(Instant::now) });
-        relayed.map(drop).map_err(|errors| peers.unanswered(&errors))
+        self.last = Some(Attempt { nonce, offer, taken_at: relayed.is_ok().then(Instant::now) });
+        relayed.map(drop).map_err(|errors| match u128::from(gas_limit) * offer.max_fee {
+            needed if needed > spare_wei => Error::NoGas { address: draft.from, balance: spare_wei, needed },
+            _ => peers.unanswered(&errors),
+        })
     }
 }
 
@@ -125,11 +171,22 @@ mod tests {
     #[test]
     fn one_false_quote_neither_starves_a_transaction_nor_prices_it_out() {
         let limit = |quotes: [u64; 2], affordable: u128| gas_limit(&quotes, affordable * GWEI, GWEI);
-        assert_eq!(limit([80_000, 1], 250_000), 100_000);
+        assert_eq!(limit([80_000, 1], 250_000), 180_000);
         assert_eq!(limit([80_000, u64::MAX], 250_000), 250_000);
-        assert_eq!(limit([80_000, u64::MAX], 9_000_000), 2_500_000);
+        assert_eq!(limit([80_000, u64::MAX], 9_000_000), 2_580_000);
         // Too little ether ends in the pool's refusal, and not in a transaction that runs out of gas.
         assert_eq!(limit([80_000, 80_000], 50_000), 100_000);
-        assert_eq!(gas_limit(&[80_000, 1], 0, 0), 100_000);
+        assert_eq!(gas_limit(&[80_000, 1], 0, 0), 180_000);
+    }
+
+    #[test]
+    fn refusals_raise_an_offer_only_as_far_as_the_wallet_can_pay() {
+        let market = Offer::new(GWEI, GWEI);
+        let after = |refusals, affordable| (0..refusals).fold(market, |last, _| market.replacing(last, affordable));
+        let second = after(1, u128::MAX);
+        assert!(second.tip > market.tip * 11 / 10 && second.max_fee > market.max_fee * 11 / 10);
+        assert_eq!(after(1_000, u128::MAX), Offer { tip: MAX_TIP, max_fee: 24 * GWEI });
+        assert_eq!(after(1_000, 5 * GWEI), Offer { tip: 5 * GWEI, max_fee: 5 * GWEI });
+        assert_eq!(after(1_000, 0).max_fee, market.max_fee);
     }
 }

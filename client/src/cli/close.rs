@@ -59,7 +59,8 @@ impl Close {
                 }
             }
         };
-        let what = "the channels to settle. A node that is gone takes the network's dispute window";
+        let what = "the channels to settle. A node that is gone takes the network's dispute window, \
+                    and an opening that was not mined takes ten minutes";
         let (_, closed) = tokio::try_join!(order, waiting_for(what, follow(session, before.clone())))?;
         Ok(closed)
     }

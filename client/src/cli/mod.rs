@@ -96,7 +96,7 @@ fn with_exit_code(failure: Failure) -> Failure {
         (Some(Error::Store(error)), _) => Exit::from(&**error),
         (Some(Error::Swarm(error)), _) => Exit::from(&**error),
         (Some(Error::NoSeeds | Error::Peer(_) | Error::CheckpointExpired { .. }), _) => Exit::Input,
-        (Some(Error::Unfunded { .. }), _) => Exit::Unfunded,
+        (Some(Error::Unfunded { .. } | Error::NoGas { .. }), _) => Exit::Unfunded,
         (Some(_), _) => Exit::Unavailable,
         (_, Some(EndpointError::PortInUse(_))) => Exit::Busy,
         (_, Some(_)) => Exit::Input,

@@ -14,7 +14,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::args::{DEFAULT_PORT, Funding, Joining};
-use crate::{ChannelState, Client, Config, EndpointConfig, Error, Status};
+use crate::{ChannelState, ChannelStatus, Client, Config, EndpointConfig, Error, Status};
 
 /// How long a problem must last to be worth a warning. Joining passes through several.
 const GRACE: Duration = Duration::from_secs(3);
@@ -62,7 +62,8 @@ impl Serve {
             () = signals.next() => {}
         }
         drop(endpoint);
-        let open = client.status().channels.iter().filter(|channel| channel.funded).count();
+        let holds_money = |channel: &&ChannelStatus| channel.funded || channel.state == ChannelState::Unbonded;
+        let open = client.status().channels.iter().filter(holds_money).count();
         client.stop().await?;
         if open > 0 {
             step("Stopped", &format!("open channels: {open}. The next run uses them, and `parp close` ends them"));

@@ -25,7 +25,9 @@ pub(super) struct Witness {
     context: Arc<Context>,
     /// Of a slashed stake, in basis points.
     share: u16,
+    /// Those whose report the backend has taken.
     accused: Arc<Mutex<AddressSet>>,
+    turn: tokio::sync::Mutex<()>,
     sent: mpsc::Sender<(Case, Pending)>,
 }
 
@@ -45,7 +47,7 @@ impl Witness {
     pub(super) fn start(context: Arc<Context>, share: u16, tasks: &mut JoinSet<()>) -> Self {
         let (sent, mut queue) = mpsc::channel(AT_ONCE);
         tasks.spawn(stream::poll_fn(move |task| queue.poll_recv(task)).for_each_concurrent(AT_ONCE, see_through));
-        Self { context, share, accused: Arc::default(), sent }
+        Self { context, share, accused: Arc::default(), turn: Default::default(), sent }
     }
 
     /// Returns once the backend has the transaction. `backend` is the lane of the queue that the report came by.
@@ -65,19 +67,21 @@ impl Witness {
             return Ok(());
         }
 
-        // Only a report that slashes opens a case, or a liar could hold its own case open with bogus ones.
         let contract = Some(net.deployment().fraud_proofs());
         backend.estimate(transaction(witness, contract, U256::ZERO, &report)).await.map_err(rejected)?;
-        if !self.accused.lock().insert(accused) {
+        let _turn = self.turn.lock().await;
+        if self.accused.lock().contains(&accused) {
             return Ok(());
         }
-        let case = Case { node: accused, accused: self.accused.clone() };
         let place = self.sent.try_reserve().map_err(|_| Reason::Overloaded)?;
         let prepared = sender.prepare(contract, 0, report).await.map_err(unable)?;
         if stake * u128::from(self.share) / BASIS_POINTS <= prepared.cost {
             return Err(Reason::Unavailable.because("the reward does not cover the gas"));
         }
-        place.send((case, sender.submit(prepared).await.map_err(unable)?));
+        let pending = sender.submit(prepared).await.map_err(unable)?;
+        // Only now, or a liar could keep its own case open with reports that are never sent.
+        self.accused.lock().insert(accused);
+        place.send((Case { node: accused, accused: self.accused.clone() }, pending));
         Ok(())
     }
 }

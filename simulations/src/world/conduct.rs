@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use parp_core::digest::Deployment;
 use parp_core::evidence::Accusation;
 use parp_core::free::{FreeReply, FreeRequest};
+use parp_core::refusal::{Reason, Refusal};
 use parp_net::{Inbound, Inbox};
 use parp_node::Sender;
 use tokio::sync::{mpsc, oneshot};
@@ -36,19 +37,25 @@ struct Switches {
     sender: Sender,
     deployment: Deployment,
     hangs: AtomicBool,
+    excuse: Mutex<Option<Reason>>,
     script: Mutex<Arc<Mutex<VecDeque<BadWitness>>>>,
     held: Mutex<VecDeque<oneshot::Sender<Bytes>>>,
 }
 
 impl Conduct {
     pub(super) fn new(sender: Sender, deployment: &Deployment) -> Self {
-        let (hangs, script, held) = Default::default();
-        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, script, held }))
+        let (hangs, excuse, script, held) = Default::default();
+        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, excuse, script, held }))
     }
 
     /// While it hangs, the node takes requests and answers none.
     pub fn hang(&self, hangs: bool) {
         self.0.hangs.store(hangs, Ordering::Relaxed);
+    }
+
+    /// From now on the node refuses every paid request for this reason, and goes on with its free services.
+    pub fn refuse(&self, reason: Reason) {
+        *self.0.excuse.lock() = Some(reason);
     }
 
     /// Each report takes the next entry of `script`, until it is empty. Nodes share a script, because which of
@@ -59,10 +66,25 @@ impl Conduct {
 
     pub(super) fn intercept(&self, inbox: Inbox) -> Inbox {
         Inbox {
-            paid: self.filter(inbox.paid, |_| None),
+            paid: self.filter(self.excuse(inbox.paid), |_| None),
             favoured: self.filter(inbox.favoured, evidence),
             strangers: self.filter(inbox.strangers, evidence),
         }
+    }
+
+    fn excuse<T: Send + 'static>(&self, mut from_swarm: mpsc::Receiver<Inbound<T>>) -> mpsc::Receiver<Inbound<T>> {
+        let (to_node, rest) = mpsc::channel(1);
+        let conduct = self.clone();
+        tokio::spawn(async move {
+            while let Some(inbound) = from_swarm.recv().await {
+                let excuse = *conduct.0.excuse.lock();
+                match excuse {
+                    Some(reason) => _ = inbound.reply.send(Refusal::from(reason).encode()),
+                    None => _ = to_node.send(inbound).await,
+                }
+            }
+        });
+        rest
     }
 
     fn filter<T: Send + 'static>(

@@ -2,6 +2,7 @@
 
 mod beacon;
 mod browser;
+mod closing;
 mod gas;
 mod idle_chain;
 mod joining;
@@ -9,6 +10,7 @@ mod operator;
 mod program;
 mod promises;
 mod scenarios;
+mod spoilers;
 mod user;
 mod vectors;
 mod wallet;
