@@ -1,5 +1,6 @@
 //! Those who try to hold up others' money or service without signing a lie.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::{Address, Bytes, bytes};
@@ -12,10 +13,12 @@ use parp_core::free::FreeRequest;
 use parp_core::refusal::Reason;
 use parp_core::request::Request;
 use parp_core::response::Response;
+use parp_node::Backend;
 use parp_sim::liar::Lie;
 use parp_sim::report::Recorder;
+use parp_sim::rpc_server::{Reply, RpcServer, pass_on};
 use parp_sim::world::{SimClient, World, until};
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// Accepts ether in a simulation, where gas is free, and else burns all its gas:
 /// `GASPRICE ISZERO PUSH1 6 JUMPI INVALID JUMPDEST`.
@@ -93,6 +96,13 @@ async fn payees_that_fool_the_estimate_do_not_stop_a_slash() -> Result<()> {
     Ok(())
 }
 
+async fn with_slow_calls(chain: Arc<Backend>, method: &'static str, params: Value) -> Reply {
+    if method == "eth_call" {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    pass_on(&chain, method, params).await
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn more_stale_closes_than_a_node_answers_at_once_are_all_answered() -> Result<()> {
     let mut world = world(1).await?;
@@ -106,8 +116,9 @@ async fn more_stale_closes_than_a_node_answers_at_once_are_all_answered() -> Res
     for (client, parties) in &cheats {
         world.act(&client.config.key, &Action::StartClose(*parties, 0)).await?;
     }
-    // With blocks on a timer, all the answers that are under way end together.
-    world.command("evm_setIntervalMining", json!([1])).await?;
+    // The node reads each channel after its answer. With slow reads, those take all its places at the backend.
+    let slow = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), with_slow_calls).await?;
+    world.nodes[0].config.backend = Backend::new(&slow.url)?;
     world.nodes[0].start().await?;
     let is_paid = |state: &State| state.status == Status::Closed && state.paid > 0;
     try_join_all(cheats.iter().map(|(_, parties)| world.until_channel("it is paid", parties.id(), is_paid))).await?;
