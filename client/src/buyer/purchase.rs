@@ -28,8 +28,6 @@ const UNANSWERED_READS: u128 = 4_096;
 const CATCH_UPS: usize = 3;
 /// How long a node that sent an Invalid response gets no channel, in seconds.
 const DISTRUST_SECS: u64 = 86_400;
-/// A node that refuses all reads this close to the head is of no use.
-const RECENT_BLOCKS: u64 = 4;
 /// A larger response is hashed on a thread that may block.
 const LARGE_RESPONSE_BYTES: usize = 256 << 10;
 
@@ -78,16 +76,9 @@ pub(super) async fn purchase(
         let outcome = attempt(&context, &channel, &header, calls.clone()).await;
         tries += 1;
         if tries > CATCH_UPS || !outcome.as_ref().is_err_and(|failure| failure.is_refusal(Reason::Underpaid)) {
-            return outcome
-                .inspect_err(|failure| note(&context, &channel, failure, is_routine(&context, &header, &calls)));
+            return outcome.inspect_err(|failure| note(&context, &channel, failure));
         }
     }
-}
-
-/// Whether any node that serves should be able to answer.
-fn is_routine(context: &Context, header: &Header, calls: &[Call]) -> bool {
-    calls.iter().all(is_light)
-        && context.heads.fresh(&context.peers).is_ok_and(|head| head.number.abs_diff(header.number) <= RECENT_BLOCKS)
 }
 
 async fn attempt(
@@ -195,7 +186,7 @@ async fn drop_node(context: &Context, channel: &Channel) {
 }
 
 /// Draws the consequences of a failure for the channel.
-fn note(context: &Context, channel: &Channel, failure: &Failure, routine: bool) {
+fn note(context: &Context, channel: &Channel, failure: &Failure) {
     tracing::debug!(node = %channel.parties.node, %failure, "a request failed");
     let (mut live, now) = (channel.live(), Instant::now());
     match failure {
@@ -203,9 +194,9 @@ fn note(context: &Context, channel: &Channel, failure: &Failure, routine: bool) 
             live.bound = false;
             live.record.failed(now);
         }
-        // An unknown block may be newer than the node's head, or on a fork that it never saw.
-        Failure::Ask(_) if failure.may_pass() && !failure.is_refusal(Reason::UnknownBlock) => live.record.failed(now),
-        Failure::Ask(_) if routine => live.record.excused(now),
+        // The block may be newer than the node's head, or on a fork that it never saw.
+        _ if failure.is_refusal(Reason::UnknownBlock) => {}
+        Failure::Ask(_) if failure.may_pass() => live.record.failed(now),
         _ => {}
     }
     let (bound, low, lost_too_much) =

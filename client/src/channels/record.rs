@@ -6,8 +6,6 @@ const FIRST_PENALTY: Duration = Duration::from_secs(1);
 const LONGEST_PENALTY: Duration = Duration::from_secs(60);
 /// Failed requests in a row that make a reachable node count as out of service.
 const HOPELESS_FAILURES: u32 = 8;
-/// Excuses that are closer together count as one, so that a moment's lag under load is no outage.
-const EXCUSE_SPACING: Duration = Duration::from_secs(1);
 /// A latency that counts as much as the price: a node twice as dear wins if it is this much faster.
 const LATENCY_SCALE: Duration = Duration::from_millis(200);
 
@@ -19,7 +17,6 @@ pub(crate) struct Record {
     failing_since: Option<Instant>,
     unreachable_since: Option<Instant>,
     avoided_until: Option<Instant>,
-    excused_at: Option<Instant>,
 }
 
 impl Record {
@@ -29,21 +26,9 @@ impl Record {
     }
 
     pub(crate) fn failed(&mut self, now: Instant) {
-        self.count_failure(now);
-        self.avoid(now);
-    }
-
-    /// The node refused what any node should answer, for a reason that may be true.
-    pub(crate) fn excused(&mut self, now: Instant) {
-        if self.excused_at.is_none_or(|last| now >= last + EXCUSE_SPACING) {
-            self.excused_at = Some(now);
-            self.count_failure(now);
-        }
-    }
-
-    fn count_failure(&mut self, now: Instant) {
         self.failing_since.get_or_insert(now);
         self.failures = self.failures.saturating_add(1);
+        self.avoid(now);
     }
 
     /// Others are tried first for a while, which grows with the failures in a row.
@@ -114,15 +99,5 @@ mod tests {
         assert_eq!(record.outage(later), 2 * LONGEST_PENALTY);
         record.served(None);
         assert_eq!(record.outage(later), Duration::ZERO);
-    }
-
-    #[test]
-    fn a_burst_of_excuses_is_nothing_and_a_long_run_is_an_outage() {
-        let (now, mut record) = (Instant::now(), with_latency(10));
-        let later = now + LONGEST_PENALTY;
-        (0..1_000).for_each(|_| record.excused(now));
-        assert_eq!((record.rank(1, now).0, record.outage(later)), (false, Duration::ZERO));
-        (1..HOPELESS_FAILURES).for_each(|count| record.excused(now + count * EXCUSE_SPACING));
-        assert_eq!(record.outage(later), LONGEST_PENALTY);
     }
 }

@@ -1,15 +1,15 @@
 //! Version 3 JSON keystores.
 
-use std::io;
-
 use aes::Aes128;
 use aes::cipher::{KeyIvInit, StreamCipher};
 use alloy_primitives::{B256, hex, keccak256};
-use eth_keystore::{EthKeystore, KdfparamsType, KeystoreError};
+use eth_keystore::{CryptoJson, EthKeystore, KdfparamsType};
+use hmac::Hmac;
 use parp_core::key::Key;
 use rand::TryRngCore;
 use rand::rngs::OsRng;
 use serde_json::json;
+use sha2::Sha256;
 
 use super::files::Cause;
 use super::keys::KeyFault;
@@ -19,6 +19,9 @@ const SCRYPT_LOG_N: u8 = 17;
 const SCRYPT_R: u32 = 8;
 /// Four times the memory of geth's standard keystore.
 const MAX_SCRYPT_BYTES: u64 = 1 << 30;
+const IMPOSSIBLE_SIZES: &str = "its cipher or key derivation has impossible sizes";
+
+type Cipher = ctr::Ctr128BE<Aes128>;
 
 pub(super) fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
@@ -36,7 +39,7 @@ pub(super) fn encrypt(key: &Key, password: &str) -> Result<String, Cause> {
     scrypt::scrypt(password.as_bytes(), &salt, &cost, &mut derived).expect("32 bytes are within scrypt's range");
     let (cipher_key, mac_key) = derived.split_at(16);
     let mut ciphertext = key.expose().0;
-    ctr::Ctr128BE::<Aes128>::new(cipher_key.into(), &iv.into()).apply_keystream(&mut ciphertext);
+    Cipher::new(cipher_key.into(), &iv.into()).apply_keystream(&mut ciphertext);
     let keystore = json!({
         "version": 3,
         "id": uuid::Uuid::new_v4(),
@@ -53,7 +56,7 @@ pub(super) fn encrypt(key: &Key, password: &str) -> Result<String, Cause> {
     Ok(format!("{keystore:#}\n"))
 }
 
-/// Also checks the sizes that the keystore library would panic on.
+/// Also checks its sizes, so that a damaged file is named before a password is asked for.
 pub(super) fn parse(text: &str) -> Result<EthKeystore, KeyFault> {
     // serde's other messages quote the value, which in a file of another format may be the key.
     let malformed = |error: serde_json::Error| {
@@ -74,20 +77,29 @@ pub(super) fn parse(text: &str) -> Result<EthKeystore, KeyFault> {
         }
     };
     let sound = sound_kdf && keystore.crypto.cipherparams.iv.len() == 16 && keystore.crypto.ciphertext.len() == 32;
-    if sound {
-        Ok(keystore)
-    } else {
-        Err(KeyFault::NotAKeystore("its cipher or key derivation has impossible sizes".into()))
-    }
+    if sound { Ok(keystore) } else { Err(KeyFault::NotAKeystore(IMPOSSIBLE_SIZES.into())) }
 }
 
+/// The library reads only from a path, and a node must open its key on a full disk too.
 pub(super) fn decrypt(keystore: &EthKeystore, password: &str) -> Result<B256, Cause> {
-    // The library reads only from a path, and only clean UTF-8. The copy is as encrypted as the original.
-    let copy = tempfile::NamedTempFile::new()?;
-    serde_json::to_writer(copy.as_file(), keystore).map_err(io::Error::from)?;
-    match eth_keystore::decrypt_key(copy.path(), password) {
-        Ok(secret) => B256::try_from(&secret[..]).map_err(|_| KeyFault::OutOfRange.into()),
-        Err(KeystoreError::MacMismatch) => Err(KeyFault::WrongPassword.into()),
-        Err(error) => Err(KeyFault::NotAKeystore(error.to_string()).into()),
+    let CryptoJson { kdfparams, cipherparams, ciphertext, mac, .. } = &keystore.crypto;
+    let impossible = || KeyFault::NotAKeystore(IMPOSSIBLE_SIZES.into());
+    // Both functions give the same first 32 bytes for any longer output, and no more are used.
+    let mut derived = [0; 32];
+    match kdfparams {
+        KdfparamsType::Pbkdf2 { c, salt, .. } => {
+            pbkdf2::pbkdf2::<Hmac<Sha256>>(password.as_bytes(), salt, *c, &mut derived)
+        }
+        KdfparamsType::Scrypt { n, r, p, salt, .. } => {
+            let cost = scrypt::Params::new(n.trailing_zeros() as u8, *r, *p).map_err(|_| impossible())?;
+            scrypt::scrypt(password.as_bytes(), salt, &cost, &mut derived).map_err(|_| impossible())?;
+        }
     }
+    let (cipher_key, mac_key) = derived.split_at(16);
+    if keccak256([mac_key, ciphertext].concat()) != mac[..] {
+        return Err(KeyFault::WrongPassword.into());
+    }
+    let mut secret = B256::try_from(&ciphertext[..]).map_err(|_| impossible())?;
+    Cipher::new_from_slices(cipher_key, &cipherparams.iv).map_err(|_| impossible())?.apply_keystream(&mut secret.0);
+    Ok(secret)
 }

@@ -29,6 +29,13 @@ fn read(key: impl AsRef<[u8]>, password: impl AsRef<[u8]>) -> Result<B256, Strin
 }
 
 #[test]
+fn a_keystore_may_use_pbkdf2_and_derive_more_than_it_needs() {
+    let keystore = include_str!("keystore-pbkdf2.json");
+    assert_eq!(read(keystore, PASSWORD), Ok(SECRET.parse().unwrap()));
+    assert!(read(keystore, "another").unwrap_err().contains("password"));
+}
+
+#[test]
 fn a_hex_key_is_read_in_every_spelling() {
     let upper = SECRET.to_uppercase();
     for text in [SECRET.into(), format!("0x{SECRET}\n"), format!("0X{upper}\r\n"), format!("\n \t{upper}\u{a0}\n\n")] {
