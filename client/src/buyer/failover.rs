@@ -24,6 +24,8 @@ const CHANNEL_WAIT: Duration = Duration::from_secs(8);
 const PAUSES_MS: [u64; 4] = [50, 150, 400, 900];
 /// The time that a heavy request has before it is paid for a second time.
 const HEAVY_PATIENCE: Duration = Duration::from_secs(2);
+/// Nodes that refuse light reads this close to the head are of no use, whatever their excuse.
+const RECENT_BLOCKS: u64 = 4;
 
 /// Gets the answers from whichever node gives them.
 pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call]) -> Result<Vec<Verified>, Error> {
@@ -31,7 +33,8 @@ pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call])
     let mut book = context.book.subscribe();
     loop {
         book.mark_unchanged();
-        let failures = match ask_each(context, header, calls, &mut Vec::new()).await {
+        let mut asked = Vec::new();
+        let failures = match ask_each(context, header, calls, &mut asked).await {
             Ok(answers) => return Ok(answers),
             Err(failures) => failures,
         };
@@ -46,9 +49,26 @@ pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call])
         };
         match pause.filter(|_| !left.is_zero()) {
             Some(pause) => _ = timeout(pause, book.changed()).await,
-            None => return Err(explain(context, header, failures)),
+            None => {
+                if is_inexcusable(context, header, calls, &failures) {
+                    let channels = context.book.channels();
+                    let useless = channels.iter().filter(|channel| asked.contains(&channel.parties.node));
+                    useless.for_each(|channel| channel.live().record.was_of_no_use(Instant::now()));
+                }
+                return Err(explain(context, header, failures));
+            }
         }
     }
+}
+
+/// Whether every node has refused, to the end, what any node that serves can answer.
+fn is_inexcusable(context: &Context, header: &Header, calls: &[Call], failures: &[Failure]) -> bool {
+    let Ok(head) = context.heads.fresh(&context.peers) else { return false };
+    // Some backends prove their head alone.
+    let reach = if failures.iter().any(|failure| failure.is_refusal(Reason::Pruned)) { 0 } else { RECENT_BLOCKS };
+    calls.iter().all(is_light)
+        && head.number.abs_diff(header.number) <= reach
+        && failures.iter().all(|failure| matches!(failure, Failure::Ask(_)))
 }
 
 /// Gets one node's word that has not been heard yet.

@@ -89,6 +89,10 @@ impl Live {
         matches!(self.chain.status, Status::Open | Status::Closing)
     }
 
+    pub(super) fn expect_opening(&mut self, config: &Config) {
+        self.opening_due = Instant::now().checked_add(config.mining_timeout.saturating_mul(OPENING_TURNS));
+    }
+
     /// Whether its opening may be in a pool, sent by this run or an earlier one.
     fn may_yet_open(&self) -> bool {
         self.chain.status == Status::None
@@ -115,13 +119,13 @@ impl Live {
 impl Channel {
     pub(crate) fn new(config: &Config, row: &ChannelRow) -> Self {
         let (parties, session_key) = Parties::derive(&config.network.deployment(), &config.key, row.node, row.salt);
-        let live = Live {
+        let mut live = Live {
             consent: row.consent,
             retired: row.retired,
             tab: Tab::resume(row.spent, row.lost),
-            opening_due: Instant::now().checked_add(config.mining_timeout.saturating_mul(OPENING_TURNS)),
             ..Live::default()
         };
+        live.expect_opening(config);
         Self { id: parties.id(), parties, session_key, live: live.into() }
     }
 

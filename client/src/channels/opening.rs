@@ -162,6 +162,7 @@ impl<'a> Opener<'a> {
         let Context { book, config, store, .. } = self.context;
         if let Some(channel) = book.get(parties.id()) {
             channel.live().consent = Some(consent);
+            channel.live().expect_opening(config);
             return Ok(store.add_channel(channel.row()).await?);
         }
         let row = ChannelRow {

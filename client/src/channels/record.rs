@@ -14,7 +14,8 @@ pub(crate) struct Record {
     /// A moving average over light requests.
     latency: Option<Duration>,
     failures: u32,
-    failing_since: Option<Instant>,
+    /// From the first to the last of them. A node that is not asked again has had no chance to mend.
+    failing: Option<(Instant, Instant)>,
     unreachable_since: Option<Instant>,
     avoided_until: Option<Instant>,
 }
@@ -26,9 +27,14 @@ impl Record {
     }
 
     pub(crate) fn failed(&mut self, now: Instant) {
-        self.failing_since.get_or_insert(now);
-        self.failures = self.failures.saturating_add(1);
+        self.was_of_no_use(now);
         self.avoid(now);
+    }
+
+    /// A failure that says nothing about which node to ask first.
+    pub(crate) fn was_of_no_use(&mut self, now: Instant) {
+        self.failing = Some((self.failing.map_or(now, |(first, _)| first), now));
+        self.failures = self.failures.saturating_add(1);
     }
 
     /// Others are tried first for a while, which grows with the failures in a row.
@@ -42,11 +48,11 @@ impl Record {
 
     /// For how long the node has been of no use.
     pub(crate) fn outage(&self, now: Instant) -> Duration {
-        let failing = self.failing_since.filter(|_| self.failures >= HOPELESS_FAILURES);
-        [failing, self.unreachable_since]
+        let failing = self.failing.filter(|_| self.failures >= HOPELESS_FAILURES);
+        [failing, self.unreachable_since.map(|since| (since, now))]
             .into_iter()
             .flatten()
-            .map(|since| now.saturating_duration_since(since))
+            .map(|(since, until)| until.saturating_duration_since(since))
             .max()
             .unwrap_or_default()
     }
@@ -89,13 +95,15 @@ mod tests {
     }
 
     #[test]
-    fn a_failure_is_forgiven_and_only_many_make_an_outage() {
+    fn a_failure_is_forgiven_and_only_many_over_time_make_an_outage() {
         let (now, mut record) = (Instant::now(), with_latency(10));
         let later = now + 2 * LONGEST_PENALTY;
         record.failed(now);
         assert!(record.rank(1, now) > with_latency(900).rank(100, now));
         assert_eq!((record.rank(1, later).0, record.outage(later)), (false, Duration::ZERO));
         (1..HOPELESS_FAILURES).for_each(|_| record.failed(now));
+        assert_eq!(record.outage(later), Duration::ZERO);
+        record.failed(later);
         assert_eq!(record.outage(later), 2 * LONGEST_PENALTY);
         record.served(None);
         assert_eq!(record.outage(later), Duration::ZERO);

@@ -16,7 +16,7 @@ use crate::reader::ReadError;
 const MAX_REORG: usize = 64;
 /// New blocks in one step. The rest come with the next.
 const MAX_STEP: u64 = 256;
-/// A step ends after this long, since a wallet that gives up on a poll would have it all bought again.
+/// A step starts on no more blocks after this long, since a wallet that gives up on a poll would have it all bought again.
 const STEP_TIME: Duration = Duration::from_secs(3);
 /// Logs that are kept to be shown again as removed, since nodes may forget a block that was reorganised away.
 const MAX_KEPT_BYTES: usize = 64 << 10;
@@ -111,9 +111,10 @@ impl Follower {
     /// Reads the logs of as many of these blocks as one result has room and time for. Only the first must succeed.
     async fn pass(&self, eth: &Eth, headers: Vec<Header>) -> Result<Vec<Passed>, ReadError> {
         let read = |header| async move { self.logs(eth, &header).await.map(|logs| (header, logs)) };
-        let mut blocks = stream::iter(headers).map(read).buffered(PARALLEL_BLOCKS);
-        let (mut passed, mut count, mut bytes) = (Vec::new(), 0, 0);
         let began = Instant::now();
+        let in_time = headers.into_iter().take_while(move |_| began.elapsed() < STEP_TIME);
+        let mut blocks = stream::iter(in_time).map(read).buffered(PARALLEL_BLOCKS);
+        let (mut passed, mut count, mut bytes) = (Vec::new(), 0, 0);
         while let Some(block) = blocks.next().await {
             let (header, logs) = match block {
                 Err(_) if !passed.is_empty() => break,
@@ -125,9 +126,6 @@ impl Follower {
                 break;
             }
             passed.push(Passed { header, logs: Some(logs) });
-            if began.elapsed() > STEP_TIME {
-                break;
-            }
         }
         Ok(passed)
     }

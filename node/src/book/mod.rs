@@ -110,6 +110,11 @@ pub(crate) struct Payment<'a> {
 }
 
 impl Payment<'_> {
+    /// Says that its refund will have cost the node no work.
+    pub(crate) fn excuse(&mut self) {
+        self.waste = Duration::ZERO;
+    }
+
     /// Keeps the price, once the voucher is on disk.
     pub(crate) async fn keep(mut self) -> Result<(), Refusal> {
         self.book.saved(self.unsaved).await?;

@@ -100,6 +100,7 @@ async fn one_channel_neither_fills_the_node_nor_makes_it_work_for_nothing() {
     assert_eq!((under_way.len(), fixture.refusal(&book, 0).reason), (128, Reason::Overloaded));
     writing(&book, futures::future::try_join_all(under_way.into_iter().map(Payment::keep))).await.unwrap();
 
+    (0..1_000).for_each(|_| book.admit(&heavy).unwrap().excuse());
     let refunded = (0..1_000).take_while(|_| book.admit(&heavy).is_ok()).count();
     assert_eq!((refunded, fixture.refusal(&book, 0).reason), (2, Reason::Overloaded));
 }

@@ -10,6 +10,9 @@ use parp_core::limits::MAX_RESPONSE_BYTES;
 
 const CHANNEL_BYTES: usize = 3 * MAX_RESPONSE_BYTES;
 const ALL_BYTES: usize = 16 * MAX_RESPONSE_BYTES;
+/// A channel that holds no more than this has a reserve to draw on, so that a few others cannot shut it out.
+const MODEST_BYTES: usize = 2 << 20;
+const RESERVE_BYTES: usize = 256 << 20;
 
 /// The bytes that each channel has on their way out.
 #[derive(Clone, Default)]
@@ -31,7 +34,8 @@ impl Outbox {
     pub(super) fn reserve(&self, channel: B256, bytes: usize) -> Option<Room> {
         let (mut held, bytes) = (self.0.lock(), bytes.min(MAX_RESPONSE_BYTES));
         let (own, all) = (held.get(&channel).unwrap_or(&0) + bytes, held.values().sum::<usize>() + bytes);
-        (own <= CHANNEL_BYTES && all <= ALL_BYTES).then(|| {
+        let reserve = if own <= MODEST_BYTES { RESERVE_BYTES } else { 0 };
+        (own <= CHANNEL_BYTES && all <= ALL_BYTES + reserve).then(|| {
             held.insert(channel, own);
             Room { outbox: self.clone(), channel, bytes }
         })
@@ -73,6 +77,10 @@ mod tests {
         assert_eq!(unread, ["body"; 3]);
         unread.extend((1..).map_while(send));
         assert_eq!(unread.len(), 16);
+        let modest =
+            Vec::from_iter((100..=255).map_while(|channel| outbox.reserve(B256::repeat_byte(channel), 2 << 20)));
+        assert_eq!(modest.len(), 128);
+        drop(modest);
         unread.swap_remove(0);
         assert!(send(0).is_some());
         drop(unread);

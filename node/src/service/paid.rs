@@ -67,10 +67,15 @@ impl Paid {
         let too_slow = |_| Reason::Unavailable.because("the backend is too slow");
         let deadline = Instant::now() + DEADLINE;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
-        let payment = self.context.book.admit(&request)?;
+        let mut payment = self.context.book.admit(&request)?;
         let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
             .await
-            .map_err(too_slow)??;
+            .map_err(too_slow)?
+            .inspect_err(|refusal| {
+                if refusal.reason == Reason::Pruned {
+                    payment.excuse();
+                }
+            })?;
 
         let (bytes, nodes) = (size(&claims)?, || claims.iter().flat_map(|claim| &claim.proof));
         let room = if bytes > INLINE_BYTES || nodes().count() > INLINE_NODES {

@@ -24,8 +24,8 @@ const PREFIX_RATE: Rate = Rate { per_second: 200, burst: 3_000 };
 const STRANGERS_RATE: Rate = Rate { per_second: 2_000, burst: 10_000 };
 /// One payment favours a new identity with a full bucket, so the favoured have a limit for each prefix too.
 const FAVOURED_PREFIX_RATE: Rate = Rate { per_second: 400, burst: 6_000 };
-/// Gossip that is not new, from a peer that is not cut off for it. Each message costs a signature check.
-const USELESS_GOSSIP_RATE: Rate = Rate { per_second: 100, burst: 1_000 };
+/// Gossip that is not new, from a peer that is excused for it. The burst is more than can wait for its check.
+const USELESS_GOSSIP_RATE: Rate = Rate { per_second: 100, burst: 2_000 };
 /// A new identity is free, so the handshake that it needs is charged to its prefix.
 const CONNECTION_COST: u32 = 20;
 const CONNECTIONS_PER_PREFIX: usize = 64;

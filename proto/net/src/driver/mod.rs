@@ -283,11 +283,13 @@ impl Driver {
     /// Queues a message for the validator. Peers with no stake get only half of the queue.
     fn check(&mut self, message: Unchecked) {
         let reserved = if self.is_staked(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
-        let gate = &self.swarm.behaviour().gate;
-        if self.unchecked.capacity() > reserved && gate.lock().allows_gossip(message.source, Instant::now()) {
+        if self.unchecked.capacity() <= reserved {
+            self.on_checked(message.source, message.id, Some(Admission::Stale));
+        } else if self.swarm.behaviour().gate.lock().allows_gossip(message.source, Instant::now()) {
             let _ = self.unchecked.try_send(message);
         } else {
-            self.on_checked(message.source, message.id, Some(Admission::Stale));
+            // To drop it and keep the peer would let that peer mute whatever it forwards first.
+            self.on_checked(message.source, message.id, None);
         }
     }
 

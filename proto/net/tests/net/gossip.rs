@@ -30,7 +30,7 @@ on_both_transports!(
     forged_and_replayed_gossip_is_not_forwarded,
     malformed_gossip_costs_its_sender_the_connection,
     a_flood_of_useless_gossip_ends_the_connection,
-    a_favoured_peer_is_not_cut_off_for_signers_that_only_it_knows,
+    a_favoured_peer_may_forward_unknown_signers_but_not_flood,
     a_head_reaches_a_client,
     only_signed_beacon_heads_are_forwarded,
 );
@@ -170,13 +170,26 @@ async fn a_flood_of_useless_gossip_ends_the_connection(listen: &str) {
     assert!(node.is_connected(listener.id) && listener.heard.is_empty());
 }
 
-async fn a_favoured_peer_is_not_cut_off_for_signers_that_only_it_knows(listen: &str) {
+async fn a_favoured_peer_may_forward_unknown_signers_but_not_flood(listen: &str) {
     let (node, sender, mut listener) = relay(listen).await;
     until("the node sees the sender", async || node.is_connected(sender.id)).await;
     node.net.favour(sender.id);
-    let unknown: Vec<_> = (0..400).map(|time| head(&deployment(), 2, time).encode()).collect();
-    sender.gets_through_only(&mut listener, "heads", &unknown, &head(&deployment(), 1, now_ms()).encode()).await;
-    assert!(node.is_connected(sender.id));
+    let (began, mut rounds) = (now_ms(), 0);
+    let flood = async {
+        loop {
+            let unknown = Vec::from_iter((0..400).map(|time| head(&deployment(), 2, 400 * rounds + time).encode()));
+            sender
+                .gets_through_only(&mut listener, "heads", &unknown, &head(&deployment(), 1, began + rounds).encode())
+                .await;
+            rounds += 1;
+        }
+    };
+    tokio::select! {
+        () = flood => {}
+        () = until("the sender is cut off", async || !node.is_connected(sender.id)) => {}
+    }
+    // A stranger would not have lasted the first.
+    assert!(rounds >= 4, "{rounds}");
 }
 
 async fn a_head_reaches_a_client(listen: &str) {
