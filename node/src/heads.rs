@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::book::store;
 use crate::context::Context;
 use crate::outage::Outage;
-use crate::{BackendError, Config, Error};
+use crate::{BackendError, BeaconError, Config, Error};
 
 const SYNC_CHECK: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(500);
@@ -21,13 +21,17 @@ const RETRY: Duration = Duration::from_millis(500);
 const DUTY_STEP: u64 = 600;
 
 /// Whose heads the node passes on. It checks the beacon node, if there is one.
-pub(crate) async fn trust(config: &Config) -> Result<Trust, Error> {
+pub(crate) async fn trust(config: &Config, has_channels: bool) -> Result<Trust, Error> {
     match (&config.network.heads, &config.beacon) {
         (Heads::StakeQuorum(quorum), None) => Ok(Trust::Quorum(quorum.checkpoint.committee.clone())),
         (Heads::StakeQuorum(_), Some(_)) => Err(Error::NeedlessBeacon),
         (Heads::Beacon(settings), api) => {
             if let Some(api) = api {
-                api.check_chain(&settings.chain).await?;
+                match api.check_chain(&settings.chain).await {
+                    // Channels must be guarded whatever becomes of the beacon node. The relay checks it again.
+                    Err(BeaconError::Failed { .. } | BeaconError::UnknownFork) if has_channels => {}
+                    outcome => outcome?,
+                }
             }
             Ok(Trust::Beacon(Beacon::new(settings.clone(), None).into()))
         }

@@ -19,6 +19,7 @@ use tokio::time::Instant;
 
 use crate::book::{Book, store};
 use crate::context::Context;
+use crate::control::Order;
 use crate::{Config, Error, Prover, Sender, advertiser, beacon, heads, health, service, startup, watchtower};
 
 /// Backend calls under way for heads, the registry and the watchtower, and as many again for transactions.
@@ -100,11 +101,14 @@ impl Node {
     }
 
     /// Opens the store and reads the chain, for a command of the operator. It meets no peer and sends nothing unasked.
-    pub(crate) async fn open_offline(config: Config) -> Result<Self, Error> {
+    pub(crate) async fn open_offline(config: Config, order: Order) -> Result<Self, Error> {
         let (mut tasks, mut vital) = (JoinSet::new(), JoinSet::new());
-        let (context, _) = open(config, Mode::Offline, &mut tasks).await?;
+        let mode = if order == Order::Status { Mode::Looking } else { Mode::Collecting };
+        let (context, _) = open(config, mode, &mut tasks).await?;
         let blame = |cause| context.backend().blame(cause);
-        heads::prove_registry(&context).await.map_err(|error| blame(startup::cause_of(error)))?;
+        if mode == Mode::Looking {
+            heads::prove_registry(&context).await.map_err(|error| blame(startup::cause_of(error)))?;
+        }
         watchtower::look(&context).await.map_err(blame)?;
         let writer = context.clone();
         vital.spawn(async move { write_book(&writer).await });
@@ -174,7 +178,9 @@ impl Node {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {
     Serving,
-    Offline,
+    Looking,
+    /// It needs no proof, so that any backend will do when the operator's own is down.
+    Collecting,
 }
 
 /// Checks the backend, opens the store and starts the swarm.
@@ -183,23 +189,28 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
     let deployment = network.deployment();
     let head = startup::check_backend(backend, &deployment).await?;
     let database = Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?;
-    let proof_window = startup::proof_window(backend, &head, deployment.deposits()).await;
+    let book = Book::load(database.clone()).await?;
+    let proof_window = match mode {
+        Mode::Collecting => 0,
+        _ => startup::proof_window(backend, &head, deployment.deposits()).await,
+    };
 
     let swarm = match mode {
         Mode::Serving => swarm_config(&config, database.peers().await?),
-        Mode::Offline => parp_net::Config {
+        Mode::Looking | Mode::Collecting => parp_net::Config {
             listen: Vec::new(),
             seeds: Vec::new(),
             discovery: Discovery::default(),
             ..swarm_config(&config, Vec::new())
         },
     };
-    let (net, inbox) = Net::start_trusting(swarm, Some(heads::trust(&config).await?), tasks).await?;
+    let trust = heads::trust(&config, !book.select(|id, _| Some(id)).is_empty()).await?;
+    let (net, inbox) = Net::start_trusting(swarm, Some(trust), tasks).await?;
 
     let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
     let context = Arc::new(Context {
         net,
-        book: Book::load(database.clone()).await?,
+        book,
         prover: Prover::new(backend.lane(OWN_CALLS)),
         sender: Sender::exclusive(backend.lane(OWN_CALLS), config.key.clone(), deployment.chain_id(), window),
         head: watch::Sender::new(head),

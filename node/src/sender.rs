@@ -184,7 +184,7 @@ impl Sender {
 
         let mut outcome = pending.offer().await;
         for _ in 0..=RAISES {
-            if !outcome.as_ref().is_err_and(|error| error.says(&["underpriced", "replacement"])) {
+            if !outcome.as_ref().is_err_and(|error| error.says(&["underpriced", "replace"])) {
                 break;
             }
             reprice(&mut pending.transaction, Fees { base: 0, tip: 0 });

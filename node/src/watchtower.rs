@@ -76,7 +76,7 @@ pub(crate) async fn act(context: &Context) {
             context.book.select(|id, channel| (is_owing(channel) && !busy.contains(&id)).then_some(*channel));
         // Disputes have deadlines, and the largest go first.
         owing.sort_by_key(|channel| (channel.chain.status != Status::Closing, std::cmp::Reverse(channel.owed())));
-        let duties = owing.iter().filter_map(|channel| Some((*channel, duty(channel, gas_cost, now_secs())?)));
+        let duties = owing.iter().filter_map(|channel| Some((*channel, duty(channel, gas_cost, WORTH, now_secs())?)));
         for (channel, action) in duties.take(AT_ONCE - busy.len()) {
             busy.insert(channel.parties.id());
             under_way.push(async move {
@@ -113,8 +113,8 @@ async fn gas_cost(context: &Context) -> Result<u128, BackendError> {
     Ok(Fees { base, tip: context.backend().tip().await? }.cost(REDEEM_GAS))
 }
 
-/// What a channel calls for when a transaction costs `gas_cost`.
-fn duty(channel: &Channel, gas_cost: u128, now: u64) -> Option<Action> {
+/// What a channel calls for when a transaction costs `gas_cost`, and a redemption must bring `worth` times that.
+fn duty(channel: &Channel, gas_cost: u128, worth: u128, now: u64) -> Option<Action> {
     let (parties, voucher) = (channel.parties, channel.voucher()?);
     match (channel.chain.status, channel.released_at) {
         // `dispute` would pay the same and restart the window. The node has no better voucher to come, so it
@@ -122,7 +122,7 @@ fn duty(channel: &Channel, gas_cost: u128, now: u64) -> Option<Action> {
         // any cost, or a stale close would pay.
         (Status::Closing, _) => Some(Action::CloseByNode(parties, Some(voucher))),
         (Status::Open, None) => {
-            (channel.owed() > gas_cost.saturating_mul(WORTH)).then_some(Action::Redeem(parties, voucher))
+            (channel.owed() > gas_cost.saturating_mul(worth)).then_some(Action::Redeem(parties, voucher))
         }
         // The best voucher can be above the released amount, so it is used only if the release is not.
         (Status::Open, Some(released_at)) => (now.saturating_sub(released_at) > RELEASE_GRACE
@@ -151,8 +151,8 @@ pub(crate) enum Sweep {
 pub(crate) async fn redeem_all(context: &Context, sweep: Sweep) -> Result<(), Error> {
     let blame = |cause| context.backend().blame(cause);
     look(context).await.map_err(blame)?;
-    let least = if sweep == Sweep::All { 0 } else { gas_cost(context).await.map_err(blame)? / WORTH };
-    let due = context.book.select(|_, channel| Some((*channel, duty(channel, least, now_secs())?)));
+    let gas_cost = if sweep == Sweep::All { 0 } else { gas_cost(context).await.map_err(blame)? };
+    let due = context.book.select(|_, channel| Some((*channel, duty(channel, gas_cost, 1, now_secs())?)));
     let redeem =
         |(channel, action): (Channel, Action)| async move { (channel, perform(context, &channel, action).await) };
     let redemptions: Vec<_> = due.into_iter().map(redeem).collect();
@@ -211,6 +211,18 @@ mod tests {
         let mut channel = Channel::new(PARTIES, None, State { status, budget: 5000, paid, deadline: 0 });
         (channel.till, channel.released_at) = (Till { served: 900, best: Some(BEST) }, released_at);
         channel
+    }
+
+    fn duty(channel: &Channel, gas_cost: u128, now: u64) -> Option<Action> {
+        super::duty(channel, gas_cost, WORTH, now)
+    }
+
+    #[test]
+    fn the_operators_order_to_redeem_never_makes_a_loss() {
+        for released_at in [None, Some(0)] {
+            let acts = |cost| super::duty(&channel(Status::Open, 0, released_at), cost, 1, u64::MAX).is_some();
+            assert!(acts(899) && !acts(900));
+        }
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::num::NonZeroU16;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use alloy_primitives::{B256, keccak256};
@@ -58,6 +59,21 @@ pub struct MockBeacon {
     _tasks: JoinSet<()>,
 }
 
+/// A second beacon node of the same chain, with less of its history.
+pub struct YoungBeacon {
+    /// Its Beacon API.
+    pub url: String,
+    since: Arc<AtomicU64>,
+    _task: JoinSet<()>,
+}
+
+impl YoungBeacon {
+    /// It has no data from before this slot, and answers nothing until the chain has reached it.
+    pub fn sync_from(&self, slot: u64) {
+        self.since.store(slot, Ordering::Relaxed);
+    }
+}
+
 struct State {
     spec: Spec,
     chain_id: u64,
@@ -97,9 +113,17 @@ impl MockBeacon {
 
         let (state, listener) = (Arc::new(Mutex::new(state)), TcpListener::bind("127.0.0.1:0").await?);
         let (url, mut tasks) = (format!("http://{}", listener.local_addr()?), JoinSet::new());
-        tasks.spawn(serve(listener, state.clone()));
+        tasks.spawn(serve(listener, state.clone(), Arc::default()));
         tasks.spawn(sign(backend, state.clone()));
         Ok(Self { url, spec, state, _tasks: tasks })
+    }
+
+    /// Starts another beacon node, which is down until [`YoungBeacon::sync_from`].
+    pub async fn young(&self) -> Result<YoungBeacon> {
+        let (listener, since) = (TcpListener::bind("127.0.0.1:0").await?, Arc::new(AtomicU64::new(u64::MAX)));
+        let (url, mut task) = (format!("http://{}", listener.local_addr()?), JoinSet::new());
+        task.spawn(serve(listener, self.state.clone(), since.clone()));
+        Ok(YoungBeacon { url, since, _task: task })
     }
 
     /// The first finalized block after the genesis.
@@ -148,7 +172,8 @@ impl State {
         (slot / epoch).saturating_sub(2) * epoch
     }
 
-    fn answer(&mut self, uri: &Uri) -> Option<Value> {
+    fn answer(&mut self, uri: &Uri, since: u64) -> Option<Value> {
+        self.blocks.get(since as usize)?;
         let newest = self.updates.values().next_back()?.clone();
         let finality = api::Update { next_sync_committee: None, next_sync_committee_branch: Vec::new(), ..newest };
         let data = match uri.path().strip_prefix("/eth/v1/")? {
@@ -166,11 +191,15 @@ impl State {
             }
             "beacon/light_client/updates" => {
                 let start = uri.query()?.split('&').find_map(|pair| pair.strip_prefix("start_period="))?;
-                return Some(json!([{ "data": self.best_update(start.parse().ok()?)? }]));
+                let period = start.parse().ok().filter(|period| *period >= self.spec.period_of(since))?;
+                return Some(json!([{ "data": self.best_update(period)? }]));
             }
             path => {
                 let root: B256 = path.strip_prefix("beacon/light_client/bootstrap/")?.parse().ok()?;
-                json!(self.chain.bootstrap(self.blocks.iter().find(|block| block.checkpoint().root == root)?))
+                json!(
+                    self.chain
+                        .bootstrap(self.blocks[since as usize..].iter().find(|block| block.checkpoint().root == root)?)
+                )
             }
         };
         Some(json!({ "data": data }))
@@ -214,12 +243,12 @@ async fn sign(backend: Backend, state: Arc<Mutex<State>>) {
     }
 }
 
-async fn serve(listener: TcpListener, state: Arc<Mutex<State>>) {
+async fn serve(listener: TcpListener, state: Arc<Mutex<State>>, since: Arc<AtomicU64>) {
     let mut connections = JoinSet::new();
     while let Ok((stream, _)) = listener.accept().await {
-        let state = state.clone();
+        let (state, since) = (state.clone(), since.clone());
         let service = hyper::service::service_fn(move |request: Request<_>| {
-            let answer = state.lock().answer(request.uri());
+            let answer = state.lock().answer(request.uri(), since.load(Ordering::Relaxed));
             let mut response = Response::new(answer.as_ref().map(Value::to_string).unwrap_or_default());
             *response.status_mut() = if answer.is_some() { StatusCode::OK } else { StatusCode::NOT_FOUND };
             std::future::ready(Ok::<_, Infallible>(response))

@@ -2,6 +2,8 @@
 
 mod api;
 
+use std::time::Duration;
+
 use parp_core::beacon::{Rejection, Update};
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::refusal::{Reason, Refusal};
@@ -17,18 +19,24 @@ use crate::outage::Outage;
 
 /// Requests to the beacon node that each queue of peers can have under way.
 pub(crate) const CALLS: usize = 4;
+const CHAIN_CHECK: Duration = Duration::from_secs(1);
 
 /// Follows the beacon chain, so that gossip can be checked and passed on. Peers stand in for a missing beacon node.
 pub(crate) async fn follow(context: &Context) {
     let Some(beacon) = context.net.directory().beacon() else { return };
     match &context.config.beacon {
-        Some(api) => _ = tokio::join!(relay(context, beacon, api), beacon.catch_up(&context.net)),
+        Some(api) => {
+            _ = tokio::join!(relay(context, beacon, api), beacon.catch_up(&context.net), beacon.stock_up(&context.net))
+        }
         None => beacon.catch_up(&context.net).await,
     }
 }
 
 async fn relay(context: &Context, beacon: &Beacon, api: &BeaconApi) {
     let (mut outage, mut last) = (Outage::of("beacon head"), None);
+    while outage.note(api.check_chain(&beacon.settings().chain).await).is_none() {
+        sleep(CHAIN_CHECK).await;
+    }
     loop {
         outage.note(poll(context, beacon, api, &mut last).await.map_err(|cause| api.blame(cause)));
         sleep(context.config.poll_interval).await;
@@ -49,8 +57,7 @@ async fn poll(
     // The operator's own beacon node needs no chain of committees to be believed, and may not have kept one.
     let far_behind = spec.period_of(beacon.trusted_slot()) + 1 < spec.period_of(head.signature_slot);
     if far_behind || beacon.follower().borrow().is_none() {
-        let bootstrap = api.finalized(spec).await?;
-        beacon.start(bootstrap.block.checkpoint(), &bootstrap).map_err(BackendError::malformed)?;
+        start_anew(beacon, api).await?;
     }
     let follower = beacon.follower().borrow().clone();
     let periods = follower.map(|follower| [follower.doubted_period(), follower.wanted_period(now_secs())]);
@@ -65,9 +72,19 @@ async fn poll(
     }
     match context.net.announce(&head).await {
         Ok(()) | Err(Rejection::TooFewSigners(_)) => *last = Some(head),
-        Err(rejection) => return Err(BackendError::malformed(rejection)),
+        Err(rejection) => {
+            if let Rejection::UnknownCommittee(_) = rejection {
+                start_anew(beacon, api).await?;
+            }
+            return Err(BackendError::malformed(rejection));
+        }
     }
     Ok(())
+}
+
+async fn start_anew(beacon: &Beacon, api: &BeaconApi) -> Result<(), BackendError> {
+    let bootstrap = api.finalized(&beacon.settings().chain).await?;
+    beacon.start(bootstrap.block.checkpoint(), &bootstrap).map_err(BackendError::malformed)
 }
 
 /// Answers a request for a bootstrap or a committee. What is not at hand takes one of `calls`.

@@ -2,13 +2,14 @@
 
 use clap::Args;
 use parp_core::units::format_wei;
-use parp_net::host::{Failure, waiting_for};
+use parp_net::host::{Exit, Failure, waiting_for};
 use serde::de::DeserializeOwned;
 
 use super::Output;
 use super::args::NodeArgs;
 use super::output::{Lines, span};
 use crate::Node;
+use crate::book::store::SCHEMA;
 use crate::control::{Order, Redeemed, Remote};
 use crate::overview::{Overview, Standing};
 use crate::watchtower::Sweep;
@@ -51,7 +52,8 @@ impl Redeem {
         let text = Lines::default()
             .with("Redeemed", format_args!("{}, paid to the owner", format_wei(redeemed.0)))
             .with_each("Left", (owed.0 > 0).then(|| format!("{}, {hint}", format_wei(owed.0))))
-            .with("Channels", format_args!("{channels} open"));
+            .with("Channels", format_args!("{channels} open"))
+            .with("Data", self.node.data_dir()?.display());
         self.output.print(outcome, text)
     }
 }
@@ -63,7 +65,13 @@ async fn order<T: DeserializeOwned>(node: &NodeArgs, order: Order) -> Result<T, 
         return Ok(serde_json::from_value(reply)?);
     }
     let config = node.config()?;
-    let alone = async { order.carry_out(Node::open_offline(config).await?.context()).await };
+    let store = SCHEMA.path_in(&config.data_dir);
+    // A new store would show nothing to redeem, and the operator might then wipe the true one.
+    if order != Order::Status && !store.exists() {
+        let cause = format!("there is no store at {}. Give the node's own --data-dir", store.display());
+        return Err(Exit::Input.because(cause));
+    }
+    let alone = async { order.carry_out(Node::open_offline(config, order).await?.context()).await };
     Ok(serde_json::from_value(waiting_for("the chain", alone).await?)?)
 }
 

@@ -30,6 +30,7 @@ const TRIES: usize = 6;
 const HEDGE: Duration = Duration::from_millis(400);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+const LONGEST_STOCKING_PAUSE: Duration = Duration::from_secs(300);
 
 /// What this peer has verified of the beacon chain.
 #[derive(Debug)]
@@ -171,6 +172,25 @@ impl Beacon {
             sleep(pause).await;
             let slot = Duration::from_secs(self.settings.chain.slot_secs.get().into());
             pause = (2 * pause).min(LONGEST_PAUSE.min(slot));
+        }
+    }
+
+    /// Gets from peers what a new client will ask for, and this peer lacks because it started from a later block.
+    /// A beacon node has nothing from before its own first sync.
+    pub async fn stock_up(&self, net: &Net) {
+        let (novice, mut pause) = (Self::new(self.settings.clone(), None), SHORTEST_PAUSE);
+        while let Some(request) = novice.wanted(false) {
+            if self.answer(&request).is_some_and(|kept| novice.take(kept) == Ok(true)) {
+                continue;
+            }
+            match novice.ask(net, &request, None).await.and_then(|_| novice.answer(&request)) {
+                Some(FreeReply::Bootstrap(bootstrap)) => self.keep_bootstrap(&bootstrap),
+                Some(FreeReply::Update(update)) => self.keep_committee(&update),
+                _ => {
+                    sleep(pause).await;
+                    pause = (2 * pause).min(LONGEST_STOCKING_PAUSE);
+                }
+            }
         }
     }
 

@@ -98,6 +98,13 @@ pub fn default_data_dir(deployment: &Deployment, address: Address) -> PathBuf {
     base.join("parp").join(hex::encode(&deployment.id()[..8])).join(format!("{address:#x}"))
 }
 
+impl Schema {
+    /// The store's file in a data folder.
+    pub fn path_in(&self, folder: &Path) -> PathBuf {
+        folder.join(self.name).with_extension("sqlite")
+    }
+}
+
 /// An open store. A transaction is on disk when it returns. It is cheap to clone.
 #[derive(Clone)]
 pub struct Database(Arc<Open>);
@@ -111,7 +118,7 @@ struct Open {
 impl Database {
     /// Opens or creates the store in `folder`, and migrates it to the newest version.
     pub fn open(folder: &Path, schema: Schema, deployment: &Deployment, address: Address) -> Result<Self, StoreError> {
-        let path = folder.join(schema.name).with_extension("sqlite");
+        let path = schema.path_in(folder);
         let mut lock = lock(folder, &path.with_extension("lock"))?;
         // SQLite takes an empty or missing file for a new one. The lock file remembers that it was not.
         let existed = lock.metadata().map_err(|error| StoreError::io(folder, &error))?.len() > 0;

@@ -1,13 +1,16 @@
 //! A network whose heads come from the beacon chain, from its founding to a client's read.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use parp_core::channel::{Action, Status};
+use parp_core::free::FreeRequest;
 use parp_core::network::Heads;
 use parp_net::host::read_network;
+use parp_node::BeaconApi;
 use parp_sim::anvil::free_port;
-use parp_sim::beacon::MockBeacon;
-use parp_sim::world::until;
+use parp_sim::beacon::{MockBeacon, YoungBeacon};
+use parp_sim::world::{World, until, until_true};
 
-use super::{RUN, RunningClient, RunningNode, Site};
+use super::{RUN, RunningClient, RunningNode, Site, world};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
@@ -43,4 +46,50 @@ async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
 
     let node = RunningNode::start(&folder, &format!("{RUN} {flag}")).await?;
     RunningClient::start(&folder, &node.address).await?.read(0..2).await
+}
+
+/// Two nodes, of which the second has a beacon node that was first synced after the network's checkpoint.
+async fn with_a_young_beacon_node() -> Result<(World, MockBeacon, YoungBeacon)> {
+    let mut world = world(2).await?;
+    let old = MockBeacon::start(world.testbed.backend.clone(), 0).await?;
+    let young = old.young().await?;
+    // The first slot of the second period.
+    young.sync_from(8);
+    let mut settings = BeaconApi::new(&old.url)?.settings(world.testbed.network.chain.id).await?;
+    settings.checkpoint = old.first_checkpoint();
+    world.testbed.network.heads = Heads::Beacon(settings);
+    for (node, url) in world.nodes.iter_mut().zip([&old.url, &young.url]) {
+        (node.config.network, node.config.beacon) = (world.testbed.network.clone(), Some(BeaconApi::new(url)?));
+    }
+    world.start_nodes().await?;
+    Ok((world, old, young))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_whose_beacon_node_lacks_the_checkpoint_starts_new_clients_all_the_same() -> Result<()> {
+    let (mut world, _old, _young) = with_a_young_beacon_node().await?;
+    let beacon = world.nodes[1].get()?.net().directory().beacon().context("it has a quorum")?;
+    until_true("it has what its beacon node lacks", || beacon.answer(&FreeRequest::Committee(0)).is_some()).await?;
+    world.nodes[0].crash();
+    world.bonded_client(|config| config.channels = 1).await?.until_served().await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_guards_its_channels_while_its_beacon_node_is_down() -> Result<()> {
+    let (mut world, _old, young) = with_a_young_beacon_node().await?;
+    let mut client = world.bonded_client(|config| config.channels = 2).await?;
+    world.nodes[0].crash();
+    client.until_served().await?;
+    let parties = world.parties(client.busiest()?.id.context("a bonded channel has no id")?).await?;
+    client.crash();
+    world.nodes[1].crash();
+    young.sync_from(u64::MAX);
+    world.act(&client.config.key, &Action::StartClose(parties, 0)).await?;
+
+    world.nodes[1].start().await?;
+    let state = world.until_channel("the node answers", parties.id(), |state| state.status == Status::Closed).await?;
+    assert!(state.paid > 0);
+    young.sync_from(0);
+    let beacon = world.nodes[1].get()?.net().directory().beacon().context("it has a quorum")?;
+    until_true("it relays again", || beacon.follower().borrow().is_some()).await
 }

@@ -72,6 +72,9 @@ async fn a_nodes_first_schema_is_migrated_with_its_vouchers() -> Result<()> {
     let (site, _) = used_site().await?;
     Connection::open(site.folder.path("node/node.sqlite"))?
         .execute_batch("DROP TABLE earnings; PRAGMA user_version = 1")?;
+    site.folder
+        .fails("parp-node redeem --config node.toml --data-dir elsewhere", 2, &["no store at", "elsewhere"])
+        .await?;
     assert_eq!(wei(&site.folder.json("parp-node redeem --config node.toml --close").await?["redeemed"])?, 3 * GWEI);
 
     // What the channel has paid is still counted once the node has forgotten it.
