@@ -80,6 +80,8 @@ impl Node {
     pub async fn start_with(config: Config, intercept: impl FnOnce(Inbox, &Net) -> Inbox) -> Result<Self, Error> {
         let mut tasks = JoinSet::new();
         let (context, inbox) = open(config, Mode::Serving, &mut tasks).await?;
+        // It only saves time, so a disk too full for it is no reason to stay down.
+        let _ = context.database.grow_log().await;
         let inbox = intercept(inbox, &context.net);
         let (backend, deposits) = (context.backend(), context.deployment().deposits());
         let witness_share = backend.view(deposits, witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;

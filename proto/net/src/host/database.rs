@@ -133,6 +133,17 @@ impl Database {
         Ok(Self(Arc::new(Open { path, connection: connection.into(), _lock: lock })))
     }
 
+    /// Grows the write-ahead log to its working size, and changes no data. A commit that overwrites the log reaches
+    /// the disk a third sooner than one that extends it, as the first thousand after each start would.
+    pub async fn grow_log(&self) -> Result<(), StoreError> {
+        self.transact(|db| {
+            db.execute_batch("SAVEPOINT padding; CREATE TABLE padding AS SELECT zeroblob(4 << 20)")?;
+            db.cache_flush()?;
+            db.execute_batch("ROLLBACK TO padding; PRAGMA shrink_memory")
+        })
+        .await
+    }
+
     /// Runs `body` in one transaction, on a thread that may block.
     pub async fn transact<T, F>(&self, body: F) -> Result<T, StoreError>
     where

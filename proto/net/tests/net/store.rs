@@ -49,6 +49,23 @@ async fn a_second_user_is_locked_out_until_the_first_has_gone() {
 }
 
 #[tokio::test]
+async fn a_grown_log_is_overwritten_and_leaves_nothing_in_the_store() {
+    let (folder, crashed) = (tempdir().unwrap(), tempdir().unwrap());
+    let size = |folder: &TempDir, name| fs::metadata(folder.path().join(name)).unwrap().len();
+    let store = open(folder.path(), 1).unwrap();
+    store.grow_log().await.unwrap();
+    let grown = size(&folder, "test.sqlite-wal");
+    write(&store).await;
+    assert!(grown > 4_000_000 && size(&folder, "test.sqlite-wal") == grown);
+
+    for name in ["test.sqlite", "test.sqlite-wal"] {
+        fs::copy(folder.path().join(name), crashed.path().join(name)).unwrap();
+    }
+    assert_holds_the_note(&open(crashed.path(), 1).unwrap()).await;
+    assert!(size(&crashed, "test.sqlite") < 100_000);
+}
+
+#[tokio::test]
 async fn a_migration_keeps_the_data_and_an_older_release_then_refuses_it() {
     let folder = used().await;
     let store = open(folder.path(), 2).unwrap();
