@@ -93,6 +93,13 @@ impl Live {
         self.opening_due = Instant::now().checked_add(config.mining_timeout.saturating_mul(OPENING_TURNS));
     }
 
+    /// For when no transaction that the wallet has sent can be mined any more.
+    pub(super) fn expect_no_opening(&mut self) {
+        if self.chain.status == Status::None {
+            self.opening_due = None;
+        }
+    }
+
     /// Whether its opening may be in a pool, sent by this run or an earlier one.
     fn may_yet_open(&self) -> bool {
         self.chain.status == Status::None

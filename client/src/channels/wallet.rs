@@ -98,10 +98,14 @@ impl<'a> Wallet<'a> {
         Self { context, last: None, failure: None }
     }
 
-    /// Whether the last transaction is still expected to be mined.
+    /// Whether the last transaction is still expected to be mined. The channels must be proven at `header`.
     pub(super) async fn is_waiting(&mut self, header: &Header) -> Result<bool, Error> {
         let Some(last) = self.last else { return Ok(false) };
-        if account(self.context, header).await?.nonce != last.nonce {
+        let nonce = account(self.context, header).await?.nonce;
+        if nonce > last.nonce {
+            self.context.book.channels().iter().for_each(|channel| channel.live().expect_no_opening());
+        }
+        if nonce != last.nonce {
             self.last = None;
             return Ok(false);
         }

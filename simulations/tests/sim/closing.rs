@@ -1,15 +1,25 @@
 //! An order to close ends only when all of the wallet's money is back, and says what holds it up.
 
+use std::time::Duration;
+
 use alloy_primitives::U256;
 use anyhow::Result;
 use parp_core::channel::Status;
 use parp_core::units::ETHER;
 use parp_sim::report::Recorder;
-use parp_sim::world::{World, until};
+use parp_sim::world::{PATIENCE, World, until};
 use serde_json::{Value, json};
 
 async fn world() -> Result<World> {
     World::running(&Recorder::new("closing", 0), 3, 0).await
+}
+
+async fn until_pending(world: &World) -> Result<()> {
+    until("the opening is pending", || async {
+        let pool: Value = world.testbed.backend.request("txpool_status", json!([])).await?;
+        Ok((pool["pending"] == "0x1").then_some(()))
+    })
+    .await
 }
 
 async fn statuses(world: &World) -> Result<Vec<Status>> {
@@ -22,11 +32,7 @@ async fn an_opening_that_an_earlier_run_left_in_the_pool_is_waited_for() -> Resu
     let mut client = world.new_client().await?;
     world.hold_blocks().await?;
     client.start().await?;
-    until("the opening is pending", || async {
-        let pool: Value = world.testbed.backend.request("txpool_status", json!([])).await?;
-        Ok((pool["pending"] == "0x1").then_some(()))
-    })
-    .await?;
+    until_pending(&world).await?;
     client.crash();
 
     client.config.opens_channels = false;
@@ -39,6 +45,25 @@ async fn an_opening_that_an_earlier_run_left_in_the_pool_is_waited_for() -> Resu
     };
     tokio::try_join!(async { Ok(client.get()?.close_channels().await?) }, mine_late)?;
     assert_eq!(statuses(&world).await?, [Status::Closed; 3]);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_opening_whose_nonce_is_used_up_is_not_waited_for() -> Result<()> {
+    let world = world().await?;
+    let mut client = world.new_client().await?;
+    client.config.mining_timeout = Duration::from_secs(3_600);
+    world.hold_blocks().await?;
+    client.start().await?;
+    until_pending(&world).await?;
+    let outbid = async {
+        world.command("anvil_setNonce", json!([client.address(), "0x1"])).await?;
+        world.command("anvil_dropAllTransactions", json!([])).await?;
+        world.release_blocks().await
+    };
+    let close = async { Ok(tokio::time::timeout(PATIENCE, client.get()?.close_channels()).await??) };
+    tokio::try_join!(close, outbid)?;
+    assert_eq!(statuses(&world).await?, []);
     Ok(())
 }
 

@@ -137,9 +137,13 @@ impl Database {
     /// the disk a third sooner than one that extends it, as the first thousand after each start would.
     pub async fn grow_log(&self) -> Result<(), StoreError> {
         self.transact(|db| {
-            db.execute_batch("SAVEPOINT padding; CREATE TABLE padding AS SELECT zeroblob(4 << 20)")?;
-            db.cache_flush()?;
-            db.execute_batch("ROLLBACK TO padding; PRAGMA shrink_memory")
+            db.execute_batch("SAVEPOINT padding; CREATE TABLE padding (zeros BLOB)")?;
+            // Four megabytes, in parts, so that the process does not grow with the log.
+            for _ in 0..64 {
+                db.execute_batch("PRAGMA shrink_memory; INSERT INTO padding VALUES (zeroblob(65536))")?;
+                db.cache_flush()?;
+            }
+            db.execute_batch("ROLLBACK TO padding")
         })
         .await
     }
