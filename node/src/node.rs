@@ -190,7 +190,12 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
     let (network, backend) = (&config.network, &config.backend);
     let deployment = network.deployment();
     let head = startup::check_backend(backend, &deployment).await?;
-    let database = Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?;
+    // A look into the wrong folder must leave no store there, which would then pass for the node's own.
+    let database = if mode == Mode::Looking && !store::SCHEMA.was_used_in(&config.data_dir) {
+        Database::in_memory(store::SCHEMA, &deployment, config.key.address())?
+    } else {
+        Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?
+    };
     let book = Book::load(database.clone()).await?;
     let proof_window = match mode {
         Mode::Collecting => 0,

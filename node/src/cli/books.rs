@@ -1,5 +1,7 @@
 //! `parp-node status` and `redeem`. A store has one user at a time, so a running node is asked to do the work.
 
+use std::path::Path;
+
 use clap::Args;
 use parp_core::units::format_wei;
 use parp_net::host::{Exit, Failure, waiting_for};
@@ -38,7 +40,8 @@ pub(super) struct Redeem {
 
 impl Status {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let overview: Overview = order(&self.node, Order::Status).await?;
+        let mut overview: Overview = order(&self.node, Order::Status).await?;
+        overview.warnings.extend(missing_store(&self.node.data_dir()?));
         self.output.print(&overview, describe(&overview))
     }
 }
@@ -65,14 +68,20 @@ async fn order<T: DeserializeOwned>(node: &NodeArgs, order: Order) -> Result<T, 
         return Ok(serde_json::from_value(reply)?);
     }
     let config = node.config()?;
-    let store = SCHEMA.path_in(&config.data_dir);
     // A new store would show nothing to redeem, and the operator might then wipe the true one.
-    if order != Order::Status && !store.exists() {
-        let cause = format!("there is no store at {}. Give the node's own --data-dir", store.display());
+    if order != Order::Status
+        && let Some(cause) = missing_store(&config.data_dir)
+    {
         return Err(Exit::Input.because(cause));
     }
     let alone = async { order.carry_out(Node::open_offline(config, order).await?.context()).await };
     Ok(serde_json::from_value(waiting_for("the chain", alone).await?)?)
+}
+
+fn missing_store(folder: &Path) -> Option<String> {
+    let store = SCHEMA.path_in(folder);
+    (!SCHEMA.was_used_in(folder))
+        .then(|| format!("there is no store at {}. If the node has run, give its own --data-dir", store.display()))
 }
 
 fn describe(overview: &Overview) -> Lines {

@@ -103,6 +103,12 @@ impl Schema {
     pub fn path_in(&self, folder: &Path) -> PathBuf {
         folder.join(self.name).with_extension("sqlite")
     }
+
+    /// Whether a store was ever opened in this folder, even if its file has gone since.
+    pub fn was_used_in(&self, folder: &Path) -> bool {
+        let path = self.path_in(folder);
+        path.exists() || path.with_extension("lock").exists()
+    }
 }
 
 /// An open store. A transaction is on disk when it returns. It is cheap to clone.
@@ -112,7 +118,7 @@ pub struct Database(Arc<Open>);
 struct Open {
     path: PathBuf,
     connection: Mutex<Connection>,
-    _lock: File,
+    _lock: Option<File>,
 }
 
 impl Database {
@@ -130,7 +136,15 @@ impl Database {
         if !existed {
             writeln!(lock, "This file locks the store beside it.").map_err(|error| StoreError::io(folder, &error))?;
         }
-        Ok(Self(Arc::new(Open { path, connection: connection.into(), _lock: lock })))
+        Ok(Self(Arc::new(Open { path, connection: connection.into(), _lock: Some(lock) })))
+    }
+
+    /// An empty store that leaves nothing on disk.
+    pub fn in_memory(schema: Schema, deployment: &Deployment, address: Address) -> Result<Self, StoreError> {
+        let path = PathBuf::from(":memory:");
+        let connection = prepare(&path, false, schema, deployment.id(), address)
+            .map_err(|error| StoreError::sqlite(&path, &error))??;
+        Ok(Self(Arc::new(Open { path, connection: connection.into(), _lock: None })))
     }
 
     /// Grows the write-ahead log to its working size, and changes no data. A commit that overwrites the log reaches

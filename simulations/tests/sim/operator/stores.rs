@@ -68,13 +68,27 @@ async fn a_store_that_cannot_be_trusted_is_refused_and_left_as_it_is() -> Result
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_wrong_data_folder_is_named_and_gets_no_store() -> Result<()> {
+    let (Site { folder, anvil: _anvil, .. }, _) = used_site().await?;
+    let status = folder.text(&format!("{STATUS} --data-dir elsewhere")).await?;
+    assert!(status.contains("no store at"), "{status}");
+    folder.fails("parp-node redeem --config node.toml --data-dir elsewhere", 2, &["no store at", "elsewhere"]).await?;
+    assert!(!folder.path("elsewhere").exists());
+    assert!(!folder.text(STATUS).await?.contains("no store at"));
+
+    // A store that has gone from its folder is another matter.
+    fs::remove_file(folder.path("node/node.sqlite"))?;
+    for command in [STATUS, "parp-node redeem --config node.toml"] {
+        folder.fails(command, 6, &["node.sqlite", "missing", "backup"]).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_nodes_first_schema_is_migrated_with_its_vouchers() -> Result<()> {
     let (site, _) = used_site().await?;
     Connection::open(site.folder.path("node/node.sqlite"))?
         .execute_batch("DROP TABLE earnings; PRAGMA user_version = 1")?;
-    site.folder
-        .fails("parp-node redeem --config node.toml --data-dir elsewhere", 2, &["no store at", "elsewhere"])
-        .await?;
     assert_eq!(wei(&site.folder.json("parp-node redeem --config node.toml --close").await?["redeemed"])?, 3 * GWEI);
 
     // What the channel has paid is still counted once the node has forgotten it.
