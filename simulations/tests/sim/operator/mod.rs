@@ -8,6 +8,7 @@ mod life_cycle;
 mod page;
 mod proxy;
 mod stores;
+mod stuck;
 mod terms;
 
 use anyhow::Result;

@@ -18,6 +18,8 @@ pub(super) enum Fault {
     OtherChain,
     /// It proves only this many blocks behind its head.
     Window(u64),
+    /// It refuses the next transaction, in these words.
+    RefusesOnce(&'static str),
 }
 
 struct Bent {
@@ -85,6 +87,10 @@ impl Bent {
                 {
                     return refusal("missing trie node");
                 }
+            }
+            (Some(Fault::RefusesOnce(words)), "eth_sendRawTransaction") => {
+                *self.fault.lock() = None;
+                return refusal(words);
             }
             _ => {}
         }
