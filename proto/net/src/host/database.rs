@@ -107,7 +107,7 @@ impl Schema {
     /// Whether a store was ever opened in this folder, even if its file has gone since.
     pub fn was_used_in(&self, folder: &Path) -> bool {
         let path = self.path_in(folder);
-        path.exists() || path.with_extension("lock").exists()
+        path.exists() || was_created(&path).unwrap_or(false)
     }
 }
 
@@ -126,8 +126,7 @@ impl Database {
     pub fn open(folder: &Path, schema: Schema, deployment: &Deployment, address: Address) -> Result<Self, StoreError> {
         let path = schema.path_in(folder);
         let mut lock = lock(folder, &path.with_extension("lock"))?;
-        // SQLite takes an empty or missing file for a new one. The lock file remembers that it was not.
-        let existed = lock.metadata().map_err(|error| StoreError::io(folder, &error))?.len() > 0;
+        let existed = was_created(&path).map_err(|error| StoreError::io(folder, &error))?;
         if existed && !fs::metadata(&path).is_ok_and(|file| file.len() > 0) {
             return Err(StoreError::Damaged { path, cause: "the file is empty or missing".into() });
         }
@@ -202,6 +201,11 @@ impl Database {
         })
         .await
     }
+}
+
+/// SQLite takes an empty or missing file for a new one. The lock file remembers that it was not.
+fn was_created(store: &Path) -> io::Result<bool> {
+    Ok(fs::metadata(store.with_extension("lock"))?.len() > 0)
 }
 
 fn lock(folder: &Path, path: &Path) -> Result<File, StoreError> {

@@ -81,6 +81,10 @@ async fn a_wrong_data_folder_is_named_and_gets_no_store() -> Result<()> {
     for command in [STATUS, "parp-node redeem --config node.toml"] {
         folder.fails(command, 6, &["node.sqlite", "missing", "backup"]).await?;
     }
+
+    // A first start that failed before it made the store leaves an empty lock file.
+    folder.write("node/node.lock", "")?;
+    folder.fails("parp-node redeem --config node.toml", 2, &["no store at"]).await?;
     Ok(())
 }
 
