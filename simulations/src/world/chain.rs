@@ -1,8 +1,10 @@
 //! What scenarios do to the chain, and read from it.
 
+use std::collections::BTreeMap;
+
 use alloy_primitives::map::AddressMap;
 use alloy_primitives::{Address, B256, U64, hex};
-use alloy_rpc_types_eth::{Log, TransactionReceipt};
+use alloy_rpc_types_eth::{Log, Transaction, TransactionReceipt};
 use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result};
 use parp_contracts::deposits::{Slashed, unbondCall};
@@ -66,14 +68,20 @@ impl World {
         self.command("evm_mine", json!([])).await
     }
 
+    /// Waits until the pending transactions are as awaited, and gives them.
+    pub async fn until_pool(&self, is_awaited: impl Fn(&[Transaction]) -> bool) -> Result<Vec<Transaction>> {
+        let look = || async {
+            let mut pool: Value = self.testbed.backend.request("txpool_content", json!([])).await?;
+            let by_sender: AddressMap<BTreeMap<u64, Transaction>> = serde_json::from_value(pool["pending"].take())?;
+            let pending: Vec<_> = by_sender.into_values().flat_map(BTreeMap::into_values).collect();
+            Ok(is_awaited(&pending).then_some(pending))
+        };
+        until("the awaited transactions are pending", look).await
+    }
+
     /// Mines a block once the pool has a transaction of such a sender.
     pub async fn mine_when_sent_by(&self, is_awaited: impl Fn(Address) -> bool) -> Result<()> {
-        let is_pending = || async {
-            let mut pool: Value = self.testbed.backend.request("txpool_inspect", json!([])).await?;
-            let pending: AddressMap<Value> = serde_json::from_value(pool["pending"].take())?;
-            Ok(pending.into_keys().find(|sender| is_awaited(*sender)))
-        };
-        until("a transaction is pending", is_pending).await?;
+        self.until_pool(|pool| pool.iter().any(|sent| is_awaited(sent.inner.signer()))).await?;
         self.command("evm_mine", json!([])).await
     }
 
@@ -138,11 +146,7 @@ impl World {
         self.hold_blocks().await?;
         let call = || async { anyhow::Ok(funder.send(Some(contract), 0, Default::default()).await?) };
         let mine = async {
-            let pending = || async {
-                let pool: Value = self.testbed.backend.request("txpool_status", json!([])).await?;
-                Ok((pool["pending"] == json!(U64::from(2))).then_some(()))
-            };
-            until("two transactions are pending", pending).await?;
+            self.until_pool(|pool| pool.len() == 2).await?;
             self.command("evm_mine", json!([])).await?;
             self.command("evm_setAutomine", json!([true])).await
         };

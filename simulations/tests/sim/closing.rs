@@ -7,19 +7,11 @@ use anyhow::Result;
 use parp_core::channel::Status;
 use parp_core::units::ETHER;
 use parp_sim::report::Recorder;
-use parp_sim::world::{PATIENCE, World, until};
-use serde_json::{Value, json};
+use parp_sim::world::{PATIENCE, World};
+use serde_json::json;
 
 async fn world() -> Result<World> {
     World::running(&Recorder::new("closing", 0), 3, 0).await
-}
-
-async fn until_pending(world: &World) -> Result<()> {
-    until("the opening is pending", || async {
-        let pool: Value = world.testbed.backend.request("txpool_status", json!([])).await?;
-        Ok((pool["pending"] == "0x1").then_some(()))
-    })
-    .await
 }
 
 async fn statuses(world: &World) -> Result<Vec<Status>> {
@@ -32,7 +24,7 @@ async fn an_opening_that_an_earlier_run_left_in_the_pool_is_waited_for() -> Resu
     let mut client = world.new_client().await?;
     world.hold_blocks().await?;
     client.start().await?;
-    until_pending(&world).await?;
+    world.until_pool(|pool| pool.len() == 1).await?;
     client.crash();
 
     client.config.opens_channels = false;
@@ -55,7 +47,7 @@ async fn an_opening_whose_nonce_is_used_up_is_not_waited_for() -> Result<()> {
     client.config.mining_timeout = Duration::from_secs(3_600);
     world.hold_blocks().await?;
     client.start().await?;
-    until_pending(&world).await?;
+    world.until_pool(|pool| pool.len() == 1).await?;
     let outbid = async {
         world.command("anvil_setNonce", json!([client.address(), "0x1"])).await?;
         world.command("anvil_dropAllTransactions", json!([])).await?;

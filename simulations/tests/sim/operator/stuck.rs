@@ -1,10 +1,9 @@
 //! A transaction that waits in the pool does not hold up the next one.
 
+use alloy_consensus::Transaction;
 use anyhow::Result;
 use parp_core::channel::Status;
 use parp_node::{Backend, SendError, Sender};
-use parp_sim::world::until;
-use serde_json::{Value, json};
 
 use super::proxy::{Fault, Proxy};
 use super::{Site, world};
@@ -19,28 +18,15 @@ async fn what_an_earlier_run_left_in_the_pool_is_replaced() -> Result<()> {
 
     let (chain, node) = (&world.testbed.backend, world.nodes[0].get()?);
     let earlier = Sender::new(chain.clone(), world.nodes[0].config.key.clone(), chain.chain_id().await?);
-    let waiting = async |is_awaited: fn(&Value) -> bool| {
-        let find = || async {
-            let pool: Value = chain.request("txpool_content", json!([])).await?;
-            let pending: Vec<Value> = pool["pending"][format!("{:#x}", earlier.address())]
-                .as_object()
-                .into_iter()
-                .flatten()
-                .map(|(_, sent)| sent.clone())
-                .collect();
-            Ok(pending.iter().any(is_awaited).then_some(pending))
-        };
-        until("the pool has the transaction", find).await
-    };
     world.hold_blocks().await?;
     let stuck = tokio::select! {
         ended = earlier.send(Some(earlier.address()), 0, Default::default()) => panic!("it did not wait: {ended:?}"),
-        pool = waiting(|_| true) => pool?,
+        pool = world.until_pool(|pool| !pool.is_empty()) => pool?,
     };
 
     let mine = async {
-        let pool = waiting(|sent| sent["input"] != "0x").await?;
-        assert_eq!((pool.len(), &pool[0]["nonce"]), (1, &stuck[0]["nonce"]));
+        let pool = world.until_pool(|pool| pool.iter().any(|sent| !sent.input().is_empty())).await?;
+        assert_eq!((pool.len(), pool[0].nonce()), (1, stuck[0].nonce()));
         world.release_blocks().await
     };
     tokio::try_join!(async { Ok(node.close_channels().await?) }, mine)?;
