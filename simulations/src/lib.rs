@@ -12,6 +12,7 @@ pub mod gas;
 pub mod liar;
 pub mod measure;
 pub mod page;
+pub mod ports;
 pub mod report;
 pub mod rpc_server;
 pub mod scenarios;

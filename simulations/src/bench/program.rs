@@ -10,16 +10,16 @@ use serde_json::json;
 
 use super::Sheet;
 use super::rig::{BUDGET, Rig, next_account};
-use crate::anvil::free_port;
 use crate::devnet::Process;
 use crate::measure::{millis, percentile, resident_mb, rounded};
+use crate::ports::reserve_port;
 use crate::world::until;
 
 const CALLERS: usize = 16;
 const RESTARTS: usize = 5;
 
 pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallet: usize, reads: usize) -> Result<()> {
-    let port = free_port()?;
+    let port = reserve_port()?;
     let endpoint = Backend::new(&format!("http://127.0.0.1:{port}"))?;
     let flags = format!("client serve --port {port} --channels 1 --budget {BUDGET}wei --peer {}", rig.entrance);
     let start = async || {

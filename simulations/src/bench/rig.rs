@@ -17,8 +17,9 @@ use tempfile::TempDir;
 use super::state::{ACCOUNTS, address};
 use crate::anvil::Anvil;
 use crate::devnet::Process;
+use crate::ports::allow_many_sockets;
 use crate::testbed::{Testbed, Timing};
-use crate::world::{PATIENCE, Role, allow_many_sockets};
+use crate::world::{PATIENCE, Role};
 
 const TIMING: Timing = Timing { max_age_secs: 60, dispute_window_secs: 600 };
 /// Small, so that the node's stake covers them all.

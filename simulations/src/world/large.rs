@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::{Links, SimClient, SimNode, World, gateway, until};
 use crate::anvil::Anvil;
+use crate::ports::{allow_many_sockets, reserve_port};
 use crate::report::Recorder;
 use crate::scenarios::Options;
 use crate::testbed::{Testbed, Timing};
@@ -98,10 +99,9 @@ impl World {
     /// Puts `links` between the nodes and everybody else. No node may run yet.
     pub async fn wire(&mut self, links: &Links) -> Result<()> {
         for (index, node) in self.nodes.iter_mut().enumerate() {
-            let behind = UdpSocket::bind((Role::Node.ip(index), 0))?;
-            let front = links.relay_to(behind.local_addr()?, &mut self.tasks).await?;
-            (node.config.listen, node.config.external_addresses) =
-                (vec![quic(behind.local_addr()?)], vec![quic(front)]);
+            let behind = SocketAddr::new(Role::Node.ip(index), reserve_port()?);
+            let front = links.relay_to(behind, &mut self.tasks).await?;
+            (node.config.listen, node.config.external_addresses) = (vec![quic(behind)], vec![quic(front)]);
         }
         Ok(())
     }
@@ -126,12 +126,4 @@ impl World {
         let (chain, last) = (&self.testbed.backend, self.testbed.backend.head().await?.number);
         until("a block is mined", || async { Ok(Some(chain.head().await?).filter(|head| head.number > last)) }).await
     }
-}
-
-/// Each peer has a socket, a store and its connections to the backend, and the usual soft limit is 1,024.
-pub fn allow_many_sockets() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    // If it fails, the run fails later with the system's own words.
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }

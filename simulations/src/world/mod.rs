@@ -35,7 +35,7 @@ pub use self::client::SimClient;
 pub use self::conduct::{BadWitness, Conduct};
 pub use self::crowd::under_load;
 use self::large::Large;
-pub use self::large::{Role, allow_many_sockets};
+pub use self::large::Role;
 pub use self::links::{Datagrams, Links};
 pub use self::node::SimNode;
 use crate::anvil::Anvil;

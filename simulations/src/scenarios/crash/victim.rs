@@ -1,7 +1,6 @@
 //! A node or a client as a process, which is killed and then started again with the same flags.
 
 use std::ffi::OsString;
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 
 use alloy_primitives::Address;
@@ -14,6 +13,7 @@ use serde_json::json;
 
 use super::POLL_INTERVAL;
 use crate::devnet::Process;
+use crate::ports::reserve_port;
 use crate::world::{PATIENCE, until};
 
 pub(super) struct Victim {
@@ -42,7 +42,7 @@ pub(super) struct Setting<'a> {
 
 impl Victim {
     pub(super) fn node(setting: &Setting<'_>, index: usize, config: &parp_node::Config) -> Result<Self> {
-        let port = lasting_port()?;
+        let port = reserve_port()?;
         let flags = format!(
             "node run --listen /ip4/127.0.0.1/udp/{port}/quic-v1 --listen /ip4/127.0.0.1/tcp/{port} --status-port 0 \
              --poll-interval {}ms --min-budget {}wei",
@@ -54,7 +54,7 @@ impl Victim {
     }
 
     pub(super) fn client(setting: &Setting<'_>, index: usize, config: &parp_client::Config) -> Result<Self> {
-        let port = lasting_port()?;
+        let port = reserve_port()?;
         let flags = format!("client serve --port {port} --channels {} --budget {}wei", config.channels, setting.budget);
         let client = Self::new(setting, format!("client-{index}"), &config.key, &config.data_dir, &flags)?;
         Ok(Self { endpoint: Some(Backend::new(&format!("http://127.0.0.1:{port}"))?), ..client })
@@ -119,13 +119,4 @@ impl Victim {
 
 pub(super) async fn status(endpoint: &Backend) -> Option<Status> {
     endpoint.request("parp_status", json!([])).await.ok()
-}
-
-/// A free port below those that the system hands out, so that nothing takes it while its process is down.
-fn lasting_port() -> Result<u16> {
-    let is_free = |port: &u16| {
-        let address = (Ipv4Addr::LOCALHOST, *port);
-        TcpListener::bind(address).is_ok() && UdpSocket::bind(address).is_ok()
-    };
-    (0..100).map(|_| rand::random_range(10_000..32_000)).find(is_free).context("no port is free")
 }

@@ -4,7 +4,8 @@ use std::net::{TcpListener, UdpSocket};
 
 use anyhow::Result;
 use parp_core::key::Key;
-use parp_sim::anvil::{Anvil, free_port};
+use parp_sim::anvil::Anvil;
+use parp_sim::ports::reserve_port;
 
 use super::{RUN, RunningClient, RunningNode, Site, serve};
 use crate::program::Folder;
@@ -33,7 +34,7 @@ async fn a_key_without_ether() -> Result<()> {
     let node = RunningNode::start(folder, RUN).await?;
     folder.write_key("wallet.key", &poor)?;
     let advice =
-        folder.start(&serve(&node.address, free_port()?))?.says(&format!("{} has 0 wei", poor.address())).await?;
+        folder.start(&serve(&node.address, reserve_port()?))?.says(&format!("{} has 0 wei", poor.address())).await?;
     assert!(advice.contains("Send ether"), "{advice}");
 
     folder.write_key("new.key", &Key::from_seed(b"new"))?;
@@ -44,8 +45,8 @@ async fn a_key_without_ether() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn no_reachable_peer() -> Result<()> {
     let site = Site::new().await?;
-    let gone = format!("/ip4/127.0.0.1/tcp/{}", free_port()?);
-    for line in [serve(&gone, free_port()?), format!("{RUN} --peer {gone}")] {
+    let gone = format!("/ip4/127.0.0.1/tcp/{}", reserve_port()?);
+    for line in [serve(&gone, reserve_port()?), format!("{RUN} --peer {gone}")] {
         let advice = site.folder.start(&line)?.says("no peer is reachable").await?;
         assert!(advice.contains(&gone) && advice.contains("--peer"), "{advice}");
     }
@@ -73,10 +74,10 @@ async fn a_busy_port() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_second_process_on_a_data_folder_or_a_nodes_port() -> Result<()> {
     let site = Site::new().await?;
-    let listen = format!("--listen /ip4/127.0.0.1/tcp/{}", free_port()?);
+    let listen = format!("--listen /ip4/127.0.0.1/tcp/{}", reserve_port()?);
     let node = RunningNode::start(&site.folder, &format!("{RUN} {listen}")).await?;
     let client = RunningClient::start(&site.folder, &node.address).await?;
-    for line in [RUN.into(), serve(&node.address, free_port()?)] {
+    for line in [RUN.into(), serve(&node.address, reserve_port()?)] {
         site.folder.fails(&line, 4, &["in use by another process", "--data-dir"]).await?;
     }
     // libp2p shares its TCP ports with whoever else asks to.

@@ -6,8 +6,8 @@ use parp_core::free::FreeRequest;
 use parp_core::network::Heads;
 use parp_net::host::read_network;
 use parp_node::BeaconApi;
-use parp_sim::anvil::free_port;
 use parp_sim::beacon::{MockBeacon, YoungBeacon};
+use parp_sim::ports::reserve_port;
 use parp_sim::world::{World, until, until_true};
 
 use super::{RUN, RunningClient, RunningNode, Site, world};
@@ -27,7 +27,7 @@ async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
     let contracts = testbed.network.deployment().fraud_proofs();
     let deploy =
         format!("parp-node deploy --config node.toml --owner-key owner.key --name ours --contracts {contracts}");
-    let nobody = format!("--beacon-url http://user:secret@127.0.0.1:{}", free_port()?);
+    let nobody = format!("--beacon-url http://user:secret@127.0.0.1:{}", reserve_port()?);
     folder.fails(&format!("{deploy} {nobody}"), 3, &["beacon node at http://127.0.0.1", "unreachable"]).await?;
     let founded = folder.json(&format!("{deploy} {flag} --max-head-age 90s")).await?;
 

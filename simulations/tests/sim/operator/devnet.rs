@@ -4,7 +4,8 @@ use alloy_primitives::Address;
 use anyhow::{Context, Result};
 use parp_core::units::GWEI;
 use parp_node::Backend;
-use parp_sim::anvil::{Anvil, free_port, funded_key};
+use parp_sim::anvil::{Anvil, funded_key};
+use parp_sim::ports::reserve_port;
 use serde_json::Value;
 
 use crate::program::Folder;
@@ -15,10 +16,10 @@ async fn it_starts_serves_and_settles_on_sigterm() -> Result<()> {
     let (folder, anvil) = (Folder::new()?, Anvil::start(&[]).await?);
     let line = format!("parp-sim devnet --dir net --nodes 3 --chain-rpc {}", anvil.url());
     // The user's settings for other programs must not reach its children.
-    let mut devnet = folder.start(&format!("PARP_PRICE_OF=account=7gwei {line} --port {}", free_port()?))?;
+    let mut devnet = folder.start(&format!("PARP_PRICE_OF=account=7gwei {line} --port {}", reserve_port()?))?;
     assert!(devnet.says("Verified read:").await?.ends_with("cost 1 gwei"));
     devnet.says("Ctrl-C").await?;
-    folder.fails(&format!("{line} --port {}", free_port()?), 4, &["another devnet", "--dir"]).await?;
+    folder.fails(&format!("{line} --port {}", reserve_port()?), 4, &["another devnet", "--dir"]).await?;
 
     let description: Value = serde_json::from_slice(&std::fs::read(folder.path("net/devnet.json"))?)?;
     let text = |name: &str| description[name].as_str().with_context(|| format!("no {name}"));

@@ -14,7 +14,8 @@ mod terms;
 use anyhow::Result;
 use parp_node::Backend;
 use parp_node::cli::{LISTENING, STATUS_PAGE};
-use parp_sim::anvil::{Anvil, free_port};
+use parp_sim::anvil::Anvil;
+use parp_sim::ports::reserve_port;
 use parp_sim::report::Recorder;
 use parp_sim::testbed::Testbed;
 use parp_sim::world::{World, until};
@@ -76,7 +77,7 @@ fn serve(peer: &str, port: u16) -> String {
 impl RunningClient {
     /// Returns once it has a channel.
     async fn start(folder: &Folder, peer: &str) -> Result<Self> {
-        let port = free_port()?;
+        let port = reserve_port()?;
         let program = folder.start(&serve(peer, port))?;
         let client = Self { program, endpoint: Backend::new(&format!("http://127.0.0.1:{port}"))? };
         until("the client is ready", || async {

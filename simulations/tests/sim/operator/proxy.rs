@@ -6,7 +6,7 @@ use alloy_primitives::{B256, U64};
 use anyhow::Result;
 use parking_lot::Mutex;
 use parp_node::Backend;
-use parp_sim::anvil::free_port;
+use parp_sim::ports::reserve_port;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
 use serde_json::{Value, json};
 
@@ -35,8 +35,11 @@ pub(super) struct Proxy {
 
 impl Proxy {
     pub(super) async fn new(chain: &Backend) -> Result<Self> {
-        let mut proxy =
-            Self { bent: Bent { chain: chain.clone(), fault: None.into() }.into(), port: free_port()?, server: None };
+        let mut proxy = Self {
+            bent: Bent { chain: chain.clone(), fault: None.into() }.into(),
+            port: reserve_port()?,
+            server: None,
+        };
         proxy.start().await?;
         Ok(proxy)
     }

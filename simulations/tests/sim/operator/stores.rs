@@ -6,7 +6,7 @@ use anyhow::Result;
 use parp_core::channel::Status;
 use parp_core::key::Key;
 use parp_core::units::GWEI;
-use parp_sim::anvil::free_port;
+use parp_sim::ports::reserve_port;
 use parp_sim::world::until;
 use rusqlite::Connection;
 use serde_json::Value;
@@ -34,7 +34,7 @@ async fn a_store_that_cannot_be_trusted_is_refused_and_left_as_it_is() -> Result
     let (site, peer) = used_site().await?;
     let folder = &site.folder;
     folder.write_key("other.key", &Key::from_seed(b"other"))?;
-    for (file, line) in [("node/node.sqlite", RUN.into()), ("client/client.sqlite", serve(&peer, free_port()?))] {
+    for (file, line) in [("node/node.sqlite", RUN.into()), ("client/client.sqlite", serve(&peer, reserve_port()?))] {
         let path = folder.path(file);
         // Closing the only connection moves the log into the file.
         Connection::open(&path)?.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)")?;
@@ -132,7 +132,7 @@ async fn a_client_that_cannot_store_a_channel_does_not_open_it() -> Result<()> {
     // As if it had never had a channel with this node, which it would shun for having closed one.
     let store = Connection::open(site.folder.path("client/client.sqlite"))?;
     store.execute_batch(&format!("DELETE FROM channels; {BREAK_WRITES}"))?;
-    site.folder.fails(&serve(&node.address, free_port()?), 6, &["client.sqlite", "no room"]).await?;
+    site.folder.fails(&serve(&node.address, reserve_port()?), 6, &["client.sqlite", "no room"]).await?;
     assert_eq!(site.testbed.channels().await?.len(), 1);
     Ok(())
 }
