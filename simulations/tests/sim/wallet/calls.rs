@@ -23,7 +23,8 @@ async fn proxy(stage: &Stage) -> Result<Address> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn calls_give_what_anvil_gives() -> Result<()> {
-    let stage = Stage::new(1, |_| {}).await?;
+    let evaluation = json!({ "to": Address::with_last_byte(0x0a), "input": Bytes::from(point_evaluation()) });
+    let stage = Stage::after_loading_kzg(1, "eth_call", json!([evaluation, "latest"])).await?;
     let (user, store, delegator) = (stage.user.address(), stage.store, Key::from_seed(b"delegator"));
     let (proxy, reverter) = (proxy(&stage).await?, deploy(&stage.world, &[], &REVERT).await?);
     let block_hash = deploy(&stage.world, &[], &BLOCK_HASH).await?;
@@ -90,13 +91,18 @@ fn sorted(mut result: Value) -> Value {
     result
 }
 
+/// The claim that a blob of zeros is zero at zero.
+fn point_evaluation() -> Vec<u8> {
+    let infinity = [&[0xc0][..], &[0; 47]].concat();
+    let blob_hash = alloy_eips::eip4844::kzg_to_versioned_hash(&infinity);
+    [&blob_hash[..], &[0; 64], &infinity, &infinity].concat()
+}
+
 /// Each precompile of Osaka, with an input for which it has output.
 fn precompiles() -> Vec<(Address, Vec<u8>)> {
     let words = |numbers: &[u64]| Vec::from_iter(numbers.iter().flat_map(|number| word(*number).0));
     let signature = alloy_primitives::Signature::from_erc2098(&Key::from_seed(b"signer").sign(word(1)).0);
     let recovery = [&words(&[1, signature.v_byte().into()]), &signature.as_bytes()[..64]].concat();
-    let infinity = [&[0xc0][..], &[0; 47]].concat();
-    let blob_hash = alloy_eips::eip4844::kzg_to_versioned_hash(&infinity);
     // With the generator as the key, r = its x, and s = r, a digest of zero is signed.
     let x = hex!("6b17d1f2e12c4247f8bce6e563a440f277037d812deb33a0f4a13945d898c296");
     let y = hex!("4fe342e2fe1a7f9b8ee7eb4a7c0f9e162bce33576b315ececbb6406837bf51f5");
@@ -110,7 +116,7 @@ fn precompiles() -> Vec<(Address, Vec<u8>)> {
         words(&[1, 2, 9]),
         Vec::new(),
         vec![0; 213],
-        [&blob_hash[..], &[0; 64], &infinity, &infinity].concat(),
+        point_evaluation(),
         vec![0; 256],
         vec![0; 160],
         vec![0; 512],

@@ -1,6 +1,6 @@
 //! Blocks, transactions, receipts, logs, state and fees.
 
-use alloy_consensus::{TxEip2930, TxEip4844, TxEip4844WithSidecar, TxEip7702, TxLegacy};
+use alloy_consensus::{TxEip1559, TxEip2930, TxEip4844, TxEip4844WithSidecar, TxEip7702, TxLegacy};
 use alloy_eips::Encodable2718;
 use alloy_eips::eip2930::{AccessList, AccessListItem};
 use alloy_eips::eip4844::{Blob, Bytes48, kzg_to_versioned_hash};
@@ -10,8 +10,7 @@ use alloy_primitives::{Address, B256, Bytes, Signature, TxKind, U64, U256, kecca
 use anyhow::{Context, Result};
 use parp_core::key::Key;
 use parp_core::units::GWEI;
-use parp_node::BackendError;
-use parp_sim::world::until;
+use parp_sim::anvil::funded_key;
 use serde_json::{Value, json};
 
 use super::{Stage, number, word};
@@ -39,16 +38,16 @@ pub(super) fn delegating(stage: &Stage, nonce: u64, key: &Key) -> Bytes {
     })
 }
 
-/// The user's call of the store with a blob of zeros, whose commitment and proofs are all the point at infinity.
-fn with_blob(stage: &Stage, nonce: u64) -> Bytes {
-    let (plain, infinity) = (stage.transaction(nonce, 3), Bytes48::right_padding_from(&[0xc0]));
+/// The same call with a blob of zeros, whose commitment and proofs are all the point at infinity.
+fn with_blob(key: &Key, plain: TxEip1559) -> Bytes {
+    let infinity = Bytes48::right_padding_from(&[0xc0]);
     let tx = TxEip4844 {
         chain_id: plain.chain_id,
-        nonce,
+        nonce: plain.nonce,
         gas_limit: plain.gas_limit,
         max_fee_per_gas: plain.max_fee_per_gas,
         max_priority_fee_per_gas: 3 * GWEI,
-        to: stage.store,
+        to: plain.to.into_to().unwrap_or_default(),
         input: plain.input,
         blob_versioned_hashes: vec![kzg_to_versioned_hash(infinity.as_slice())],
         max_fee_per_blob_gas: GWEI,
@@ -56,7 +55,7 @@ fn with_blob(stage: &Stage, nonce: u64) -> Bytes {
     };
     let sidecar =
         BlobTransactionSidecarEip7594::new(vec![Blob::ZERO], vec![infinity], vec![infinity; CELLS_PER_EXT_BLOB]);
-    stage.user.sign_transaction(TxEip4844WithSidecar { tx, sidecar }).encoded_2718().into()
+    key.sign_transaction(TxEip4844WithSidecar { tx, sidecar }).encoded_2718().into()
 }
 
 /// Types 0 to 4 with their type as nonce and topic, then a deployment, and one that runs out of gas.
@@ -85,25 +84,26 @@ fn transactions(stage: &Stage) -> [Bytes; 7] {
             input: word(1).into(),
         }),
         stage.signed(stage.transaction(2, 2)),
-        with_blob(stage, 3),
+        with_blob(&stage.user, stage.transaction(3, 3)),
         delegating(stage, 4, &Key::from_seed(b"delegator")),
-        stage.signed(alloy_consensus::TxEip1559 { to: TxKind::Create, ..stage.transaction(5, 0) }),
-        stage.signed(alloy_consensus::TxEip1559 { gas_limit: 22_000, ..stage.transaction(6, 6) }),
+        stage.signed(TxEip1559 { to: TxKind::Create, ..stage.transaction(5, 0) }),
+        stage.signed(TxEip1559 { gas_limit: 22_000, ..stage.transaction(6, 6) }),
     ]
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn transactions_of_every_type_read_as_on_anvil_by_every_route() -> Result<()> {
-    let stage = Stage::new(2, |_| {}).await?;
+    let never_due = TxEip1559 {
+        chain_id: 31337,
+        nonce: 1000,
+        gas_limit: 21_000,
+        max_fee_per_gas: 20 * GWEI,
+        ..TxEip1559::default()
+    };
+    let stage =
+        Stage::after_loading_kzg(2, "eth_sendRawTransaction", json!([with_blob(&funded_key(), never_due)])).await?;
     let user = stage.user.address();
     stage.world.command("evm_setAutomine", json!([false])).await?;
-    // anvil loads its KZG setup for the first blob, which on a busy machine takes longer than a node waits.
-    let stuck = json!([with_blob(&stage, 1000)]);
-    until("anvil can check blobs", || async {
-        let outcome = stage.world.testbed.backend.request::<B256>("eth_sendRawTransaction", stuck.clone()).await;
-        Ok((!matches!(outcome, Err(BackendError::Unreachable(_)))).then_some(()))
-    })
-    .await?;
     let mut hashes = Vec::new();
     for raw in transactions(&stage) {
         let hash = stage.ask("eth_sendRawTransaction", json!([raw])).await?;

@@ -13,6 +13,7 @@ use alloy_provider::{Provider, ProviderBuilder, RootProvider};
 use anyhow::{Context, Result, ensure};
 use parp_client::{Config, Endpoint, EndpointConfig};
 use parp_core::key::Key;
+use parp_core::text::says_already_known;
 use parp_core::units::{ETHER, GWEI};
 use parp_node::BackendError;
 use parp_sim::report::Recorder;
@@ -38,6 +39,22 @@ struct Stage {
 impl Stage {
     async fn new(nodes: usize, configure: impl FnOnce(&mut Config)) -> Result<Self> {
         Self::on(World::running(&Recorder::new("wallet", 0), nodes, 0).await?, configure).await
+    }
+
+    /// For a test that needs KZG, as this request does. anvil loads the setup at its first use, and answers nobody
+    /// meanwhile. On a busy machine nodes would take that for an outage, so they start afterwards.
+    async fn after_loading_kzg(nodes: usize, method: &'static str, params: Value) -> Result<Self> {
+        let mut world = World::staked(&Recorder::new("wallet", 0), nodes, 0).await?;
+        let load = || async {
+            match world.testbed.backend.request::<Value>(method, params.clone()).await {
+                Err(BackendError::Unreachable(_)) => Ok(None),
+                Err(BackendError::Refused { message, .. }) if says_already_known(&message) => Ok(Some(())),
+                outcome => Ok(outcome.map(|_| Some(()))?),
+            }
+        };
+        until("anvil has loaded its KZG setup", load).await?;
+        world.start_nodes().await?;
+        Self::on(world, |_| {}).await
     }
 
     async fn on(world: World, configure: impl FnOnce(&mut Config)) -> Result<Self> {
@@ -71,13 +88,7 @@ impl Stage {
     }
 
     async fn anvil(&self, method: &'static str, params: Value) -> Result<Value> {
-        let ask = || async {
-            match self.world.testbed.backend.request(method, params.clone()).await {
-                Err(BackendError::Unreachable(_)) => Ok(None),
-                answer => Ok(Some(answer?)),
-            }
-        };
-        until(&format!("anvil answers {method} {params}"), ask).await
+        self.world.testbed.backend.request(method, params).await.with_context(|| format!("{method} on anvil"))
     }
 
     /// The answer, which must be anvil's too.
