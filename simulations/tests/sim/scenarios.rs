@@ -2,11 +2,7 @@
 
 use std::process::Command;
 
-use parking_lot::Mutex;
 use serde_json::Value;
-
-/// Each fills two cores by itself.
-static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 /// The report of `parp-sim run ARGS --json`.
 fn run(args: &str) -> Value {
@@ -14,7 +10,6 @@ fn run(args: &str) -> Value {
 }
 
 fn report_of(args: &str) -> Value {
-    let _turn = ONE_AT_A_TIME.lock();
     let mut command = Command::new(env!("CARGO_BIN_EXE_parp-sim"));
     command.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/.."));
     let output = command.args(args.split(' ')).arg("--json").output().expect("the program starts");
