@@ -83,6 +83,7 @@ struct State {
     blocks: Vec<Block>,
     /// Each period's newest.
     updates: BTreeMap<u64, api::Update>,
+    withholds_committees: bool,
 }
 
 impl MockBeacon {
@@ -108,6 +109,7 @@ impl MockBeacon {
             impostors: Chain::new(spec.clone(), !seed),
             blocks: Vec::new(),
             updates: BTreeMap::new(),
+            withholds_committees: false,
         };
         state.advance(backend.head().await?.hash())?;
 
@@ -124,6 +126,11 @@ impl MockBeacon {
         let (url, mut task) = (format!("http://{}", listener.local_addr()?), JoinSet::new());
         task.spawn(serve(listener, self.state.clone(), since.clone()));
         Ok(YoungBeacon { url, since, _task: task })
+    }
+
+    /// From now on it has none of the updates that hand over to the next committee.
+    pub fn withhold_committees(&self) {
+        self.state.lock().withholds_committees = true;
     }
 
     /// The first finalized block after the genesis.
@@ -189,6 +196,7 @@ impl State {
             "beacon/light_client/optimistic_update" => {
                 json!(api::Update { finalized_header: None, finality_branch: Vec::new(), ..finality })
             }
+            "beacon/light_client/updates" if self.withholds_committees => return Some(json!([])),
             "beacon/light_client/updates" => {
                 let start = uri.query()?.split('&').find_map(|pair| pair.strip_prefix("start_period="))?;
                 let period = start.parse().ok().filter(|period| *period >= self.spec.period_of(since))?;

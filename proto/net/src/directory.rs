@@ -254,3 +254,31 @@ impl Changes {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use parp_core::digest::Deployment;
+    use parp_core::header::Header;
+    use parp_core::key::Key;
+    use parp_core::registry::Entry;
+
+    use super::*;
+
+    #[test]
+    fn a_slashed_member_is_still_heard_and_cannot_flood() {
+        let (key, directory) = (Key::from_seed(b"member"), Directory::new(None, None));
+        let (deployment, header) =
+            (Deployment::new(1, Address::ZERO), Header::from_fields(&Default::default()).unwrap());
+        let heads = Vec::from_iter((0..200).map(|time| Attestation::sign(&deployment, &key, header.clone(), time)));
+        let admitted_with = |stake, heads: &[Attestation]| {
+            let entry =
+                Entry { node: key.address(), owner: Address::ZERO, stake, unbonded_at: None, slashed: stake == 0 };
+            directory.set_registry(Arc::new([entry].into_iter().collect()));
+            heads.iter().filter(|head| directory.admit_attestation(head) == Admission::New).count() as u64
+        };
+        assert_eq!(admitted_with(1, &heads[..50]), 50);
+        let began = Instant::now();
+        let admitted = admitted_with(0, &heads[50..]);
+        assert!((10..=10 + began.elapsed().as_secs()).contains(&admitted), "{admitted}");
+    }
+}

@@ -1,6 +1,5 @@
 //! Keeps a peer in the swarm: connected to a few nodes, and with current adverts of a sample of them.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use alloy_primitives::Address;
@@ -14,6 +13,7 @@ use rand::seq::IteratorRandom;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::host::now_secs;
+use crate::lookups::Lookups;
 use crate::{Net, node_of};
 
 pub(crate) const CONNECTED_NODES: usize = 3;
@@ -27,9 +27,6 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// With no node connected nothing works, so the seeds are tried more often.
 const LONGEST_PAUSE_ALONE: Duration = Duration::from_secs(3);
-/// A node that has just staked will gossip its advert once it runs. Without this wait, its stake would send every
-/// peer that lacks a sample on a walk of the DHT at the same moment.
-const NEWCOMER_GRACE: Duration = Duration::from_secs(60);
 /// A round does not wait longer for a slow peer. The next finds it connected.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -77,17 +74,14 @@ async fn tend_seed(net: &Net, seed: Multiaddr) {
 async fn explore(net: &Net) {
     let mut registry = net.directory().watch_registry();
     let mut presence = net.presence();
-    let mut looked_up = HashMap::new();
+    let mut lookups = Lookups::default();
     let mut pause = SHORTEST_PAUSE;
-    let mut registered = None;
     loop {
         if let Some(registry) = net.directory().registry() {
-            let newcomers = registry.entries().iter().skip(registered.unwrap_or(usize::MAX));
-            looked_up.extend(newcomers.map(|entry| (entry.node, (Instant::now(), NEWCOMER_GRACE))));
-            registered = Some(registry.entries().len());
+            lookups.note_registry(&registry, Instant::now());
         }
         let known = net.directory().adverts().len();
-        let _ = timeout(PATIENCE, round(net, &mut looked_up)).await;
+        let _ = timeout(PATIENCE, round(net, &mut lookups)).await;
         pause = if net.directory().adverts().len() > known { SHORTEST_PAUSE } else { longer(net, pause) };
         let nodes = connected_nodes(net).len();
         // A newly connected node may need a hello, and a lost one a replacement.
@@ -107,8 +101,7 @@ fn longer(net: &Net, pause: Duration) -> Duration {
     (2 * pause).min(if connected_nodes(net).is_empty() { LONGEST_PAUSE_ALONE } else { LONGEST_PAUSE })
 }
 
-/// `looked_up` has when each missing node was last looked for, so that dead ones cost little.
-async fn round(net: &Net, looked_up: &mut HashMap<Address, (Instant, Duration)>) {
+async fn round(net: &Net, lookups: &mut Lookups) {
     let directory = net.directory();
     let Some(registry) = directory.registry() else { return };
     let own = node_of(net.peer());
@@ -131,16 +124,12 @@ async fn round(net: &Net, looked_up: &mut HashMap<Address, (Instant, Duration)>)
     }
     join_all(to_greet.into_iter().map(|peer| net.greet(peer))).await;
 
-    looked_up.retain(|node, _| registry.is_active(*node) && !is_current(*node));
+    lookups.retain(|node| registry.is_active(node) && !is_current(node));
     // A walk of the DHT costs a score of connections, so it is only for what hellos have stopped bringing.
     if lacks_sample() && found() == found_before {
-        let due = others()
-            .filter(|node| !is_current(*node) && looked_up.get(node).is_none_or(|(at, wait)| at.elapsed() >= *wait));
+        let due = others().filter(|node| !is_current(*node) && lookups.is_due(*node, Instant::now()));
         let missing = due.choose_multiple(&mut rand::rng(), AT_ONCE);
-        for node in &missing {
-            let wait = looked_up.get(node).map_or(SHORTEST_PAUSE, |(_, wait)| (2 * *wait).min(10 * LONGEST_PAUSE));
-            looked_up.insert(*node, (Instant::now(), wait));
-        }
+        missing.iter().for_each(|node| lookups.note_lookup(*node, Instant::now()));
         join_all(missing.into_iter().map(|node| net.find(node))).await;
     }
 }

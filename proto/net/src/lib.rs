@@ -18,6 +18,7 @@ pub mod host;
 mod identity;
 mod idle;
 mod join;
+mod lookups;
 mod rate;
 mod requests;
 mod traffic;

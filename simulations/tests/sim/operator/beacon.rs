@@ -48,6 +48,26 @@ async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
     RunningClient::start(&folder, &node.address).await?.read(0..2).await
 }
 
+#[tokio::test(flavor = "multi_thread")]
+async fn a_node_crosses_a_change_of_committee_that_its_beacon_node_did_not_keep() -> Result<()> {
+    let mut world = world(1).await?;
+    let mock = MockBeacon::start(world.testbed.backend.clone(), 0).await?;
+    mock.withhold_committees();
+    let (api, config) = (BeaconApi::new(&mock.url)?, &mut world.nodes[0].config);
+    config.network.heads = Heads::Beacon(api.settings(config.network.chain.id).await?);
+    config.beacon = Some(api);
+    world.start_nodes().await?;
+
+    let follower = world.nodes[0].get()?.net().directory().beacon().context("it has a quorum")?.follower();
+    // Until a head is verified, the bootstrap's block is both the head and the finalized one.
+    let verified_period = || {
+        let follower = follower.borrow().clone().filter(|known| known.head().slot() > known.finalized().slot())?;
+        Some(mock.spec.period_of(follower.head().slot()))
+    };
+    let first = until("it verifies a head", || async { Ok(verified_period()) }).await?;
+    until_true("it verifies a later committee's", || verified_period() > Some(first)).await
+}
+
 /// Two nodes, of which the second has a beacon node that was first synced after the network's checkpoint.
 async fn with_a_young_beacon_node() -> Result<(World, MockBeacon, YoungBeacon)> {
     let mut world = world(2).await?;
