@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use alloy_primitives::Address;
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{StreamExt, TryFutureExt};
 use parp_core::call::Call;
 use parp_core::header::Header;
 use parp_core::refusal::Reason;
@@ -91,29 +91,44 @@ pub(crate) async fn consult(
     }
 }
 
+/// Asks the nodes that are not in `asked`, until one answers or all have failed. Each try is added to `asked`.
 async fn ask_each(
     context: &Arc<Context>,
     header: &Header,
     calls: &[Call],
     asked: &mut Vec<Address>,
 ) -> Result<Vec<Verified>, Vec<Failure>> {
-    let (mut purchases, mut failures) = (FuturesUnordered::new(), Vec::new());
+    let (mut purchases, mut failures, mut may_mend) = (FuturesUnordered::new(), Vec::new(), Vec::new());
+    let (began, mut pause, mut passed_over) = (Instant::now(), Duration::from_millis(PAUSES_MS[0]), asked.clone());
     loop {
-        let channel = context.book.best(asked);
+        let channel = context.book.best(&passed_over);
         let patience = match &channel {
             Some(channel) if calls.iter().all(is_light) => channel.live().record.patience(),
+            None if !may_mend.is_empty() => pause,
             _ => HEAVY_PATIENCE,
         };
         if let Some(channel) = &channel {
-            asked.push(channel.parties.node);
+            let node = channel.parties.node;
+            asked.push(node);
+            passed_over.push(node);
             // A task of its own, so that it is judged and accounted for even when another node wins.
-            purchases.push(tokio::spawn(purchase(context.clone(), channel.clone(), header.clone(), calls.to_vec())));
+            let task = tokio::spawn(purchase(context.clone(), channel.clone(), header.clone(), calls.to_vec()));
+            purchases.push(task.map_ok(move |outcome| (node, outcome)));
         }
-        match timeout(patience, purchases.next()).await {
-            Ok(Some(Ok(Ok(answers)))) => return Ok(answers),
-            Ok(Some(Ok(Err(failure)))) => failures.push(failure),
-            Ok(Some(Err(_)) | None) => return Err(failures),
-            Err(_) => _ = channel.inspect(|channel| channel.live().record.avoid(Instant::now())),
+        match (timeout(patience, purchases.next()).await, channel) {
+            (Ok(Some(Ok((_, Ok(answers))))), _) => return Ok(answers),
+            (Ok(Some(Ok((node, Err(failure))))), _) => {
+                may_mend.extend((failure.may_pass() && began.elapsed() < CHANNEL_WAIT).then_some(node));
+                failures.push(failure);
+            }
+            (Ok(Some(Err(_)) | None), _) => return Err(failures),
+            (Err(_), Some(channel)) => channel.live().record.avoid(Instant::now()),
+            // Only slow nodes are left. They must not hold up a new try at those that lagged or were out of reach.
+            (Err(_), None) => {
+                passed_over.retain(|node| !may_mend.contains(node));
+                may_mend.clear();
+                pause = (2 * pause).min(HEAVY_PATIENCE);
+            }
         }
     }
 }

@@ -38,14 +38,15 @@ struct Switches {
     deployment: Deployment,
     hangs: AtomicBool,
     excuse: Mutex<Option<Reason>>,
+    next_excuses: Mutex<VecDeque<Reason>>,
     script: Mutex<Arc<Mutex<VecDeque<BadWitness>>>>,
     held: Mutex<VecDeque<oneshot::Sender<Bytes>>>,
 }
 
 impl Conduct {
     pub(super) fn new(sender: Sender, deployment: &Deployment) -> Self {
-        let (hangs, excuse, script, held) = Default::default();
-        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, excuse, script, held }))
+        let (hangs, excuse, next_excuses, script, held) = Default::default();
+        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, excuse, next_excuses, script, held }))
     }
 
     /// While it hangs, the node takes requests and answers none.
@@ -56,6 +57,11 @@ impl Conduct {
     /// From now on the node refuses every paid request for this reason, and goes on with its free services.
     pub fn refuse(&self, reason: Reason) {
         *self.0.excuse.lock() = Some(reason);
+    }
+
+    /// The node refuses its next paid requests, one for each of these reasons.
+    pub fn refuse_next(&self, reasons: impl IntoIterator<Item = Reason>) {
+        self.0.next_excuses.lock().extend(reasons);
     }
 
     /// Each report takes the next entry of `script`, until it is empty. Nodes share a script, because which of
@@ -77,7 +83,7 @@ impl Conduct {
         let conduct = self.clone();
         tokio::spawn(async move {
             while let Some(inbound) = from_swarm.recv().await {
-                let excuse = *conduct.0.excuse.lock();
+                let excuse = conduct.0.next_excuses.lock().pop_front().or(*conduct.0.excuse.lock());
                 match excuse {
                     Some(reason) => _ = inbound.reply.send(Refusal::from(reason).encode()),
                     None => _ = to_node.send(inbound).await,

@@ -126,6 +126,17 @@ async fn more_stale_closes_than_a_node_answers_at_once_are_all_answered() -> Res
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_node_that_hangs_does_not_keep_a_read_from_one_that_lagged() -> Result<()> {
+    let world = world(2).await?;
+    let client = world.bonded_client(|config| config.channels = 2).await?;
+    client.until_synced().await?;
+    world.nodes[0].conduct.hang(true);
+    world.nodes[1].conduct.refuse_next([Reason::UnknownBlock, Reason::Overloaded]);
+    assert!(client.read_at_head().await?);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_always_has_an_excuse_loses_its_channel() -> Result<()> {
     let is_replaced = async |reason| {
         let world = world(3).await?;
