@@ -6,25 +6,42 @@ use std::sync::Arc;
 use alloy_consensus::transaction::Recovered;
 use alloy_consensus::{Transaction as _, TxEnvelope};
 use alloy_eips::Decodable2718;
+use alloy_primitives::map::B256Map;
 use alloy_primitives::{Address, B256, Bytes, U64};
 use alloy_rpc_types_eth::{Block, BlockTransactions, Header, Log, Transaction, TransactionReceipt};
 use anyhow::Result;
 use parp_node::Backend;
 use serde::de::DeserializeOwned;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 use super::replay::{Executed, History};
-use crate::rpc_server::{RpcServer, pass_on, reply};
+use crate::rpc_server::{Reply, RpcServer, pass_on, reply};
+
+struct Chains {
+    history: Arc<History>,
+    /// By block hash. One block has megabytes of logs, which a debug build may not write before a node gives up.
+    receipts: B256Map<Box<RawValue>>,
+    development: Backend,
+}
 
 /// Serves `history`, with the development chain behind it.
 pub(super) async fn start(history: Arc<History>, development: Backend) -> Result<RpcServer> {
-    let serve = |chains: Arc<(Arc<History>, Backend)>, method, params| async move {
-        match answer(&chains.0, method, &params) {
-            Some(result) => reply(Ok(result)),
-            None => pass_on(&chains.1, method, params).await,
-        }
-    };
-    RpcServer::start(0, Arc::new((history, development)), serve).await
+    let written = |block: &Executed| anyhow::Ok((block.hash, to_raw_value(&receipts(block))?));
+    let receipts = history.blocks.iter().map(written).collect::<Result<_>>()?;
+    RpcServer::start(0, Arc::new(Chains { history, receipts, development }), serve).await
+}
+
+async fn serve(chains: Arc<Chains>, method: &'static str, params: Value) -> Reply {
+    if method == "eth_getBlockReceipts"
+        && let Some(receipts) = read::<B256>(&params[0]).and_then(|hash| chains.receipts.get(&hash))
+    {
+        return Ok(receipts.clone());
+    }
+    match answer(&chains.history, method, &params) {
+        Some(result) => reply(Ok(result)),
+        None => pass_on(&chains.development, method, params).await,
+    }
 }
 
 fn read<T: DeserializeOwned>(value: &Value) -> Option<T> {
@@ -39,7 +56,6 @@ fn answer(history: &History, method: &str, params: &Value) -> Option<Value> {
     };
     Some(match method {
         "eth_getBlockByHash" => json!(body(block(&params[0])?)),
-        "eth_getBlockReceipts" => json!(receipts(block(&params[0])?)),
         "eth_getUncleByBlockHashAndIndex" => {
             let ommer = block(&params[0])?.block.body.ommers.get(read::<U64>(&params[1])?.saturating_to::<usize>());
             json!(ommer.cloned().map(Header::new))
