@@ -32,9 +32,12 @@ pub enum Error {
         "no peer can serve the network file's checkpoint ({0}). Get a fresh network file from a source that you trust, or renew this one from your own beacon node with `parp-node checkpoint`"
     )]
     CheckpointUnserved(String),
-    /// The beacon chain has gone on to a fork after Fulu.
-    #[error("the beacon chain is in a fork that this release cannot follow. Upgrade PARP")]
+    /// The chain has gone on to a fork that this release does not know.
+    #[error("the chain is in a fork that this release cannot follow. Upgrade PARP")]
     UnknownFork,
+    /// The network file cannot lead to the head any more. The text says why.
+    #[error("the network file is too old: {0}. Get a newer network file from a source that you trust")]
+    OutdatedNetworkFile(String),
     /// The newest trusted head is too old to pass for the latest.
     #[error("the newest trusted head, block {number}, was last confirmed {age_secs} s ago: this client may be cut off")]
     StaleHead {
@@ -80,6 +83,20 @@ pub enum Error {
     NoNode {
         /// The highest price, in wei.
         max_price: u128,
+    },
+    /// No node with a stake has been found.
+    #[error(
+        "no staked node is found at block {head}. If the chain is further than that, the nodes' backends are behind"
+    )]
+    NoStakedNode {
+        /// The number of the trusted head.
+        head: u64,
+    },
+    /// The nodes that would do otherwise prove too few blocks to serve this client's head.
+    #[error("no node proves state {blocks} blocks back, where this client's head is. Wait for more nodes")]
+    NarrowProofWindows {
+        /// The proof window that is needed.
+        blocks: u64,
     },
     /// No channel is ready yet.
     #[error("no channel is open yet: try again in a moment")]

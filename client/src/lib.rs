@@ -8,6 +8,7 @@
 #![doc = include_str!("../examples/balance.rs")]
 //! ```
 
+mod backend;
 mod buyer;
 mod channels;
 #[doc(hidden)]
@@ -23,6 +24,7 @@ mod peers;
 mod provider;
 mod reader;
 mod reporter;
+mod rules;
 mod source;
 mod status;
 mod store;
@@ -48,6 +50,7 @@ pub use status::{
 /// For the project's simulations. Not a part of the API.
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::eth::{Eth, spec};
+    pub use crate::eth::Eth;
+    pub use crate::rules::spec;
     pub use crate::source::{Settled, Source};
 }

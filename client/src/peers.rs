@@ -17,7 +17,7 @@ use parp_core::lookup::StateReader;
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::registry::Registry;
 use parp_core::trie::{Node, Pool};
-use parp_net::{Archive, AskError, Inbox, Net, PeerId, SyncError};
+use parp_net::{Archive, AskError, Directory, Inbox, Net, PeerId, SyncError};
 use rand::seq::SliceRandom;
 
 use crate::Error;
@@ -37,6 +37,10 @@ pub(crate) struct Peers {
 impl Peers {
     pub(crate) fn new(net: Net) -> Self {
         Self { net, archive: Archive::new(TRIE_NODES), last_helpful: Mutex::default() }
+    }
+
+    pub(crate) fn directory(&self) -> &Directory {
+        self.net.directory()
     }
 
     /// Whom to ask, in order: connected nodes, other connected peers, and nodes that are yet to be dialled.

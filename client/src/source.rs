@@ -33,6 +33,11 @@ pub trait Source: Send + Sync + 'static {
     /// The number of the block that a tag stands for, if that is known yet.
     fn settled(&self, latest: &Header, tag: Settled) -> Option<u64>;
 
+    /// Whether nodes have a block for a whole slot or two before it becomes the head here.
+    fn trails_the_chain(&self) -> bool {
+        false
+    }
+
     /// Free. A header and some of its ancestors, newest first and `count` at most, or none if no peer knows the
     /// hash. Nothing says that they are canonical.
     fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>>;
@@ -65,6 +70,10 @@ impl Source for Swarm {
 
     fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
         self.0.heads.settled(latest, tag)
+    }
+
+    fn trails_the_chain(&self) -> bool {
+        self.0.config.network.head_lag() > 0
     }
 
     fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {

@@ -30,6 +30,9 @@ pub struct Status {
     pub wallet: Address,
     /// Why reads would fail now, if they would.
     pub problem: Option<String>,
+    /// What will make reads fail later, unless the user acts: a fork that this client cannot follow.
+    #[serde(default)]
+    pub warnings: Vec<String>,
     /// The newest trusted head.
     pub head: Option<HeadStatus>,
     /// How many peers are connected.
@@ -193,6 +196,7 @@ impl Status {
             network: NetworkStatus::of(&context.config.network),
             wallet: context.config.key.address(),
             problem: readiness(context).err().map(|error| error.to_string()),
+            warnings: context.heads.fork_warning(&context.peers).iter().map(ToString::to_string).collect(),
             head: head.map(|head| HeadStatus {
                 number: head.number,
                 hash: head.hash(),

@@ -75,6 +75,7 @@ pub(crate) fn offer() -> Offer {
         addresses: vec!["here".into(), "there".into()],
         prices: Prices::at_level(1),
         proof_window: 2,
+        last_fork: parp_core::schedule::AnnouncedFork::new("heze", 3),
         sequence: 3,
         expiry: 4,
     }

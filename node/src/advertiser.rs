@@ -1,6 +1,5 @@
 //! Keeps the node findable, and remembers its peers.
 
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,37 +10,44 @@ use parp_net::{Multiaddr, Presence};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::context::Context;
-use crate::startup;
+use crate::outage::Outage;
+use crate::proof_window;
 
 const RENEWAL: Duration = Duration::from_secs(ADVERT_LIFETIME / 3);
+const WINDOW_CHECK: Duration = Duration::from_secs(60);
+const WINDOW_RETRY: Duration = Duration::from_secs(1);
 const REMEMBERED_PEERS: usize = 16;
 const REMEMBER_PAUSE: Duration = Duration::from_secs(5);
 
-/// Publishes the advert once the stake is proven, when it changes, and before it expires.
+/// Publishes the advert once the stake is proven and the proof window measured, when it changes, and before it expires.
 pub(crate) async fn advertise(context: &Context) {
     let (mut presence, mut changes) = (context.net.presence(), context.net.directory().changes());
+    let (mut window, mut forks) = (context.proof_window.subscribe(), context.forks.subscribe());
     let mut published: Option<Offer> = None;
     let mut renew_at = Instant::now() + RENEWAL;
     loop {
         let renewing = Instant::now() >= renew_at;
         if renewing {
             renew_at = Instant::now() + RENEWAL;
-            let window =
-                startup::proof_window(context.backend(), &context.head(), context.deployment().deposits()).await;
-            context.proof_window.store(window, Ordering::Relaxed);
         }
-        let addresses = addresses(&context.config.external_addresses, &presence.borrow_and_update());
+        let (addresses, proof_window) = (presence.borrow_and_update().clone(), *window.borrow_and_update());
+        let addresses = self::addresses(&context.config.external_addresses, &addresses);
         let addresses: Vec<Bytes> = addresses.iter().map(|address| address.to_vec().into()).collect();
-        let news = published.as_ref().is_none_or(|offer| offer.addresses != addresses);
-        if addresses.is_empty() || !context.entry().is_some_and(|entry| entry.is_active()) {
+        let last_fork = forks.borrow_and_update().iter().max().cloned();
+        let is_ready = !addresses.is_empty() && context.entry().is_some_and(|entry| entry.is_active());
+        let news = published.as_ref().is_none_or(|offer| {
+            (&offer.addresses, Some(offer.proof_window), &offer.last_fork) != (&addresses, proof_window, &last_fork)
+        });
+        if !is_ready {
             published = None;
-        } else if news || renewing {
+        } else if let Some(proof_window) = proof_window.filter(|_| news || renewing) {
             let offer = Offer {
                 addresses,
                 prices: context.config.prices,
-                proof_window: context.proof_window.load(Ordering::Relaxed),
+                proof_window,
                 sequence: now_ms().max(published.map_or(0, |offer| offer.sequence + 1)),
                 expiry: now_secs() + ADVERT_LIFETIME,
+                last_fork,
             };
             match Advert::sign(context.deployment(), &context.config.key, &offer) {
                 Ok(advert) => context.net.advertise(&advert, news).await,
@@ -51,8 +57,23 @@ pub(crate) async fn advertise(context: &Context) {
         }
         tokio::select! {
             Ok(()) = presence.changed() => {}
+            Ok(()) = window.changed() => {}
+            Ok(()) = forks.changed() => {}
             () = changes.next() => {}
             () = sleep_until(renew_at) => {}
+        }
+    }
+}
+
+/// Keeps the proof window up to date. It grows after a sync, and a young chain outgrows it.
+pub(crate) async fn follow_proof_window(context: &Context) {
+    let mut outage = Outage::of("proof window");
+    loop {
+        let known = *context.proof_window.borrow();
+        sleep(if known.is_some() { WINDOW_CHECK } else { WINDOW_RETRY }).await;
+        let measured = proof_window::measure(context.backend(), context.deployment().deposits(), known).await;
+        if let Some(window) = outage.note(measured) {
+            context.proof_window.send_if_modified(|known| known.replace(window) != Some(window));
         }
     }
 }

@@ -5,15 +5,20 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use parp_core::digest::Deployment;
+use parp_core::gas::GasCosts;
 use parp_core::header::Header;
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::registry::Entry;
+use parp_core::schedule::{AnnouncedFork, ForkWarning};
 use parp_net::Net;
-use parp_net::host::Database;
+use parp_net::host::{Database, now_secs};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
+use crate::beacon::BeaconNodeRecord;
 use crate::book::Book;
+use crate::heads::{BadHead, LastHead};
+use crate::software::Software;
 use crate::{Backend, Config, Prover, Sender};
 
 /// How long past its next poll the backend may stay silent before the node refuses to serve.
@@ -37,7 +42,20 @@ pub(crate) struct Context {
     pub(crate) watched_at: watch::Sender<Option<Instant>>,
     /// Until when, in Unix seconds, some client may hold a committee that has this node.
     pub(crate) signs_heads_until: AtomicU64,
-    pub(crate) proof_window: AtomicU64,
+    /// None until it has been measured.
+    pub(crate) proof_window: watch::Sender<Option<u64>>,
+    /// The last head that the node has stood by, in this run or an earlier one.
+    pub(crate) last_head: Mutex<Option<LastHead>>,
+    /// What was wrong with the head that the backend last gave.
+    pub(crate) bad_head: Mutex<Option<BadHead>>,
+    /// The forks that are scheduled.
+    pub(crate) forks: watch::Sender<Vec<AnnouncedFork>>,
+    /// Changes when the backend or the beacon node is back after a failure.
+    pub(crate) recoveries: watch::Sender<()>,
+    /// What the chain charges, and when that was measured.
+    pub(crate) gas_costs: Mutex<Option<(GasCosts, Instant)>>,
+    pub(crate) software: Software,
+    pub(crate) beacon_node: Mutex<BeaconNodeRecord>,
     /// The height that half of the committee's stake had reached a few seconds ago.
     pub(crate) due_height: AtomicU64,
     /// None if the store was opened only for a command of the operator.
@@ -71,9 +89,20 @@ impl Context {
         (window / 3).clamp(Duration::from_secs(1), MAX_VIEW_AGE)
     }
 
+    /// The first scheduled fork that the node cannot follow.
+    pub(crate) fn fork_warning(&self) -> Option<ForkWarning> {
+        ForkWarning::of(&self.config.network, self.forks.borrow().iter(), now_secs())
+    }
+
     /// Refuses unless the node knows enough of the chain to be sure of its pay.
     pub(crate) fn ensure_fit(&self) -> Result<(), Refusal> {
         let within = |time: Option<Instant>, age| time.is_some_and(|time| time.elapsed() <= age);
+        if let Some(warning) = self.fork_warning().filter(ForkWarning::has_begun) {
+            return Err(Reason::Unavailable.because(warning));
+        }
+        if let Some(bad_head) = *self.bad_head.lock() {
+            return Err(Reason::Unavailable.because(bad_head));
+        }
         if !within(*self.heard_at.lock(), self.config.poll_interval + MAX_SILENCE) {
             return Err(Reason::Unavailable.because("the backend is down, syncing or on another chain"));
         }

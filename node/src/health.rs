@@ -5,20 +5,25 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use parp_contracts::deposits::rewardOfCall;
+use parp_core::gas::GasCosts;
 use parp_core::refusal::Reason;
+use parp_core::schedule::ForkWarning;
 use parp_core::text::printable;
-use parp_core::units::format_wei;
+use parp_core::units::{format_wei, span};
+use parp_net::host::now_secs;
 use parp_net::{Beacon, Multiaddr, Presence, Reachability};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
+use crate::beacon::BeaconNodeRecord;
 use crate::context::Context;
 use crate::overview::Standing;
+use crate::software::Need;
+use crate::{BackendError, BeaconApi};
 
 /// How often troubles are looked for. It is also how long a backend has to get a block that others have.
 const PAUSE: Duration = Duration::from_secs(5);
 const BACKEND_PATIENCE: Duration = Duration::from_secs(3);
-/// A large fraud proof and some closes.
-const GAS_RESERVE: u64 = 5_000_000;
+const GAS_COSTS_LIFETIME: Duration = Duration::from_secs(600);
 /// Clients read a block or two behind the backend's head, and wallets up to 20 seconds more.
 const NARROW_WINDOW: u64 = 16;
 
@@ -41,14 +46,14 @@ pub(crate) enum Trouble {
         format_wei(*balance), format_wei(*advised)
     )]
     LowGas { node: Address, balance: u128, advised: u128 },
-    #[error(
-        "the backend proves only {0} blocks back, so many requests will be refused. Widen that with \
-         geth --history.trienode, reth --rpc.eth-proof-window, Erigon --prune.include-commitment-history, \
-         Nethermind --Pruning.PruningBoundary or Besu --bonsai-historical-block-limit"
-    )]
-    NarrowWindow(u64),
+    #[error("the backend proves only {0} blocks back, so many requests will be refused. Widen that with {1}")]
+    NarrowWindow(u64, String),
     #[error("the node has no recent beacon head to pass on to clients: give a synced beacon node as --beacon-url")]
     NoBeaconHead,
+    #[error("{0}")]
+    BeaconNode(String),
+    #[error("{0}")]
+    Fork(ForkWarning),
 }
 
 /// The node's ether outside its channels and its stake, in wei.
@@ -64,10 +69,65 @@ impl Purse {
     pub(crate) async fn read(context: &Context) -> Option<Self> {
         let (backend, node) = (context.backend(), context.config.key.address());
         let rewards = backend.view(context.deployment().deposits(), rewardOfCall { node });
-        let reading = async { tokio::try_join!(backend.balance(node), rewards, backend.fees()) };
-        let (gas, rewards, fees) = timeout(BACKEND_PATIENCE, reading).await.ok()?.ok()?;
-        Some(Self { gas, rewards: rewards.saturating_to(), gas_reserve: fees.cost(GAS_RESERVE) })
+        let reading = async { tokio::try_join!(backend.balance(node), rewards, backend.fees(), gas_costs(context)) };
+        let (gas, rewards, fees, costs) = timeout(BACKEND_PATIENCE, reading).await.ok()?.ok()?;
+        Some(Self { gas, rewards: rewards.saturating_to(), gas_reserve: fees.cost(costs.node_reserve()) })
     }
+}
+
+/// They change only at a fork, so they are measured now and then.
+async fn gas_costs(context: &Context) -> Result<GasCosts, BackendError> {
+    let known = context.gas_costs.lock().filter(|(_, at)| at.elapsed() < GAS_COSTS_LIFETIME);
+    if let Some((costs, _)) = known {
+        return Ok(costs);
+    }
+    context.backend().gas_costs().await.inspect(|costs| *context.gas_costs.lock() = Some((*costs, Instant::now())))
+}
+
+/// Whether a window is too narrow for a chain of this length.
+pub(crate) fn is_narrow(window: u64, head: u64) -> bool {
+    window < NARROW_WINDOW.min(head.saturating_sub(2))
+}
+
+/// Why no client can read through this node, if none can.
+pub(crate) fn outage(context: &Context) -> Option<String> {
+    let is_staked = matches!(Standing::of(context.entry()), Standing::Active | Standing::Leaving);
+    match context.ensure_fit() {
+        Err(refusal) => Some(refusal.detail),
+        Ok(()) if !is_staked => Some("the node has no stake".into()),
+        Ok(()) if lacks_beacon_head(context) => {
+            Some(beacon_node_fault(context).unwrap_or_else(|| Trouble::NoBeaconHead.to_string()))
+        }
+        Ok(()) => None,
+    }
+}
+
+fn lacks_beacon_head(context: &Context) -> bool {
+    context.net.directory().beacon().is_some_and(|beacon| is_stale(beacon, beacon.head_age_secs()))
+}
+
+fn is_stale(beacon: &Beacon, age_secs: Option<u64>) -> bool {
+    age_secs.is_none_or(|age| age > beacon.settings().max_age_secs.get().into())
+}
+
+/// What is wrong with the operator's beacon node. One failed poll is nothing while its last update is fresh.
+fn beacon_node_fault(context: &Context) -> Option<String> {
+    let (beacon, api) = context.net.directory().beacon().zip(context.config.beacon.as_ref())?;
+    let BeaconNodeRecord { newest_update_at, failure } = context.beacon_node.lock().clone();
+    let age_secs = newest_update_at.map(|time| now_secs().saturating_sub(time));
+    match (failure, age_secs) {
+        (Some(failure), _) if is_stale(beacon, age_secs) || lacks_beacon_head(context) => Some(failure.to_string()),
+        (None, Some(age)) if is_stale(beacon, age_secs) => Some(stale_updates(api, age)),
+        _ => None,
+    }
+}
+
+pub(crate) fn stale_updates(api: &BeaconApi, age_secs: u64) -> String {
+    format!(
+        "the beacon node at {api:?} answers on /eth/v1/beacon/light_client/optimistic_update, but its newest update \
+         is {} old. Check that it is synced, and that its release serves light clients in the present fork",
+        span(age_secs)
+    )
 }
 
 pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> {
@@ -83,18 +143,17 @@ pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> 
         balance: purse.gas,
         advised: purse.gas_reserve,
     });
-    let window = context.proof_window.load(Ordering::Relaxed);
-    let narrow = window < NARROW_WINDOW.min(context.head().number.saturating_sub(2));
+    let window = context.proof_window.borrow().filter(|window| is_narrow(*window, context.head().number));
+    let narrow = window.map(|window| Trouble::NarrowWindow(window, context.software.remedy(Need::ProofWindow)));
     let swarm = swarm_trouble(&context.config.external_addresses, &context.net.presence().borrow());
-    let stale = |beacon: &Beacon| beacon.age_secs() > beacon.settings().max_age_secs.get().into();
     // A node that has just started has had no time to catch up.
     let settled_in = context.running_since.is_some_and(|since| since.elapsed() >= PAUSE);
-    let beacon = (settled_in && context.net.directory().beacon().is_some_and(stale)).then_some(Trouble::NoBeaconHead);
-    [refusal.map(|refusal| Trouble::Refusing(refusal.detail)), standing, swarm, beacon, low_gas]
-        .into_iter()
-        .flatten()
-        .chain(narrow.then_some(Trouble::NarrowWindow(window)))
-        .collect()
+    let beacon = beacon_node_fault(context).map(Trouble::BeaconNode);
+    let beacon = beacon.or(lacks_beacon_head(context).then_some(Trouble::NoBeaconHead)).filter(|_| settled_in);
+    // One that has begun is the reason for the refusals.
+    let fork = context.fork_warning().filter(|warning| !warning.has_begun()).map(Trouble::Fork);
+    let refusing = refusal.map(|refusal| Trouble::Refusing(refusal.detail));
+    [refusing, standing, swarm, beacon, fork, low_gas, narrow].into_iter().flatten().collect()
 }
 
 fn swarm_trouble(given: &[Multiaddr], presence: &Presence) -> Option<Trouble> {

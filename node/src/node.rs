@@ -1,7 +1,6 @@
 //! A running node.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use alloy_primitives::Address;
@@ -17,13 +16,14 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use crate::backend::lanes;
 use crate::book::{Book, store};
 use crate::context::Context;
 use crate::control::Order;
-use crate::{Config, Error, Prover, Sender, advertiser, beacon, heads, health, service, startup, watchtower};
-
-/// Backend calls under way for heads, the registry and the watchtower, and as many again for transactions.
-const OWN_CALLS: usize = 8;
+use crate::software::Software;
+use crate::{
+    Config, Error, Prover, Sender, advertiser, beacon, forks, heads, health, proof_window, service, startup, watchtower,
+};
 
 /// A running node. Dropping it stops it as a crash would, and loses nothing that it was paid.
 pub struct Node {
@@ -45,7 +45,7 @@ pub struct Status {
     pub entry: Option<Entry>,
     /// Whether it would take a paid request now.
     pub serving: bool,
-    /// How many blocks behind its head it can prove state.
+    /// How many blocks behind its head it can prove state. Zero until that has been measured.
     pub proof_window: u64,
     /// How many peers are connected.
     pub peers: usize,
@@ -96,9 +96,10 @@ impl Node {
                 $set.spawn(async move { $task(&context).await.into() });
             })*};
         }
-        spawn!(tasks: heads::follow, beacon::follow, watchtower::watch, watchtower::act, advertiser::advertise);
-        spawn!(tasks: health::warn_operator, health::follow_committee);
-        spawn!(vital: heads::follow_registry, advertiser::remember_peers, write_book);
+        spawn!(tasks: heads::follow, forks::follow, watchtower::watch, watchtower::act, advertiser::advertise);
+        spawn!(tasks: advertiser::follow_proof_window, health::warn_operator, health::follow_committee);
+        spawn!(vital: heads::follow_registry, heads::remember_last_head, beacon::follow);
+        spawn!(vital: advertiser::remember_peers, write_book);
         Ok(Self { context, tasks, vital })
     }
 
@@ -109,6 +110,8 @@ impl Node {
         let (context, _) = open(config, mode, &mut tasks).await?;
         let blame = |cause| context.backend().blame(cause);
         if mode == Mode::Looking {
+            // In a fork that this release does not know, only this says why there is no proof.
+            context.backend().head().await.map_err(blame)?;
             heads::prove_registry(&context).await.map_err(|error| blame(startup::cause_of(error)))?;
         }
         watchtower::look(&context).await.map_err(blame)?;
@@ -141,7 +144,7 @@ impl Node {
             head: context.head(),
             entry: context.entry(),
             serving: context.ensure_fit().is_ok(),
-            proof_window: context.proof_window.load(Ordering::Relaxed),
+            proof_window: context.proof_window.borrow().unwrap_or_default(),
             peers,
             channels: context.book.select(|_, channel| {
                 Some(ChannelStatus {
@@ -189,7 +192,8 @@ enum Mode {
 async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Arc<Context>, Inbox), Error> {
     let (network, backend) = (&config.network, &config.backend);
     let deployment = network.deployment();
-    let head = startup::check_backend(backend, &deployment).await?;
+    startup::check_backend(backend, &deployment).await?;
+    let head = backend.head_in_any_fork().await.map_err(|cause| backend.blame(cause))?;
     // A look into the wrong folder must leave no store there, which would then pass for the node's own.
     let database = if mode == Mode::Looking && !store::SCHEMA.was_used_in(&config.data_dir) {
         Database::in_memory(store::SCHEMA, &deployment, config.key.address())?
@@ -198,8 +202,13 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
     };
     let book = Book::load(database.clone()).await?;
     let proof_window = match mode {
-        Mode::Collecting => 0,
-        _ => startup::proof_window(backend, &head, deployment.deposits()).await,
+        Mode::Collecting => None,
+        _ => proof_window::measure(backend, deployment.deposits(), None).await.ok(),
+    };
+    // A running node finds out by itself, and does not wait for a beacon node that is down.
+    let forks = match mode {
+        Mode::Looking => forks::scheduled(network, backend, None).await.ok(),
+        Mode::Serving | Mode::Collecting => None,
     };
 
     let swarm = match mode {
@@ -211,20 +220,27 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
             ..swarm_config(&config, Vec::new())
         },
     };
-    let trust = heads::trust(&config, !book.select(|id, _| Some(id)).is_empty()).await?;
+    let trust = heads::trust(&config, &database, !book.select(|id, _| Some(id)).is_empty()).await?;
     let (net, inbox) = Net::start_trusting(swarm, Some(trust), tasks).await?;
 
     let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
     let context = Arc::new(Context {
         net,
         book,
-        prover: Prover::new(backend.lane(OWN_CALLS)),
-        sender: Sender::exclusive(backend.lane(OWN_CALLS), config.key.clone(), deployment.chain_id(), window),
-        head: watch::Sender::new(head),
+        prover: Prover::new(backend.lane(lanes::OWN)),
+        sender: Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id(), window),
+        head: watch::Sender::new(head.header.clone()),
         heard_at: Some(Instant::now()).into(),
         watched_at: watch::Sender::default(),
         signs_heads_until: store::signs_heads_until(&database).await?.into(),
-        proof_window: proof_window.into(),
+        proof_window: watch::Sender::new(proof_window),
+        last_head: store::last_head(&database).await?.into(),
+        bad_head: None.into(),
+        forks: watch::Sender::new(forks.unwrap_or_else(|| network.chain.announced.clone())),
+        recoveries: watch::Sender::default(),
+        gas_costs: None.into(),
+        software: Software::of_backend(backend).await,
+        beacon_node: Default::default(),
         due_height: 0.into(),
         running_since: (mode == Mode::Serving).then(Instant::now),
         answered: 0.into(),
@@ -232,6 +248,7 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
         database,
         config,
     });
+    heads::judge(&context, head);
     Ok((context, inbox))
 }
 

@@ -10,7 +10,7 @@ use parp_core::key::{Key, Signature};
 use parp_core::network::{Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, StakeQuorum};
 use parp_net::host::now_secs;
 
-use crate::{Backend, BackendError, Error, Mined, Prover, Sender, startup};
+use crate::{Backend, BackendError, Error, Mined, Prover, Sender, forks, startup};
 
 /// In basis points. The other half of a slashed stake is burnt.
 const SPLIT: fraud_proofs::Split = fraud_proofs::Split { client: 2_000, witness: 1_000, nodes: 2_000 };
@@ -80,7 +80,9 @@ pub(crate) async fn register(
 
 /// The backend's head, and the committee proven at it.
 pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Checkpoint, Error> {
-    let (head, prover) = (startup::check_backend(backend, deployment).await?, Prover::new(backend.clone()));
+    startup::check_backend(backend, deployment).await?;
+    let head = backend.head().await.map_err(|cause| backend.blame(cause))?;
+    let prover = Prover::new(backend.clone());
     let registry =
         prover.archive().registry(&head, deployment.deposits(), |targets| backend.proofs(&head, targets)).await;
     let registry = registry.map_err(|error| backend.blame(startup::cause_of(error)))?;
@@ -92,7 +94,7 @@ pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Ch
     })
 }
 
-/// A network file for a deployment whose first nodes have staked, with a fresh checkpoint.
+/// A network file for a deployment whose first nodes have staked, with a fresh checkpoint and the backend's forks.
 pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profile) -> Result<Network, Error> {
     if profile.chain.id != deployment.chain_id() {
         return Err(Error::WrongChain { found: deployment.chain_id(), expected: profile.chain.id });
@@ -104,7 +106,7 @@ pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profil
     );
     let (unbonding_delay_secs, dispute_window_secs) = delays.map_err(|cause| backend.blame(cause))?;
     let Profile { name, chain, peers, discovery, max_age_secs, safe_depth, finalized_depth } = profile;
-    Ok(Network {
+    let mut network = Network {
         version: FORMAT_VERSION,
         name,
         peers,
@@ -112,5 +114,8 @@ pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profil
         contracts: Contracts { fraud_proofs: deployment.fraud_proofs(), unbonding_delay_secs, dispute_window_secs },
         discovery,
         heads: Heads::StakeQuorum(StakeQuorum { max_age_secs, safe_depth, finalized_depth, checkpoint }),
-    })
+    };
+    forks::take_over(&mut network, backend, None).await?;
+    network.version = network.oldest_format();
+    Ok(network)
 }

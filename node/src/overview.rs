@@ -1,6 +1,7 @@
 //! A node as its operator sees it: on the status page, in the metrics, and in `parp-node status`.
 
 use std::collections::HashSet;
+use std::fmt;
 use std::sync::atomic::Ordering;
 
 use alloy_primitives::{Address, B256};
@@ -8,12 +9,15 @@ use parp_core::call::Call;
 use parp_core::channel::Status;
 use parp_core::registry::Entry;
 use parp_core::text::printable;
+use parp_core::units::span;
 use parp_net::Reachability;
+use parp_net::host::now_secs;
 use serde::{Deserialize, Serialize};
 
 use crate::book::Channel;
 use crate::context::Context;
 use crate::health::{self, Purse};
+use crate::proof_window::ALL_BLOCKS;
 
 /// A node may have 100,000 channels. The totals count them all.
 const LISTED_CHANNELS: usize = 100;
@@ -49,6 +53,9 @@ pub(crate) struct Overview {
     /// The serving key's balance, if the backend tells.
     pub(crate) gas: Option<Wei>,
     pub(crate) backend: BackendView,
+    /// None unless the node runs, on a network whose heads come from the beacon chain.
+    #[serde(default)]
+    pub(crate) beacon: Option<BeaconView>,
     pub(crate) clients: usize,
     pub(crate) open_channels: usize,
     pub(crate) locked: Wei,
@@ -123,6 +130,37 @@ pub(crate) struct BackendView {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct BeaconView {
+    /// The operator's beacon node, if there is one.
+    pub(crate) origin: Option<String>,
+    /// Of the newest update that it has given.
+    pub(crate) update_age_secs: Option<u64>,
+    /// Of the newest verified head, which may be from a peer.
+    pub(crate) head_age_secs: Option<u64>,
+}
+
+impl BeaconView {
+    pub(crate) fn of(context: &Context) -> Option<Self> {
+        let beacon = context.net.directory().beacon().filter(|_| context.running_since.is_some())?;
+        Some(Self {
+            origin: context.config.beacon.as_ref().map(|api| format!("{api:?}")),
+            update_age_secs: context.beacon_node.lock().newest_update_at.map(|time| now_secs().saturating_sub(time)),
+            head_age_secs: beacon.head_age_secs(),
+        })
+    }
+}
+
+impl fmt::Display for BeaconView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.origin, self.update_age_secs) {
+            (Some(origin), Some(age)) => write!(f, "{origin}, whose newest update is {} old", span(age)),
+            (Some(origin), None) => write!(f, "{origin}, which has given no update"),
+            (None, _) => f.write_str("none, so heads come from other nodes"),
+        }
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct ChannelView {
     id: B256,
     wallet: Address,
@@ -160,8 +198,10 @@ impl Overview {
                 origin: format!("{:?}", config.backend),
                 head: head.number,
                 head_time: head.timestamp,
-                proof_window: Some(context.proof_window.load(Ordering::Relaxed)).filter(|blocks| *blocks < u64::MAX),
+                proof_window: Some(context.proof_window.borrow().unwrap_or_default())
+                    .filter(|blocks| *blocks < ALL_BLOCKS),
             },
+            beacon: BeaconView::of(context),
             clients: channels.iter().map(|channel| channel.parties.wallet).collect::<HashSet<_>>().len(),
             open_channels: channels.len(),
             locked: Wei(channels.iter().map(|channel| channel.chain.budget).sum()),

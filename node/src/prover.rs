@@ -32,17 +32,6 @@ const LISTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 const MAX_KEPT_LIST_BYTES: usize = 2 << 20;
 /// Each hint can be 128 proofs and 3 MB of code.
 const MAX_HINTS: usize = 16;
-/// How geth, reth, Erigon, Nethermind and Besu say that state is gone.
-const PRUNED: [&str; 8] = [
-    "missing trie node",
-    "historical state",
-    "prun",
-    "proof window",
-    "too old",
-    "no state",
-    "state unavailable",
-    "state is not available",
-];
 
 /// The backend, behind caches that hold only what has passed a check.
 pub struct Prover {
@@ -229,6 +218,10 @@ impl Prover {
             _ => self.backend.withdrawals(header).await,
         };
         let list: Arc<[Bytes]> = list.map_err(lacking)?.into();
+        // That is how Besu says that it has pruned them: the header's list is not empty.
+        if list.is_empty() {
+            return Err(Reason::Pruned.into());
+        }
         if trie::list_root(&list) != root {
             return Err(BackendError::malformed("a list does not match its header").into());
         }
@@ -314,10 +307,8 @@ fn clamp(touched: impl Iterator<Item = (Address, Vec<B256>)>) -> Vec<Target> {
 /// For a failure about a block whose header the node has.
 fn lacking(error: BackendError) -> Refusal {
     match error {
-        _ if error.says(&PRUNED) => Reason::Pruned.into(),
-        BackendError::Missing => Reason::Pruned.into(),
-        // A reorg has taken the block away.
-        _ if error.says(&["not found", "unknown block"]) => Reason::UnknownBlock.into(),
+        _ if error.is_pruned() => Reason::Pruned.into(),
+        _ if error.is_unknown_block() => Reason::UnknownBlock.into(),
         _ => error.into(),
     }
 }

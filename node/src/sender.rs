@@ -10,7 +10,6 @@ use alloy_primitives::{Address, B256, U64, U256};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parp_core::key::Key;
-use parp_core::limits::HOSTILE_PAYEE_GAS;
 use parp_core::text::says_already_known;
 use serde::Deserialize;
 use serde_json::json;
@@ -19,7 +18,8 @@ use tokio::time::{Instant, sleep};
 use crate::backend::{Fees, transaction};
 use crate::{Backend, BackendError};
 
-/// EIP-7825's cap, which the margin on an estimate must not cross.
+/// EIP-7825's cap, which the margin on an estimate must not cross. From Amsterdam on an estimate itself may, but a
+/// payee could spend what is above the cap on new state.
 const MAX_GAS: u64 = 1 << 24;
 /// A slash pays the client and the liar's owner, and a close pays the wallet.
 const STRANGERS_PAID: u64 = 2;
@@ -87,8 +87,8 @@ struct Account {
     /// The block whose nonce the next transaction starts from.
     counted_at: BlockNumberOrTag,
     patience: Duration,
-    /// Added to each gas limit.
-    spare_gas: u64,
+    /// How many of those whom a transaction pays may be hostile.
+    strangers_paid: u64,
     turn: tokio::sync::Mutex<()>,
     nonces_under_way: Mutex<BTreeSet<u64>>,
 }
@@ -116,7 +116,7 @@ impl Account {
             chain_id,
             counted_at: BlockNumberOrTag::Pending,
             patience: PATIENCE,
-            spare_gas: 0,
+            strangers_paid: 0,
             turn: Default::default(),
             nonces_under_way: Mutex::default(),
         }
@@ -135,7 +135,7 @@ impl Sender {
         Self(Arc::new(Account {
             counted_at: BlockNumberOrTag::Latest,
             patience: PATIENCE.min(window / 4).max(LONGEST_PAUSE),
-            spare_gas: STRANGERS_PAID * HOSTILE_PAYEE_GAS,
+            strangers_paid: STRANGERS_PAID,
             ..Account::new(backend, key, chain_id)
         }))
     }
@@ -160,11 +160,11 @@ impl Sender {
             .estimate(transaction(self.address(), to, value, &input))
             .await
             .map_err(|error| self.explain(error))?;
-        let fees = backend.fees().await?;
+        let (fees, spare_gas) = tokio::try_join!(backend.fees(), self.gas_for_strangers())?;
         let mut transaction = TxEip1559 {
             chain_id: self.0.chain_id,
             // The state may change before it is mined.
-            gas_limit: gas.saturating_add(gas / 4 + self.0.spare_gas).min(MAX_GAS).max(gas),
+            gas_limit: gas.saturating_add(gas / 4 + spare_gas).min(MAX_GAS).max(gas),
             to: to.into(),
             value,
             input: input.into(),
@@ -172,6 +172,13 @@ impl Sender {
         };
         reprice(&mut transaction, fees);
         Ok(Prepared { transaction, cost: fees.cost(gas) })
+    }
+
+    async fn gas_for_strangers(&self) -> Result<u64, BackendError> {
+        match self.0.strangers_paid {
+            0 => Ok(0),
+            count => Ok(count * self.0.backend.gas_costs().await?.hostile_payee()),
+        }
     }
 
     pub(crate) async fn submit(&self, Prepared { mut transaction, .. }: Prepared) -> Result<Pending, SendError> {
@@ -195,9 +202,7 @@ impl Sender {
 
     fn explain(&self, error: BackendError) -> SendError {
         match error.rejection() {
-            Some(_) if error.says(&["insufficient funds", "outoffunds", "exceeds allowance"]) => {
-                SendError::Unfunded(self.address())
-            }
+            Some(_) if error.is_unfunded() => SendError::Unfunded(self.address()),
             Some(cause) => SendError::Rejected { from: self.address(), cause: cause.to_owned() },
             None => error.into(),
         }

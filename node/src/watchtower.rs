@@ -4,8 +4,8 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use alloy_primitives::B256;
 use alloy_primitives::map::B256Set;
+use alloy_primitives::{B256, U256};
 use futures::stream::FuturesUnordered;
 use futures::{Stream, StreamExt, stream};
 use parp_core::channel::{Action, Status};
@@ -13,14 +13,14 @@ use parp_core::units::format_wei;
 use parp_net::host::now_secs;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::backend::Fees;
+use crate::backend::transaction;
 use crate::book::Channel;
 use crate::context::Context;
 use crate::outage::Outage;
 use crate::{BackendError, Error, SendError};
 
-/// About what redeeming takes. It only decides when that is worth while: gas limits come from simulation.
-const REDEEM_GAS: u64 = 60_000;
+/// How many of the largest vouchers are tried, to learn what redeeming costs.
+const SAMPLES: usize = 3;
 /// The node redeems when gas takes no more than 2% of the sum.
 const WORTH: u128 = 50;
 /// How long a client has to submit a release, in seconds.
@@ -28,6 +28,7 @@ const RELEASE_GRACE: u64 = 3600;
 /// geth's pool guarantees an account 16 pending transactions. Some are left for reports.
 const AT_ONCE: usize = 12;
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const GAS_LIFETIME: Duration = Duration::from_secs(60);
 const CLOSE_ATTEMPTS: usize = 3;
 
 /// Reads the channels at each head, and on a timer, so that an idle chain does not look like a lost one.
@@ -56,7 +57,7 @@ async fn refresh(context: &Context, ids: Vec<B256>) -> Result<(), BackendError> 
     let states = context.backend().channels(context.deployment().channels(), &ids).await?;
     // The depth of a close counts from a block that is read after it, since the polled head may be behind.
     let closed = states.iter().any(|state| state.status == Status::Closed);
-    let head = if closed { context.backend().head().await? } else { context.head() };
+    let head = if closed { context.backend().head_in_any_fork().await?.header } else { context.head() };
     context.book.observe(ids.into_iter().zip(states), head.number, context.config.network.finalized_depth());
     Ok(())
 }
@@ -90,16 +91,22 @@ pub(crate) async fn act(context: &Context) {
     }
 }
 
-/// The cost of gas after each reading that finds something owed.
+/// The cost of gas after each reading that finds something owed. Simulating it takes the backend some twenty runs, so
+/// that figure serves for a while.
 fn readings(context: &Context) -> impl Stream<Item = u128> {
     let mut watched = context.watched_at.subscribe();
     watched.mark_changed();
-    stream::unfold((watched, Outage::of("fees")), move |(mut watched, mut outage)| async move {
+    stream::unfold((watched, Outage::of("fees"), None), move |(mut watched, mut outage, last)| async move {
         watched.changed().await.ok()?;
         while context.book.select(|_, channel| is_owing(channel).then_some(())).is_empty() {
             watched.changed().await.ok()?;
         }
-        Some((outage.note(gas_cost(context).await).unwrap_or(u128::MAX), (watched, outage)))
+        let gas = match last {
+            Some((gas, at)) if Instant::elapsed(&at) < GAS_LIFETIME => Some((gas, at)),
+            _ => outage.note(redeeming_gas(context).await).flatten().map(|gas| (gas, Instant::now())),
+        };
+        let cost = outage.note(cost_of(context, gas.map(|(gas, _)| gas)).await).unwrap_or(u128::MAX);
+        Some((cost, (watched, outage, gas)))
     })
 }
 
@@ -107,10 +114,28 @@ fn is_owing(channel: &Channel) -> bool {
     channel.is_unsettled() && channel.owed() > 0
 }
 
-/// About what redeeming one channel costs now, in wei.
-async fn gas_cost(context: &Context) -> Result<u128, BackendError> {
-    let base = context.head().base_fee_per_gas.unwrap_or_default().into();
-    Ok(Fees { base, tip: context.backend().tip().await? }.cost(REDEEM_GAS))
+/// What this much gas costs now, in wei. An unknown amount is out of reach.
+async fn cost_of(context: &Context, gas: Option<u64>) -> Result<u128, BackendError> {
+    let Some(gas) = gas else { return Ok(u128::MAX) };
+    Ok(context.backend().fees().await?.cost(gas))
+}
+
+/// The gas of redeeming one channel, if any can be redeemed.
+async fn redeeming_gas(context: &Context) -> Result<Option<u64>, BackendError> {
+    let is_open = |channel: &Channel| channel.chain.status == Status::Open;
+    let mut open = context.book.select(|_, channel| Some((*channel, channel.voucher().filter(|_| is_open(channel))?)));
+    open.sort_by_key(|(channel, _)| std::cmp::Reverse(channel.owed()));
+    let (node, contract) = (context.config.key.address(), Some(context.deployment().channels()));
+    for (channel, voucher) in open.into_iter().take(SAMPLES) {
+        let redemption = transaction(node, contract, U256::ZERO, &Action::Redeem(channel.parties, voucher).input());
+        match context.backend().estimate(redemption).await {
+            Ok(gas) => return Ok(Some(gas)),
+            // It was closed or redeemed a moment ago.
+            Err(BackendError::Refused { .. }) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(None)
 }
 
 /// What a channel calls for when a transaction costs `gas_cost`, and a redemption must bring `worth` times that.
@@ -151,7 +176,10 @@ pub(crate) enum Sweep {
 pub(crate) async fn redeem_all(context: &Context, sweep: Sweep) -> Result<(), Error> {
     let blame = |cause| context.backend().blame(cause);
     look(context).await.map_err(blame)?;
-    let gas_cost = if sweep == Sweep::All { 0 } else { gas_cost(context).await.map_err(blame)? };
+    let gas_cost = match sweep {
+        Sweep::All => 0,
+        Sweep::WorthTheGas => cost_of(context, redeeming_gas(context).await.map_err(blame)?).await.map_err(blame)?,
+    };
     let due = context.book.select(|_, channel| Some((*channel, duty(channel, gas_cost, 1, now_secs())?)));
     let redeem =
         |(channel, action): (Channel, Action)| async move { (channel, perform(context, &channel, action).await) };

@@ -18,7 +18,7 @@ const VERSION: &str = "1.7.1";
 const START_TIMEOUT: Duration = Duration::from_secs(30);
 const PROBE_PAUSE: Duration = Duration::from_millis(20);
 /// Runs its arguments, and kills its process group when its input ends, which happens however the parent dies.
-const TETHER: &str = r#"exec 3<&0; (read _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@""#;
+pub(crate) const TETHER: &str = r#"exec 3<&0; (read _ <&3; kill -KILL 0) >/dev/null 2>&1 & exec "$@""#;
 
 /// The key of anvil's account 0, which everyone knows.
 pub fn funded_key() -> Key {

@@ -49,6 +49,34 @@ impl Forgery {
     pub const ALL: [Self; 3] = [Self::OwnCommittee, Self::Minority, Self::SwappedBlock];
 }
 
+/// What a [`MockBeacon`] has scheduled after Fulu, which begins with epoch 18. The present epoch at its start is 10.
+#[derive(Debug, Clone, Default)]
+pub struct Plan {
+    /// The first epoch of Gloas.
+    pub gloas: Option<u64>,
+    /// The first epoch of Heze, which this release does not know. No update comes from then on.
+    pub heze: Option<u64>,
+    /// From which epoch a block may have how many blobs.
+    pub blob_limits: Vec<(u64, u16)>,
+}
+
+/// A way in which real beacon nodes have failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BeaconFault {
+    /// It has no bootstrap for this slot or a later one.
+    NoBootstrapsFrom(u64),
+    /// It has none of the updates that hand over to the next committee.
+    NoCommittees,
+    /// It has neither of those.
+    NoHistory,
+    /// It runs without its light client server.
+    NoLightClient,
+    /// It goes on answering with the update of this slot.
+    StuckAt(u64),
+    /// It gives all its updates, whichever were asked for.
+    AllUpdates,
+}
+
 /// A beacon node on a loopback port. It runs until it is dropped.
 pub struct MockBeacon {
     /// Its Beacon API.
@@ -83,16 +111,21 @@ struct State {
     blocks: Vec<Block>,
     /// Each period's newest.
     updates: BTreeMap<u64, api::Update>,
-    withholds_committees: bool,
+    plan: Plan,
+    fault: Option<BeaconFault>,
 }
 
 impl MockBeacon {
     /// Starts to sign the heads of `backend`.
     pub async fn start(backend: Backend, seed: u64) -> Result<Self> {
-        let activation = |(place, &fork): (u64, _)| Activation {
-            fork,
-            epoch: place * EPOCHS_PER_FORK,
-            version: [place as u8 + 3, 0, 0, 0x55].into(),
+        Self::start_with(backend, seed, Plan::default()).await
+    }
+
+    /// Like [`Self::start`], with later forks.
+    pub async fn start_with(backend: Backend, seed: u64, plan: Plan) -> Result<Self> {
+        let activation = |(place, &fork): (u64, _)| {
+            let epoch = if fork == Fork::Gloas { plan.gloas? } else { place * EPOCHS_PER_FORK };
+            Some(Activation { fork, epoch, version: [place as u8 + 3, 0, 0, 0x55].into() })
         };
         let spec = Spec {
             genesis_time: now_secs() - HISTORY,
@@ -100,7 +133,7 @@ impl MockBeacon {
             slot_secs: SLOT_SECS,
             slots_per_epoch: SLOTS_PER_EPOCH,
             epochs_per_period: EPOCHS_PER_PERIOD,
-            forks: (0..).zip(&[Fork::Capella, Fork::Deneb, Fork::Electra, Fork::Fulu]).map(activation).collect(),
+            forks: (0..).zip(Fork::ALL).filter_map(activation).collect(),
         };
         let mut state = State {
             spec: spec.clone(),
@@ -109,7 +142,8 @@ impl MockBeacon {
             impostors: Chain::new(spec.clone(), !seed),
             blocks: Vec::new(),
             updates: BTreeMap::new(),
-            withholds_committees: false,
+            plan,
+            fault: None,
         };
         state.advance(backend.head().await?.hash())?;
 
@@ -128,9 +162,15 @@ impl MockBeacon {
         Ok(YoungBeacon { url, since, _task: task })
     }
 
-    /// From now on it has none of the updates that hand over to the next committee.
-    pub fn withhold_committees(&self) {
-        self.state.lock().withholds_committees = true;
+    /// Has it fail in this way from now on, or mends it.
+    pub fn set(&self, fault: Option<BeaconFault>) {
+        self.state.lock().fault = fault;
+    }
+
+    /// The slot of the newest finalized block.
+    pub fn finalized_slot(&self) -> u64 {
+        let state = self.state.lock();
+        state.finalized_at(state.blocks.len() - 1) as u64
     }
 
     /// The first finalized block after the genesis.
@@ -143,7 +183,7 @@ impl MockBeacon {
         let state = self.state.lock();
         state.blocks[..=state.finalized_at(state.blocks.len() - 1)]
             .iter()
-            .any(|block| block.header.execution.block_hash == hash)
+            .any(|block| block.header.execution.block_hash() == hash)
     }
 
     /// An update that names `hash` as the head, for a later slot than any true one has.
@@ -164,7 +204,8 @@ impl MockBeacon {
 impl State {
     /// Gives each slot that has ended a block. By turns all members sign, and the fewest that count.
     fn advance(&mut self, head: B256) -> Result<()> {
-        for slot in self.blocks.len() as u64..self.spec.slot_at(now_secs()) {
+        let end = self.plan.heze.map_or(u64::MAX, |epoch| self.spec.first_slot_of(epoch) - 1);
+        for slot in self.blocks.len() as u64..self.spec.slot_at(now_secs()).min(end) {
             let block = self.chain.propose(slot, head, self.blocks.get(self.finalized_at(slot as usize)))?;
             let update = self.chain.sign(&block, if slot % 2 == 0 { COMMITTEE_SIZE } else { QUORUM })?;
             self.updates.insert(self.spec.period_of(slot), update);
@@ -181,7 +222,13 @@ impl State {
 
     fn answer(&mut self, uri: &Uri, since: u64) -> Option<Value> {
         self.blocks.get(since as usize)?;
-        let newest = self.updates.values().next_back()?.clone();
+        let newest = match self.fault {
+            Some(BeaconFault::NoLightClient) if uri.path().contains("light_client") => return None,
+            Some(BeaconFault::StuckAt(slot)) => {
+                self.chain.sign(self.blocks.get(slot as usize)?, COMMITTEE_SIZE).ok()?
+            }
+            _ => self.updates.values().next_back()?.clone(),
+        };
         let finality = api::Update { next_sync_committee: None, next_sync_committee_branch: Vec::new(), ..newest };
         let data = match uri.path().strip_prefix("/eth/v1/")? {
             "config/spec" => self.parameters(),
@@ -190,13 +237,27 @@ impl State {
                 "genesis_validators_root": self.spec.genesis_validators_root,
             }),
             "beacon/states/head/finality_checkpoints" => {
-                json!({ "finalized": { "root": finality.finalized_header?.beacon.root() } })
+                let finalized = finality.finalized_header?.beacon;
+                let epoch = finalized.slot / u64::from(SLOTS_PER_EPOCH.get());
+                json!({ "finalized": { "epoch": epoch.to_string(), "root": finalized.root() } })
+            }
+            "node/version" => json!({ "version": "Prysm/simulated" }),
+            path if let Some(slot) = path.strip_prefix("beacon/headers/") => {
+                json!({ "root": self.blocks.get(slot.parse::<usize>().ok()?)?.checkpoint().root })
             }
             "beacon/light_client/finality_update" => json!(finality),
             "beacon/light_client/optimistic_update" => {
                 json!(api::Update { finalized_header: None, finality_branch: Vec::new(), ..finality })
             }
-            "beacon/light_client/updates" if self.withholds_committees => return Some(json!([])),
+            "beacon/light_client/updates" if self.fault == Some(BeaconFault::AllUpdates) => {
+                let all = (0..).map_while(|period| self.best_update(period));
+                return Some(all.map(|update| json!({ "data": update })).collect());
+            }
+            "beacon/light_client/updates"
+                if matches!(self.fault, Some(BeaconFault::NoCommittees | BeaconFault::NoHistory)) =>
+            {
+                return Some(json!([]));
+            }
             "beacon/light_client/updates" => {
                 let start = uri.query()?.split('&').find_map(|pair| pair.strip_prefix("start_period="))?;
                 let period = start.parse().ok().filter(|period| *period >= self.spec.period_of(since))?;
@@ -204,10 +265,12 @@ impl State {
             }
             path => {
                 let root: B256 = path.strip_prefix("beacon/light_client/bootstrap/")?.parse().ok()?;
-                json!(
-                    self.chain
-                        .bootstrap(self.blocks[since as usize..].iter().find(|block| block.checkpoint().root == root)?)
-                )
+                let block = self.blocks[since as usize..].iter().find(|block| block.checkpoint().root == root)?;
+                match self.fault {
+                    Some(BeaconFault::NoBootstrapsFrom(slot)) if block.checkpoint().slot >= slot => return None,
+                    Some(BeaconFault::NoHistory) => return None,
+                    _ => json!(self.chain.bootstrap(block)),
+                }
             }
         };
         Some(json!({ "data": data }))
@@ -223,6 +286,8 @@ impl State {
     }
 
     fn parameters(&self) -> Value {
+        let blob_limit =
+            |(epoch, max): &(u64, u16)| json!({ "EPOCH": epoch.to_string(), "MAX_BLOBS_PER_BLOCK": max.to_string() });
         let mut parameters = json!({
             "DEPOSIT_CHAIN_ID": self.chain_id.to_string(),
             "SECONDS_PER_SLOT": SLOT_SECS.to_string(),
@@ -230,7 +295,9 @@ impl State {
             "EPOCHS_PER_SYNC_COMMITTEE_PERIOD": EPOCHS_PER_PERIOD.to_string(),
             "SYNC_COMMITTEE_SIZE": COMMITTEE_SIZE.to_string(),
             "GLOAS_FORK_EPOCH": u64::MAX.to_string(),
-            "BLOB_SCHEDULE": [],
+            "HEZE_FORK_EPOCH": self.plan.heze.unwrap_or(u64::MAX).to_string(),
+            "HEZE_FORK_VERSION": "0x08000055",
+            "BLOB_SCHEDULE": Vec::from_iter(self.plan.blob_limits.iter().map(blob_limit)),
         });
         for Activation { fork, epoch, version } in &self.spec.forks {
             let name = format!("{fork:?}").to_uppercase();

@@ -1,4 +1,4 @@
-//! What each action costs as a whole transaction on anvil, against its target.
+//! What each action costs as a whole transaction, against its target under Osaka's prices.
 
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
@@ -18,9 +18,9 @@ use parp_core::units::{ETHER, GWEI};
 use parp_core::verdict::{Verdict, judge};
 use parp_node::operator::{self, Terms};
 use parp_node::{Backend, Sender};
-use serde_json::{Value, json};
 
-use crate::anvil::{self, Anvil};
+use crate::anvil;
+use crate::local_chain::LocalChain;
 
 const TERMS: Terms = Terms { min_stake: ETHER, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 600 };
 const BUDGET: u128 = ETHER / 100;
@@ -42,18 +42,17 @@ struct Chain {
     owner: Sender,
     deployment: Deployment,
     wallet: Key,
-    _anvil: Anvil,
+    local: LocalChain,
 }
 
 impl Chain {
-    async fn start() -> Result<Self> {
-        let anvil = Anvil::start(&[]).await?;
-        let backend = Backend::new(anvil.url())?;
+    async fn start(local: LocalChain) -> Result<Self> {
+        let backend = Backend::new(local.url())?;
         let chain_id = backend.chain_id().await?;
         let (owner, wallet) = (Sender::new(backend.clone(), anvil::funded_key(), chain_id), Key::from_seed(b"wallet"));
         let deployment = operator::deploy(&owner, TERMS).await?;
         owner.send(Some(wallet.address()), ETHER, Default::default()).await?;
-        Ok(Self { backend, owner, deployment, wallet, _anvil: anvil })
+        Ok(Self { backend, owner, deployment, wallet, local })
     }
 
     async fn nodes<const N: usize>(&self) -> Result<[Key; N]> {
@@ -99,8 +98,8 @@ fn costs<const N: usize>(paper: &'static str, figures: [(&'static str, u64, u64)
 }
 
 /// Registering and topping up.
-pub async fn depositing() -> Result<Vec<Cost>> {
-    let chain = Chain::start().await?;
+pub async fn depositing(on: LocalChain) -> Result<Vec<Cost>> {
+    let chain = Chain::start(on).await?;
     let [first, second] = [b"1", b"2"].map(|seed| Key::from_seed(seed));
     let register =
         async |key| operator::stake(&chain.owner, &chain.deployment, key, ETHER).await.map(|mined| mined.gas_used);
@@ -116,8 +115,8 @@ pub async fn depositing() -> Result<Vec<Cost>> {
 }
 
 /// Opening one channel, and several.
-pub async fn opening() -> Result<Vec<Cost>> {
-    let chain = Chain::start().await?;
+pub async fn opening(on: LocalChain) -> Result<Vec<Cost>> {
+    let chain = Chain::start(on).await?;
     let nodes = chain.nodes::<3>().await?;
     let (one, two, three) =
         (chain.open(&nodes[..1], 0).await?, chain.open(&nodes[..2], 1).await?, chain.open(&nodes, 2).await?);
@@ -125,8 +124,8 @@ pub async fn opening() -> Result<Vec<Cost>> {
 }
 
 /// Each way to close.
-pub async fn closing() -> Result<Vec<Cost>> {
-    let chain = Chain::start().await?;
+pub async fn closing(on: LocalChain) -> Result<Vec<Cost>> {
+    let chain = Chain::start(on).await?;
     let nodes = chain.nodes::<3>().await?;
     chain.open(&nodes, 0).await?;
     let [closed, released, abandoned] = nodes.each_ref().map(|node| chain.parties(node, 0).0);
@@ -136,8 +135,7 @@ pub async fn closing() -> Result<Vec<Cost>> {
     let release = nodes[1].sign(chain.deployment.release(released.id(), SPENT));
     let by_release = chain.act(&chain.wallet, Action::CloseByRelease(released, SPENT, release)).await?;
     let start = chain.act(&chain.wallet, Action::StartClose(abandoned, SPENT)).await?;
-    chain.backend.request::<Value>("evm_increaseTime", json!([TERMS.dispute_window_secs])).await?;
-    chain.backend.request::<Value>("evm_mine", json!([])).await?;
+    chain.local.warp(TERMS.dispute_window_secs.into()).await?;
     let settle = chain.act(&chain.wallet, Action::Settle(abandoned)).await?;
     Ok(costs(
         "197,246",
@@ -150,13 +148,13 @@ pub async fn closing() -> Result<Vec<Cost>> {
 }
 
 /// Slashing for a false account, whose true `proof` at `header` is given.
-pub async fn proving_fraud(header: Header, account: Address, proof: Vec<Node>) -> Result<Vec<Cost>> {
+pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, proof: Vec<Node>) -> Result<Vec<Cost>> {
     let call = Call::Account(account);
     // The proof is sound and the value is not, so the contract has to walk all of it.
     let shown = lookup(&header, &call, &mut proof.iter()).context("an account has a proof")??;
     let lie = Claim { value: "another account".into(), ..shown.into() };
 
-    let chain = Chain::start().await?;
+    let chain = Chain::start(on).await?;
     let ([witness, liars @ ..], deployment) = (chain.nodes::<3>().await?, &chain.deployment);
     let mut gas = Vec::new();
     for liar in &liars {

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::Value;
 use serde_json::value::{RawValue, to_raw_value};
 
-/// All that a node asks of its backend.
+/// All that a node needs of its backend.
 const METHODS: [&str; 18] = [
     "eth_call",
     "eth_chainId",
@@ -52,8 +52,22 @@ impl RpcServer {
         S: Send + Sync + 'static,
         F: Future<Output = Reply> + Send + 'static,
     {
+        Self::start_with(port, &[], state, answer).await
+    }
+
+    /// Like [`Self::start`], with methods that only some execution clients have.
+    pub async fn start_with<S, F>(
+        port: u16,
+        optional: &[&'static str],
+        state: Arc<S>,
+        answer: fn(Arc<S>, &'static str, Value) -> F,
+    ) -> Result<Self>
+    where
+        S: Send + Sync + 'static,
+        F: Future<Output = Reply> + Send + 'static,
+    {
         let mut methods = RpcModule::from_arc(state);
-        for method in METHODS {
+        for &method in METHODS.iter().chain(optional) {
             methods.register_async_method(method, move |params, state, _| async move {
                 answer(state, method, params.parse()?).await
             })?;

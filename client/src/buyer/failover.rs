@@ -100,6 +100,7 @@ async fn ask_each(
 ) -> Result<Vec<Verified>, Vec<Failure>> {
     let (mut purchases, mut failures, mut may_mend) = (FuturesUnordered::new(), Vec::new(), Vec::new());
     let (began, mut pause, mut passed_over) = (Instant::now(), Duration::from_millis(PAUSES_MS[0]), asked.clone());
+    passed_over.extend(too_narrow(context, header, calls).ok_or_else(|| vec![Failure::OutsideWindows])?);
     loop {
         let channel = context.book.best(&passed_over);
         let patience = match &channel {
@@ -133,15 +134,38 @@ async fn ask_each(
     }
 }
 
+/// The nodes whose advertised proof window does not reach `header`, if these calls need its state. `None` if that
+/// leaves no node to ask.
+fn too_narrow(context: &Context, header: &Header, calls: &[Call]) -> Option<Vec<Address>> {
+    let behind = context.heads.number().saturating_sub(header.number);
+    if behind == 0 || !calls.iter().any(needs_state) {
+        return Some(Vec::new());
+    }
+    let is_narrow = |node: &Address| {
+        let advert = context.net.directory().advert(*node);
+        advert.is_some_and(|advert| {
+            advert.offer().proof_window < behind.saturating_add(context.config.network.head_lag())
+        })
+    };
+    let narrow = Vec::from_iter(context.book.channels().iter().map(|channel| channel.parties.node).filter(is_narrow));
+    if context.book.best(&narrow).is_some() || context.book.best(&[]).is_none() {
+        return Some(narrow);
+    }
+    // So near the head a node may lag, or have the proof in its cache.
+    (behind <= RECENT_BLOCKS).then(Vec::new)
+}
+
+fn needs_state(call: &Call) -> bool {
+    matches!(call, Call::Account(_) | Call::Storage(..) | Call::Code(_) | Call::Touched(_))
+}
+
 fn explain(context: &Context, header: &Header, failures: Vec<Failure>) -> Error {
     let limit = failures
         .iter()
         .find_map(|failure| if let Failure::Limit(error) = failure { Some(error.clone()) } else { None });
     match limit {
         Some(error) => error,
-        None if failures.iter().any(|failure| failure.is_refusal(Reason::Pruned)) => {
-            Error::Pruned { number: header.number }
-        }
+        None if failures.iter().any(Failure::is_pruned) => Error::Pruned { number: header.number },
         None if failures.is_empty() => {
             context.book.obstacle().or_else(|| context.peers.isolation()).unwrap_or(Error::NoChannel)
         }

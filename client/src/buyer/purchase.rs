@@ -51,6 +51,8 @@ pub(super) enum Failure {
     Invalid(String),
     #[error("a signed lie")]
     Lie,
+    #[error("the block is outside the nodes' proof windows")]
+    OutsideWindows,
 }
 
 impl Failure {
@@ -58,10 +60,15 @@ impl Failure {
         matches!(self, Self::Ask(AskError::Refused(refusal)) if refusal.reason == reason)
     }
 
+    pub(super) fn is_pruned(&self) -> bool {
+        matches!(self, Self::OutsideWindows) || self.is_refusal(Reason::Pruned)
+    }
+
     /// Whether asking again in a moment may go better, at this node or at the one that replaces it.
     pub(super) fn may_pass(&self) -> bool {
         let lasting = [Reason::Pruned, Reason::TooLarge, Reason::Rejected];
-        !matches!(self, Self::Limit(_)) && !lasting.into_iter().any(|reason| self.is_refusal(reason))
+        !matches!(self, Self::Limit(_) | Self::OutsideWindows)
+            && !lasting.into_iter().any(|reason| self.is_refusal(reason))
     }
 }
 

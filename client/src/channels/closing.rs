@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use parp_core::channel::{Action, Status};
+use parp_core::channel::{Action, State, Status};
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
 use parp_core::registry::Registry;
@@ -52,9 +52,7 @@ async fn next_action(
     };
     let slashed = registry.get(parties.node).is_some_and(|entry| entry.slashed);
     Ok(match chain.status {
-        Status::Open | Status::Closing if slashed => Some(Action::Settle(parties)),
-        // A chain that mines only on demand shows no time passing, so the clock counts too.
-        Status::Closing if now_secs().max(header.timestamp) >= chain.deadline => Some(Action::Settle(parties)),
+        _ if can_settle(chain, slashed, header.timestamp) => Some(Action::Settle(parties)),
         // A slash is about to return the budget in one step.
         Status::Open if context.cases.expects_slash(parties.node, context.config.mining_timeout) => None,
         Status::Open if retired && tab.under_way() == 0 => {
@@ -64,6 +62,16 @@ async fn next_action(
         }
         _ => None,
     })
+}
+
+/// Whether one transaction brings the rest of the budget back now.
+pub(super) fn can_settle(channel: State, is_slashed: bool, block_time: u64) -> bool {
+    match channel.status {
+        Status::Open => is_slashed,
+        // A chain that mines only on demand shows no time passing, so the clock counts too.
+        Status::Closing => is_slashed || now_secs().max(block_time) >= channel.deadline,
+        Status::None | Status::Closed => false,
+    }
 }
 
 /// Asks the node to agree to a close, at an amount that this client has signed for.

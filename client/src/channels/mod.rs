@@ -3,6 +3,7 @@
 mod book;
 mod closing;
 mod contact;
+pub(crate) mod direct;
 mod keeper;
 mod opening;
 mod record;
@@ -14,6 +15,5 @@ pub use self::book::ChannelState;
 pub(crate) use self::book::{Book, Channel};
 pub(crate) use self::contact::stay_in_touch;
 pub(crate) use self::keeper::keep;
-pub(crate) use self::opening::GAS_RESERVE;
 pub(crate) use self::record::Record;
 pub(crate) use self::saving::{remember_peers, save_amounts, save_regularly};

@@ -16,6 +16,7 @@ use super::wallet::{self, Wallet};
 use super::{Channel, search};
 use crate::Error;
 use crate::context::Context;
+use crate::rules::gas_costs;
 use crate::store::ChannelRow;
 
 /// How long to go on looking for nodes before choosing among those found.
@@ -25,8 +26,6 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 const REBUFF: Duration = Duration::from_secs(20);
 /// A consent must leave this long to be mined, in seconds.
 const CONSENT_MARGIN: u64 = 60;
-/// Set aside for each channel, so that the wallet can also afford to close it.
-pub(crate) const GAS_RESERVE: u128 = 250_000;
 /// After this long out of service a channel gets a stand-in, though it is not yet given up.
 const STAND_IN_AFTER: Duration = Duration::from_secs(20);
 
@@ -56,14 +55,13 @@ impl<'a> Opener<'a> {
         }
         let mut nodes = self.ranked(registry, &taken);
         if nodes.is_empty() {
-            book.set_obstacle(
-                (taken.is_empty() && self.rebuffed.is_empty())
-                    .then_some(Error::NoNode { max_price: config.max_price_wei }),
-            );
+            let is_stuck = taken.is_empty() && self.rebuffed.is_empty();
+            book.set_obstacle(is_stuck.then(|| self.why_none_will_do(header, registry)));
             return Ok(false);
         }
         let balance = wallet::account(self.context, header).await?.balance.saturating_to::<u128>();
-        let needed = config.budget_wei.saturating_add(GAS_RESERVE * wallet::max_fee(header));
+        let reserve = u128::from(gas_costs(&config.network.chain, header).channel_reserve());
+        let needed = config.budget_wei.saturating_add(reserve * wallet::max_fee(header));
         book.set_obstacle((balance < needed).then_some(Error::Unfunded {
             address: config.key.address(),
             balance,
@@ -98,6 +96,19 @@ impl<'a> Opener<'a> {
         (book.wanted().saturating_sub(serving).min((2 * book.wanted()).saturating_sub(taken.len())), taken)
     }
 
+    fn why_none_will_do(&self, header: &Header, registry: &Registry) -> Error {
+        let mut adverts = self.context.net.directory().adverts();
+        adverts.retain(|advert| registry.is_active(advert.node()));
+        let blocks = self.context.config.network.least_proof_window();
+        if adverts.is_empty() {
+            Error::NoStakedNode { head: header.number }
+        } else if adverts.iter().all(|advert| advert.offer().proof_window < blocks) {
+            Error::NarrowProofWindows { blocks }
+        } else {
+            Error::NoNode { max_price: self.context.config.max_price_wei }
+        }
+    }
+
     fn is_still_looking(&mut self, registry: &Registry) -> bool {
         let found =
             self.context.net.directory().adverts().iter().filter(|advert| registry.is_active(advert.node())).count();
@@ -119,6 +130,7 @@ impl<'a> Opener<'a> {
             let unfit = taken.contains(&node)
                 || book.is_distrusted(node)
                 || cases.is_open(node)
+                || advert.offer().proof_window < config.network.least_proof_window()
                 || self.rebuffed.contains_key(&node);
             if let Some(faults) =
                 book.forgiven_faults(node).filter(|_| !unfit && u128::from(level) <= config.max_price_wei)

@@ -11,19 +11,20 @@ use alloy_primitives::U256;
 use parp_core::call::Target;
 use parp_core::channel::Action;
 use parp_core::free::{Draft, FreeReply, FreeRequest};
+use parp_core::gas::GasCosts;
 use parp_core::header::Header;
-use parp_core::limits::HOSTILE_PAYEE_GAS;
 use parp_core::lookup::{Account, StateReader};
 use parp_core::units::GWEI;
 
-use crate::Error;
 use crate::context::Context;
+use crate::rules::gas_costs;
+use crate::{Config, Error};
 
 /// Nodes that are asked for a quote, and that get the transaction: one alone could starve it of gas or drop it.
 const NODES: usize = 2;
 /// Bounds on what a lying quote can cost. Gas that is not used is not paid for.
-const MAX_GAS: u64 = 2_000_000;
-const MAX_QUOTED_TIP: u128 = 2 * GWEI;
+const MAX_QUOTED_RESERVES: u64 = 8;
+pub(super) const MAX_QUOTED_TIP: u128 = 2 * GWEI;
 const MAX_TIP: u128 = 10 * GWEI;
 
 pub(super) struct Wallet<'a> {
@@ -42,20 +43,20 @@ struct Attempt {
 
 /// What a transaction offers for its gas.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct Offer {
-    tip: u128,
-    max_fee: u128,
+pub(super) struct Offer {
+    pub(super) tip: u128,
+    pub(super) max_fee: u128,
 }
 
 impl Offer {
-    fn new(base_fee: u128, tip: u128) -> Self {
+    pub(super) fn new(base_fee: u128, tip: u128) -> Self {
         // It outlasts six full blocks.
         Self { tip, max_fee: 2 * base_fee + tip }
     }
 
     /// Outbids `last`, which a pool may hold even if every node refused it. No raise goes beyond `affordable`,
     /// or refusals alone could price the wallet out of its close.
-    fn replacing(self, last: Self, affordable: u128) -> Self {
+    pub(super) fn replacing(self, last: Self, affordable: u128) -> Self {
         // A pool replaces a transaction only for a tenth more on both fees.
         let raised = |fee: u128| fee + fee / 8 + 1;
         let tip = self.tip.max(raised(last.tip)).min(MAX_TIP);
@@ -81,16 +82,32 @@ fn base_fee(header: &Header) -> u128 {
     header.base_fee_per_gas.unwrap_or_default().into()
 }
 
-fn with_margin(quote: u64) -> u64 {
-    MAX_GAS.min(quote) * 5 / 4
+fn with_margin(quote: u64, costs: GasCosts) -> u64 {
+    (MAX_QUOTED_RESERVES * costs.channel_reserve()).min(quote) * 5 / 4
 }
 
 /// The highest quote with room for a hostile payee, as far as the wallet can pay for it, and never less than the lowest.
 /// A pool refuses a limit that the sender cannot cover, so one inflated quote could otherwise block every close.
-fn gas_limit(quotes: &[u64], spare_wei: u128, max_fee: u128) -> u64 {
-    let limits = || quotes.iter().copied().map(with_margin);
+pub(super) fn gas_limit(quotes: &[u64], costs: GasCosts, spare_wei: u128, max_fee: u128) -> u64 {
+    let limits = || quotes.iter().map(|quote| with_margin(*quote, costs));
     let affordable = spare_wei.checked_div(max_fee).and_then(|gas| gas.try_into().ok()).unwrap_or(u64::MAX);
-    affordable.clamp(limits().min().unwrap_or_default(), limits().max().unwrap_or_default() + HOSTILE_PAYEE_GAS)
+    affordable.clamp(limits().min().unwrap_or_default(), limits().max().unwrap_or_default() + costs.hostile_payee())
+}
+
+/// The wallet's transaction to the channel module, as it is sent.
+pub(super) fn signed(config: &Config, action: &Action, nonce: u64, gas_limit: u64, offer: Offer) -> Vec<u8> {
+    let transaction = TxEip1559 {
+        chain_id: config.network.chain.id,
+        nonce,
+        gas_limit,
+        max_fee_per_gas: offer.max_fee,
+        max_priority_fee_per_gas: offer.tip,
+        to: config.network.deployment().channels().into(),
+        value: U256::from(action.value()),
+        input: action.input().into(),
+        ..Default::default()
+    };
+    TxEnvelope::from(config.key.sign_transaction(transaction)).encoded_2718()
 }
 
 impl<'a> Wallet<'a> {
@@ -142,22 +159,12 @@ impl<'a> Wallet<'a> {
 
         let Account { nonce, balance, .. } = account(self.context, header).await?;
         let spare_wei = balance.saturating_to::<u128>().saturating_sub(draft.value);
-        let needed_gas = gas.iter().copied().min().map_or(0, with_margin) + HOSTILE_PAYEE_GAS;
+        let costs = gas_costs(&config.network.chain, header);
+        let needed_gas = gas.iter().min().map_or(0, |least| with_margin(*least, costs)) + costs.hostile_payee();
         let replaced = self.last.filter(|last| last.nonce == nonce);
         let offer = replaced.map_or(market, |last| market.replacing(last.offer, spare_wei / u128::from(needed_gas)));
-        let gas_limit = gas_limit(&gas, spare_wei, offer.max_fee);
-        let transaction = TxEip1559 {
-            chain_id: deployment.chain_id(),
-            nonce,
-            gas_limit,
-            max_fee_per_gas: offer.max_fee,
-            max_priority_fee_per_gas: offer.tip,
-            to: draft.to.into(),
-            value: U256::from(draft.value),
-            input: draft.input.into(),
-            ..Default::default()
-        };
-        let raw = TxEnvelope::from(config.key.sign_transaction(transaction)).encoded_2718();
+        let gas_limit = gas_limit(&gas, costs, spare_wei, offer.max_fee);
+        let raw = signed(config, action, nonce, gas_limit, offer);
 
         let relayed = peers.ask(&FreeRequest::Relay(raw.into()), NODES, Some).await;
         self.last = Some(Attempt { nonce, offer, taken_at: relayed.is_ok().then(Instant::now) });
@@ -174,13 +181,15 @@ mod tests {
 
     #[test]
     fn one_false_quote_neither_starves_a_transaction_nor_prices_it_out() {
-        let limit = |quotes: [u64; 2], affordable: u128| gas_limit(&quotes, affordable * GWEI, GWEI);
+        // A hostile payee takes 80,000 gas, and a channel's reserve is 250,000.
+        let costs = GasCosts::measured([80_000, 90_000, 0]);
+        let limit = |quotes: [u64; 2], affordable: u128| gas_limit(&quotes, costs, affordable * GWEI, GWEI);
         assert_eq!(limit([80_000, 1], 250_000), 180_000);
         assert_eq!(limit([80_000, u64::MAX], 250_000), 250_000);
         assert_eq!(limit([80_000, u64::MAX], 9_000_000), 2_580_000);
         // Too little ether ends in the pool's refusal, and not in a transaction that runs out of gas.
         assert_eq!(limit([80_000, 80_000], 50_000), 100_000);
-        assert_eq!(gas_limit(&[80_000, 1], 0, 0), 180_000);
+        assert_eq!(gas_limit(&[80_000, 1], costs, 0, 0), 180_000);
     }
 
     #[test]

@@ -8,7 +8,7 @@ use parp_net::host::{Failure, random_key, read_key};
 use serde_json::json;
 
 use super::args::{Funding, Wallet};
-use crate::channels::GAS_RESERVE;
+use crate::rules::newest_gas_costs;
 
 /// The fee is not known before the swarm is joined. Where this is too little, `parp serve` says what is missing.
 const ASSUMED_FEE: u128 = 20 * GWEI;
@@ -36,7 +36,7 @@ impl Init {
         file.create(&key)?;
 
         let (channels, budget) = (self.funding.channels, self.funding.budget_wei());
-        let fund = u128::from(channels) * (budget + GAS_RESERVE * ASSUMED_FEE);
+        let fund = u128::from(channels) * (budget + u128::from(newest_gas_costs().channel_reserve()) * ASSUMED_FEE);
         let flag = self.wallet.key.map(|path| format!(" --key {}", path.display())).unwrap_or_default();
         let (budget, fee) = (format_wei(budget), format_wei(ASSUMED_FEE));
         let text = Lines::default()

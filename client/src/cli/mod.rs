@@ -60,7 +60,10 @@ enum Command {
     #[command(after_help = "Example:\n  parp channels")]
     Channels(reports::Report),
     /// Close every channel, and wait until the rest of the budgets is back in the wallet
-    #[command(after_help = "Examples:\n  parp close\n  parp close --network network.toml --key wallet.json")]
+    #[command(after_help = "Examples:
+  parp close
+  parp close --network network.toml --key wallet.json
+  parp close --network network.toml --backend http://127.0.0.1:8545")]
     Close(close::Close),
     /// Show the verdicts, the lies that are being reported, and the nodes that were slashed
     #[command(after_help = "Example:\n  parp evidence")]
@@ -95,7 +98,10 @@ fn with_exit_code(failure: Failure) -> Failure {
     let exit = match (failure.downcast_ref(), failure.downcast_ref()) {
         (Some(Error::Store(error)), _) => Exit::from(&**error),
         (Some(Error::Swarm(error)), _) => Exit::from(&**error),
-        (Some(Error::NoSeeds | Error::Peer(_) | Error::CheckpointExpired { .. }), _) => Exit::Input,
+        (
+            Some(Error::NoSeeds | Error::Peer(_) | Error::CheckpointExpired { .. } | Error::OutdatedNetworkFile(_)),
+            _,
+        ) => Exit::Input,
         (Some(Error::Unfunded { .. } | Error::NoGas { .. }), _) => Exit::Unfunded,
         (Some(_), _) => Exit::Unavailable,
         (_, Some(EndpointError::PortInUse(_))) => Exit::Busy,

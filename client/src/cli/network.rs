@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use parp_core::network::{Discovery, Heads, Network};
+use parp_core::schedule::ForkWarning;
 use parp_core::text::printable;
 use parp_core::units::format_wei;
 use parp_net::host::output::{Lines, Output, span};
@@ -38,6 +39,8 @@ impl Command {
         let Discovery { mdns, upnp, dns } = network.discovery;
         let ways = [(mdns, "mDNS, "), (upnp, "UPnP, "), (dns, "DNS, "), (true, "the DHT")];
         let fork = network.chain.rules(u64::MAX, now_secs()).fork;
+        let warning = ForkWarning::of(&network, &network.chain.announced, now_secs());
+        let warnings = Vec::from_iter(warning.map(|warning| warning.to_string()));
 
         let text = Lines::default()
             .with("Name", printable(&network.name))
@@ -53,8 +56,10 @@ impl Command {
             .with("Disputes", span(contracts.dispute_window_secs.into()))
             .with("Discovery", String::from_iter(ways.into_iter().filter_map(|(on, name)| on.then_some(name))))
             .with_each("Peer", network.peers.iter().map(|peer| printable(peer)))
-            .with_each("Peers", network.peers.is_empty().then_some("none listed: give one with --peer"));
+            .with_each("Peers", network.peers.is_empty().then_some("none listed: give one with --peer"))
+            .with_each("Warning", &warnings);
         let mut json = json!(network);
+        json["warnings"] = json!(warnings);
         json["id"] = json!(deployment.id());
         json["checkpoint_expires_at"] = expires_at.into();
         json["contracts"]["deposits"] = deployment.deposits().to_string().into();

@@ -9,7 +9,7 @@ use parp_net::host::output::{Lines, Output};
 use serde_json::json;
 
 use super::session::Reach;
-use crate::{CaseStatus, ChannelStatus, NodeStatus, Status, VerdictCounts};
+use crate::{CaseStatus, ChannelState, ChannelStatus, NodeStatus, Status, VerdictCounts};
 
 #[derive(clap::Args)]
 pub(super) struct Report {
@@ -42,8 +42,15 @@ impl Report {
             let state = format!("{:?}", channel.state).to_lowercase();
             [channel.node.to_string(), state, format_wei(channel.budget), format_wei(channel.spent)]
         };
-        let rows = table(["NODE", "STATE", "BUDGET", "SPENT"], channels.iter().map(row), "No channels");
+        let (settled, held): (Vec<_>, Vec<_>) =
+            channels.iter().partition(|channel| channel.state == ChannelState::Idle);
+        let rows = table(["NODE", "STATE", "BUDGET", "SPENT"], held.into_iter().map(row), "No channel is open");
+        let returned = |channel: &ChannelStatus| {
+            let (paid, rest) = (channel.collected, channel.budget.saturating_sub(channel.collected));
+            format!("{} got {}, and {} came back", channel.node, format_wei(paid), format_wei(rest))
+        };
         let totals = Lines::default()
+            .with_each("Settled", settled.into_iter().map(returned))
             .with("Wallet", wallet)
             .with("Spent today", format_args!("{} of {}", format_wei(spent_today), format_wei(daily_limit)));
         let (spent_today, daily_limit) = (spent_today.to_string(), daily_limit.to_string());
@@ -71,7 +78,7 @@ impl Report {
         let session = self.reach.open().await?;
         let status = session.status().await;
         let status = session.end(status).await?;
-        if let Some(problem) = &status.problem {
+        for problem in status.problem.iter().chain(&status.warnings) {
             let _ = writeln!(io::stderr(), "note: {}", printable(problem));
         }
         Ok(status)

@@ -1,5 +1,6 @@
 //! `parp serve`.
 
+use std::convert::Infallible;
 use std::io::{self, Write};
 use std::mem::discriminant;
 use std::path::PathBuf;
@@ -20,6 +21,7 @@ use crate::{ChannelState, ChannelStatus, Client, Config, EndpointConfig, Error, 
 const GRACE: Duration = Duration::from_secs(3);
 /// How often a wait that goes on is mentioned again.
 const REMINDER: Duration = Duration::from_secs(60);
+const DAY: Duration = Duration::from_secs(86_400);
 const GLANCE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
@@ -58,6 +60,7 @@ impl Serve {
         let url = format!("http://{}", endpoint.address());
         tokio::select! {
             Err(failure) = narrate(&client, &url, &self.output) => return Err(failure),
+            never = warn_of_forks(&client) => match never {},
             error = client.failure() => return Err(error.into()),
             () = signals.next() => {}
         }
@@ -104,6 +107,15 @@ async fn narrate(client: &Client, url: &str, output: &Output) -> Result<(), Fail
             Ok(()) => {}
             Err(problem) => trouble.tell(problem),
         }
+    }
+}
+
+/// Tells of a fork that the client cannot follow as soon as it is known, and again each day.
+async fn warn_of_forks(client: &Client) -> Infallible {
+    loop {
+        let warnings = client.status().warnings;
+        warnings.iter().for_each(|warning| step("Warning", warning));
+        sleep(if warnings.is_empty() { GRACE } else { DAY }).await;
     }
 }
 

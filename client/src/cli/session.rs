@@ -51,8 +51,12 @@ struct Refusal {
 }
 
 impl Reach {
+    pub(super) fn network(&self) -> Result<Option<Network>, Failure> {
+        Ok(self.network.as_deref().map(read_network).transpose()?)
+    }
+
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        let network = self.network.as_deref().map(read_network).transpose()?;
+        let network = self.network()?;
         // Loading the system's certificates is slow, and there is no TLS on loopback.
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
         let served = Session::Served { http, url: format!("http://127.0.0.1:{}", self.port) };

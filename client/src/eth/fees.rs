@@ -104,7 +104,8 @@ impl Eth {
         Ok(history)
     }
 
-    /// The tips at these percentiles of a block's gas.
+    /// The tips at these percentiles of a block's gas. As on geth that is the header's figure, which from Amsterdam on
+    /// is the larger of execution and new state, and not the sum of the receipts.
     async fn rewards(&self, header: Header, percentiles: &[f64]) -> Result<Vec<u128>, ReadError> {
         let [transactions, receipts] = self.reader.each(&header, [Call::Transactions, Call::Receipts]).await?;
         let (transactions, receipts) = (transactions.list()?, receipts.list()?);

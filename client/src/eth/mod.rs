@@ -28,7 +28,6 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 pub use self::error::RpcError;
-pub use self::evm::spec;
 use self::params::Params;
 use crate::reader::Reader;
 use crate::source::{Settled, Source};

@@ -29,8 +29,16 @@ const HEAD_WAIT: Duration = Duration::from_secs(2);
 const HEAD_WAIT_BLOCKS: u64 = 4;
 const MAX_PLACES: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
-/// Where transactions were last proven to be. A reorg can move them, so each is checked again when used.
-pub(super) struct Places(LruCache<B256, Location>);
+/// What was last learnt of each transaction's place.
+pub(super) struct Places(LruCache<B256, Whereabouts>);
+
+#[derive(Clone, Copy)]
+enum Whereabouts {
+    /// A reorg can move it, so it is checked again when used.
+    Proven(Location),
+    /// Nodes knew of no place up to the block with this hash.
+    PendingAt(B256),
+}
 
 impl Default for Places {
     fn default() -> Self {
@@ -90,12 +98,24 @@ impl Eth {
     /// Asks nodes where a transaction is, until a place is proven or enough of them know of none.
     pub(super) async fn find(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
         let remembered = self.places.lock().0.get(&hash).copied();
-        if let Some(place) = remembered
-            && let Some(included) = self.prove(head, hash, place).await?
-        {
-            return Ok(Some(included));
+        match remembered {
+            Some(Whereabouts::PendingAt(block)) if block == head.hash() => return Ok(None),
+            Some(Whereabouts::Proven(place)) if let Some(included) = self.prove(head, hash, place).await? => {
+                return Ok(Some(included));
+            }
+            _ => {}
         }
-        let (mut asked, mut denials, mut waited) = (Vec::new(), 0, false);
+        let included = self.ask_for_place(head, hash).await?;
+        // Behind the chain a new head comes with each slot, and until then a wallet's polls have one answer.
+        if included.is_none() && self.reader.source().trails_the_chain() {
+            self.places.lock().0.put(hash, Whereabouts::PendingAt(head.hash()));
+        }
+        Ok(included)
+    }
+
+    async fn ask_for_place(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
+        let mut may_wait = !self.reader.source().trails_the_chain();
+        let (mut asked, mut denials) = (Vec::new(), 0);
         let (mut answered, mut unanswered, mut unproven) = (false, RpcError::NobodyToAsk, None);
         for _ in 0..MAX_CONSULTED {
             let reply = match self.reader.source().consult(head, Call::Locate(hash), &mut asked).await {
@@ -108,13 +128,15 @@ impl Eth {
             };
             answered = true;
             if let Some(Answer::Located(Some(place))) = reply.as_ref().map(Verified::answer) {
-                if !waited && (1..=HEAD_WAIT_BLOCKS).contains(&place.number.saturating_sub(head.number)) {
-                    waited = true;
+                if may_wait && (1..=HEAD_WAIT_BLOCKS).contains(&place.number.saturating_sub(head.number)) {
+                    may_wait = false;
                     self.wait_for_block(place.number).await;
                 }
-                match self.prove(&self.reader.latest().await?, hash, *place).await {
+                let newest = self.reader.latest().await?;
+                match self.prove(&newest, hash, *place).await {
                     Ok(Some(included)) => return Ok(Some(included)),
-                    Ok(None) => {}
+                    // A place past the head says that there is none up to it.
+                    Ok(None) => denials += usize::from(place.number > newest.number),
                     Err(error) => unproven = Some(error),
                 }
             } else {
@@ -137,7 +159,7 @@ impl Eth {
         let Some(header) = self.reader.ancestor(head, place.number).await? else { return Ok(None) };
         let raw = self.reader.transaction(&header, place.index).await?;
         let Some(raw) = raw.filter(|raw| decode::hash(raw) == hash) else { return Ok(None) };
-        self.places.lock().0.put(hash, place);
+        self.places.lock().0.put(hash, Whereabouts::Proven(place));
         Ok(Some(Included { header, index: place.index, raw }))
     }
 

@@ -3,10 +3,10 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use alloy_primitives::B256;
-use parp_core::beacon::{Follower, Rejection};
+use parp_core::beacon::{Follower, Fork, Rejection};
 use parp_core::header::Header;
-use parp_net::Beacon;
 use parp_net::host::now_secs;
+use parp_net::{Beacon, Gap};
 use tokio::time::timeout;
 
 use super::{RETRY, TICK};
@@ -15,20 +15,20 @@ use crate::context::Context;
 
 /// Fails if what is trusted can no longer lead to the head.
 pub(super) fn ensure_able(beacon: &Beacon) -> Result<(), Error> {
-    let (settings, now) = (beacon.settings(), now_secs());
-    settings.chain.fork_of(settings.chain.slot_at(now)).map_err(|_| Error::UnknownFork)?;
-    match settings.ensure_trusted(beacon.trusted_slot(), now) {
+    match beacon.settings().ensure_trusted(beacon.trusted_slot(), now_secs()) {
         Err(Rejection::Expired { age_secs }) => Err(Error::CheckpointExpired { age_secs }),
         _ => Ok(()),
     }
 }
 
-/// Why there has been no head yet, though peers are connected.
-pub(super) fn obstacle(beacon: &Beacon) -> Error {
-    match beacon.unserved() {
-        Some(cause) => Error::CheckpointUnserved(cause),
-        None => Error::NoBeaconHead { age_secs: beacon.age_secs() },
-    }
+/// The error for what no peer has, if that is what keeps the client from the head.
+pub(super) fn gap(beacon: &Beacon) -> Option<Error> {
+    Some(match beacon.gap()? {
+        Gap::Bootstrap(cause) => Error::CheckpointUnserved(cause),
+        Gap::Committee(period) => Error::OutdatedNetworkFile(format!(
+            "no peer has the sync committee's update of period {period}, which lies between its checkpoint and the head"
+        )),
+    })
 }
 
 /// Moves the head and the number of the `finalized` block as updates are verified, and stores where to resume.
@@ -63,7 +63,10 @@ async fn advance(context: &Context, beacon: &Beacon, follower: &Follower, finali
         finalized.store(last_final.number, Ordering::Relaxed);
     }
     if let Some(head) = head {
-        context.heads.confirm(head, beacon.settings().chain.time_of(follower.head().slot()).saturating_mul(1000));
+        let (spec, slot) = (&beacon.settings().chain, follower.head().slot());
+        // While payloads are withheld, new slots go on proving one old block.
+        let time = if spec.fork_of(slot).is_ok_and(|fork| fork >= Fork::Gloas) { head.timestamp } else { u64::MAX };
+        context.heads.confirm(head, time.min(spec.time_of(slot)).saturating_mul(1000));
     }
     has_both
 }

@@ -1,6 +1,7 @@
 //! Follows the head from the network file's source of trust, and proves the registry at it.
 
 mod beacon;
+mod forks;
 mod quorum;
 
 use std::sync::Arc;
@@ -11,7 +12,8 @@ use parking_lot::Mutex;
 use parp_core::call::Target;
 use parp_core::header::Header;
 use parp_core::network::{self, Checkpoint, Network};
-use parp_net::host::now_ms;
+use parp_core::schedule::ForkWarning;
+use parp_net::host::{now_ms, now_secs};
 use parp_net::{Beacon, Trust};
 use tokio::sync::watch;
 use tokio::time::timeout;
@@ -32,6 +34,7 @@ const CHECKPOINT_INTERVAL_SECS: u64 = 60;
 const LONGEST_STAGGER: Duration = Duration::from_secs(3);
 
 pub(crate) struct Heads {
+    network: Network,
     signers: Signers,
     max_age_ms: u64,
     latest: watch::Sender<Option<Header>>,
@@ -58,7 +61,13 @@ impl Heads {
             ),
         };
         let max_age_ms = 1000 * u64::from(max_age_secs.get());
-        Self { signers, max_age_ms, latest: watch::Sender::default(), confirmed_ms: Mutex::default() }
+        Self {
+            network: network.clone(),
+            signers,
+            max_age_ms,
+            latest: watch::Sender::default(),
+            confirmed_ms: Mutex::default(),
+        }
     }
 
     /// Whose heads the swarm is to accept. Fails if the checkpoint is too old.
@@ -82,18 +91,40 @@ impl Heads {
     }
 
     pub(crate) fn fresh(&self, peers: &Peers) -> Result<Header, Error> {
-        let Some(header) = self.latest.borrow().clone() else {
-            return Err(match &self.signers {
-                Signers::Quorum(_) => peers.isolation().unwrap_or(Error::NoHead),
-                Signers::Beacon { beacon, .. } => peers.isolation().unwrap_or_else(|| beacon::obstacle(beacon)),
-            });
-        };
-        let age_ms = self.age_ms();
-        if age_ms <= self.max_age_ms {
-            Ok(header)
-        } else {
-            Err(Error::StaleHead { number: header.number, age_secs: age_ms / 1000 })
+        let latest = self.latest.borrow().clone();
+        match latest {
+            Some(header) if self.age_ms() <= self.max_age_ms => Ok(header),
+            _ => Err(self.obstacle(peers, latest)),
         }
+    }
+
+    /// Why there is no fresh head.
+    fn obstacle(&self, peers: &Peers, stale: Option<Header>) -> Error {
+        if let Some(ForkWarning { fork, begins_in_secs: None }) = self.fork_warning(peers) {
+            let undated = || Error::OutdatedNetworkFile(format!("it lacks the date of the fork \"{}\"", fork.name));
+            return if fork.is_unknown() { Error::UnknownFork } else { undated() };
+        }
+        let beacon = if let Signers::Beacon { beacon, .. } = &self.signers { Some(&**beacon) } else { None };
+        let gap = beacon.and_then(beacon::gap);
+        match stale {
+            Some(_) if let Some(gap) = gap => gap,
+            Some(header) => Error::StaleHead { number: header.number, age_secs: self.age_ms() / 1000 },
+            None => peers
+                .isolation()
+                .or(gap)
+                .unwrap_or(beacon.map_or(Error::NoHead, |beacon| Error::NoBeaconHead { age_secs: beacon.age_secs() })),
+        }
+    }
+
+    /// The first scheduled fork that this client cannot follow, by its network file or by the nodes' word.
+    pub(crate) fn fork_warning(&self, peers: &Peers) -> Option<ForkWarning> {
+        let advertised = forks::advertised(peers.directory());
+        ForkWarning::of(&self.network, self.network.chain.announced.iter().chain(&advertised), now_secs())
+    }
+
+    /// The number of the head, fresh or not.
+    pub(crate) fn number(&self) -> u64 {
+        self.latest.borrow().as_ref().map_or(0, |head| head.number)
     }
 
     pub(crate) fn age_ms(&self) -> u64 {
@@ -113,8 +144,13 @@ impl Heads {
     /// Takes `header` as the head that was signed for at `time_ms`.
     fn confirm(&self, header: Header, time_ms: u64) {
         *self.confirmed_ms.lock() = time_ms;
-        let hash = header.hash();
-        self.latest.send_if_modified(|latest| latest.replace(header).is_none_or(|last| last.hash() != hash));
+        self.latest.send_if_modified(|latest| {
+            let last = latest.replace(header.clone());
+            if let Some(last) = last.as_ref().filter(|last| last.number > header.number) {
+                tracing::warn!(from = last.number, to = header.number, "the trusted head has gone back");
+            }
+            last.is_none_or(|last| last.hash() != header.hash())
+        });
     }
 }
 

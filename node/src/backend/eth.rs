@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parp_contracts::channels::channelsOfCall;
 use parp_core::call::{Execution, Location, Target};
 use parp_core::channel::State;
+use parp_core::gas::{GasCosts, Probe};
 use parp_core::header::Header;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -60,28 +61,18 @@ fn at(header: &Header) -> Value {
     json!({ "blockHash": header.hash() })
 }
 
-fn reencode(header: rpc::Header) -> Result<Header, BackendError> {
-    let encoded = Header::from_fields(&header.inner).ok().filter(|encoded| encoded.hash() == header.hash);
-    encoded.ok_or_else(|| {
-        BackendError::malformed(
-            "a header does not match its hash, so it may be of a fork that is newer than this release",
-        )
-    })
+/// Reads a result of `eth_syncing`.
+fn is_syncing(progress: &Value) -> bool {
+    let block = |name| U64::deserialize(&progress[name]).map_or(0, |number| number.to::<u64>());
+    let (current, highest) = (block("currentBlock"), block("highestBlock"));
+    // reth does not know where its sync will end, and gives its stages and the present block twice.
+    highest.saturating_sub(current) > SYNC_LAG || progress["stages"].is_array() && highest == current
 }
 
 #[doc(hidden)]
 impl Backend {
     pub async fn chain_id(&self) -> Result<u64, BackendError> {
         Ok(self.request::<U64>("eth_chainId", json!([])).await?.to())
-    }
-
-    pub async fn head(&self) -> Result<Header, BackendError> {
-        self.header_at(BlockNumberOrTag::Latest).await
-    }
-
-    pub async fn header(&self, hash: B256) -> Result<Header, BackendError> {
-        let header = reencode(self.request("eth_getBlockByHash", json!([hash, false])).await?)?;
-        if header.hash() == hash { Ok(header) } else { Err(BackendError::malformed("it is another block")) }
     }
 
     pub async fn balance(&self, account: Address) -> Result<u128, BackendError> {
@@ -110,14 +101,13 @@ impl Backend {
 }
 
 impl Backend {
-    pub(crate) async fn header_at(&self, number: BlockNumberOrTag) -> Result<Header, BackendError> {
-        reencode(self.request("eth_getBlockByNumber", json!([number, false])).await?)
+    pub(crate) async fn is_syncing(&self) -> bool {
+        self.request("eth_syncing", json!([])).await.is_ok_and(|progress| is_syncing(&progress))
     }
 
-    pub(crate) async fn is_syncing(&self) -> bool {
-        let Ok(progress) = self.request::<Value>("eth_syncing", json!([])).await else { return false };
-        let block = |name| U64::deserialize(&progress[name]).map_or(0, |number| number.to::<u64>());
-        block("highestBlock").saturating_sub(block("currentBlock")) > SYNC_LAG
+    /// The code of an account at the head.
+    pub(crate) async fn present_code(&self, account: Address) -> Result<Hex, BackendError> {
+        self.request("eth_getCode", json!([account, "latest"])).await
     }
 
     /// The RLP of trie nodes that should prove `targets`. Nothing is checked here.
@@ -182,12 +172,19 @@ impl Backend {
         if execution.gas > 0 {
             call["gas"] = json!(U64::from(execution.gas.min(header.gas_limit)));
         }
-        let create = |params| self.request::<Created>("eth_createAccessList", params);
-        let created = match create(json!([call, at(header)])).await {
-            // geth fills in a gas price, which few senders can pay for all the gas that a call may use.
-            Err(error) if error.says(&["insufficient funds"]) => {
-                let rich = json!({ execution.from.to_string(): { "balance": U128::MAX } });
-                create(json!([call, at(header), rich])).await
+        let create =
+            async |block: Value| match self.request::<Created>("eth_createAccessList", json!([call, block])).await {
+                // geth fills in a gas price, which few senders can pay for all the gas that a call may use.
+                Err(error) if error.is_unfunded() => {
+                    let rich = json!({ execution.from.to_string(): { "balance": U128::MAX } });
+                    self.request("eth_createAccessList", json!([call, block, rich])).await
+                }
+                created => created,
+            };
+        let created = match create(at(header)).await {
+            // Besu takes only a number. A list from a sibling block does no harm, since all that it names is proven.
+            Err(error) if error.says(&["invalid block param", "invalid params"]) => {
+                create(json!(U64::from(header.number))).await
             }
             created => created,
         };
@@ -201,13 +198,12 @@ impl Backend {
             block_number: Option<U64>,
             transaction_index: Option<U64>,
         }
-        match self.request::<Option<Place>>("eth_getTransactionByHash", json!([hash])).await {
-            Ok(Some(Place { block_number: Some(number), transaction_index: Some(index) })) => {
-                Ok(Some(Location { number: number.to(), index: index.saturating_to() }))
-            }
-            Err(error) if !error.says(&["indexing"]) => Err(error),
-            _ => Ok(None),
-        }
+        // geth refuses while it builds its index. That is passed on, since it does not mean unknown.
+        let place: Option<Place> = self.request("eth_getTransactionByHash", json!([hash])).await?;
+        let location = |place: Place| {
+            Some(Location { number: place.block_number?.to(), index: place.transaction_index?.saturating_to() })
+        };
+        Ok(place.and_then(location))
     }
 
     pub(crate) async fn send(&self, transaction: &[u8]) -> Result<(), BackendError> {
@@ -217,6 +213,13 @@ impl Backend {
     /// The gas that a [`transaction`] needs.
     pub(crate) async fn estimate(&self, transaction: Value) -> Result<u64, BackendError> {
         Ok(self.simulate::<U64>("eth_estimateGas", transaction).await?.to())
+    }
+
+    /// What the chain charges now.
+    pub(crate) async fn gas_costs(&self) -> Result<GasCosts, BackendError> {
+        let estimate = |Probe { to, input }| self.estimate(transaction(Address::ZERO, to, U256::ZERO, &input));
+        let [first, second, third] = GasCosts::probes().map(estimate);
+        Ok(GasCosts::measured(tokio::try_join!(first, second, third)?.into()))
     }
 
     /// Fails if a [`transaction`] would revert.
@@ -240,11 +243,24 @@ impl Backend {
     }
 
     pub(crate) async fn fees(&self) -> Result<Fees, BackendError> {
-        let (head, tip) = tokio::try_join!(self.head(), self.tip())?;
-        Ok(Fees { base: head.base_fee_per_gas.unwrap_or_default().into(), tip })
+        let (head, tip) = tokio::try_join!(self.head_in_any_fork(), self.tip())?;
+        Ok(Fees { base: head.header.base_fee_per_gas.unwrap_or_default().into(), tip })
     }
 
     pub(crate) async fn nonce(&self, account: Address, block: BlockNumberOrTag) -> Result<u64, BackendError> {
         Ok(self.request::<U64>("eth_getTransactionCount", json!([account, block])).await?.to())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sync_is_told_from_an_index_that_is_being_built() {
+        assert!(!is_syncing(&json!(false)));
+        assert!(is_syncing(&json!({ "currentBlock": "0x1", "highestBlock": "0x100" })));
+        assert!(!is_syncing(&json!({ "currentBlock": "0x9", "highestBlock": "0x9", "txIndexRemainingBlocks": "0x1" })));
+        assert!(is_syncing(&json!({ "currentBlock": "0x9", "highestBlock": "0x9", "stages": [] })));
     }
 }

@@ -1,11 +1,15 @@
 //! The execution client, over HTTP and `eth_*` methods only.
 
+mod dialect;
 mod eth;
 mod gather;
+mod headers;
+pub(crate) mod lanes;
+mod schedule;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use alloy_json_rpc::{RequestPacket, ResponsePacket, RpcError, RpcRecv};
 use alloy_primitives::Bytes;
@@ -14,20 +18,21 @@ use alloy_transport::{TransportError, TransportErrorKind, TransportFut};
 use futures::future::{join_all, try_join_all};
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::text::printable;
+use parp_net::host::http::{self, read_body, root_cause};
 use reqwest::Url;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::eth::{Fees, transaction};
 use self::gather::Gathering;
+use self::headers::HeaderMethods;
+pub(crate) use self::headers::KnownFields;
+pub(crate) use self::schedule::ForkConfig;
 use crate::Error;
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// The receipts of the largest response, as JSON.
 const MAX_REPLY_BYTES: usize = 64 << 20;
-/// A batch of proofs. No more is set aside on the word of a header.
-const EXPECTED_REPLY_BYTES: u64 = 512 << 10;
 /// Erigon takes batches of 100 by default, and the others more.
 const BATCH: usize = 32;
 const AT_ONCE: usize = 16;
@@ -103,6 +108,9 @@ pub struct Backend {
     origin: Arc<str>,
     room: Arc<Semaphore>,
     gathering: Arc<Gathering>,
+    header_methods: Arc<HeaderMethods>,
+    http: reqwest::Client,
+    url: Url,
 }
 
 impl Backend {
@@ -112,13 +120,18 @@ impl Backend {
             http_client(url).map_err(|cause| Error::Backend { origin: "the given address".into(), cause })?;
         let origin = url.origin().ascii_serialization().into();
         // alloy's own transport puts the whole URL into errors and logs, and reads replies of any size.
-        let transport =
-            tower::service_fn(move |packet| Box::pin(post(http.post(url.clone()), packet)) as TransportFut<'static>);
+        let transport = tower::service_fn({
+            let (http, url) = (http.clone(), url.clone());
+            move |packet| Box::pin(post(http.post(url.clone()), packet)) as TransportFut<'static>
+        });
         Ok(Self {
             client: RpcClient::new(transport, false),
             origin,
             room: Semaphore::new(AT_ONCE).into(),
             gathering: Arc::default(),
+            header_methods: Arc::default(),
+            http,
+            url,
         })
     }
 
@@ -130,6 +143,12 @@ impl Backend {
     /// A failure of this backend, for its operator.
     pub(crate) fn blame(&self, cause: BackendError) -> Error {
         Error::Backend { origin: self.origin.to_string(), cause }
+    }
+
+    /// The time on the backend's machine, if its replies are dated.
+    pub(crate) async fn clock(&self) -> Option<SystemTime> {
+        let request = self.http.post(self.url.clone()).header("content-type", "application/json");
+        date_of(&request.body(r#"{"jsonrpc":"2.0","id":1,"method":"eth_chainId"}"#).send().await.ok()?)
     }
 
     /// Calls any method.
@@ -173,18 +192,12 @@ impl fmt::Debug for Backend {
 }
 
 pub(crate) fn http_client(url: &str) -> Result<(reqwest::Client, Url), BackendError> {
-    let url = Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let url = url.ok_or(BackendError::Url)?;
-    let builder = reqwest::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT);
-    let builder = if is_loopback(&url) { builder.no_proxy() } else { builder };
-    // Loading the system's certificates is slow, and fails where there are none.
-    let builder = if url.scheme() == "http" { builder.tls_certs_only([]) } else { builder };
-    Ok((builder.build().map_err(|error| BackendError::Unreachable(root_cause(error)))?, url))
+    let url = http::parse_url(url).ok_or(BackendError::Url)?;
+    Ok((http::client(&url, TIMEOUT).map_err(BackendError::Unreachable)?, url))
 }
 
-fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-    host == "localhost" || host.parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+fn date_of(response: &reqwest::Response) -> Option<SystemTime> {
+    httpdate::parse_http_date(response.headers().get("date")?.to_str().ok()?).ok()
 }
 
 async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result<ResponsePacket, TransportError> {
@@ -195,24 +208,6 @@ async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result
         read_body(&mut response, MAX_REPLY_BYTES).await.map_err(|cause| TransportErrorKind::custom_str(&cause))?;
     let no_reply = |_| TransportErrorKind::custom_str(&format!("HTTP {} with no JSON-RPC reply", response.status()));
     serde_json::from_slice(&body).map_err(no_reply)
-}
-
-pub(crate) async fn read_body(response: &mut reqwest::Response, limit: usize) -> Result<Vec<u8>, String> {
-    let mut body =
-        Vec::with_capacity(response.content_length().map_or(0, |length| length.min(EXPECTED_REPLY_BYTES) as usize));
-    while let Some(chunk) = response.chunk().await.map_err(root_cause)? {
-        if body.len() + chunk.len() > limit {
-            return Err("the reply is too large".into());
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body)
-}
-
-pub(crate) fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
 #[cfg(test)]

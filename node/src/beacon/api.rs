@@ -7,19 +7,30 @@ use std::str::FromStr;
 
 use alloy_primitives::B256;
 use parp_core::beacon::api;
-use parp_core::beacon::{Activation, Bootstrap, COMMITTEE_SIZE, Checkpoint, Fork, Settings, Spec, Update};
+use parp_core::beacon::{Activation, Bootstrap, COMMITTEE_SIZE, Fork, Settings, Spec, Update};
 use parp_core::presets::Preset;
-use parp_core::text::decimal;
+use parp_core::schedule::AnnouncedFork;
+use parp_core::text::{decimal, printable};
+use parp_net::host::http::{read_body, root_cause};
+use parp_net::host::now_secs;
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use crate::BackendError;
-use crate::backend::{http_client, read_body, root_cause};
+use crate::backend::http_client;
 
-/// An update has about 60 kB as JSON.
-const MAX_REPLY_BYTES: usize = 1 << 20;
+/// An update has about 60 kB as JSON, and older releases of Lighthouse give up to 128 when asked for one.
+const MAX_REPLY_BYTES: usize = 10 << 20;
+/// How many epochs before the finalized one are tried for a bootstrap. A restart leaves Prysm without some.
+const EARLIER_EPOCHS: u64 = 32;
+/// The forks before the light client had execution blocks.
+const ANCIENT_FORKS: [&str; 3] = ["GENESIS", "ALTAIR", "BELLATRIX"];
+
+pub(super) const HEAD: &str = "beacon/light_client/optimistic_update";
+const FINALITY: &str = "beacon/light_client/finality_update";
+const UPDATES: &str = "beacon/light_client/updates";
 
 /// Why a beacon node is of no use. No variant holds its URL, which may have a password or an API key.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -32,13 +43,13 @@ pub enum BeaconError {
     Failed {
         /// Its scheme, host and port.
         origin: String,
-        /// What it did.
+        /// What it did, and on which route.
         cause: BackendError,
     },
     /// It follows another chain than the network's.
     #[error("the beacon node at {0} is on another chain than the network. Give another --beacon-url")]
     WrongChain(String),
-    /// Its chain has gone on to a fork after Fulu.
+    /// Its chain has gone on to a fork that this release does not know.
     #[error("the beacon chain is in a fork that this release cannot follow. Upgrade PARP")]
     UnknownFork,
 }
@@ -48,6 +59,19 @@ pub enum BeaconError {
 pub struct BeaconApi {
     http: reqwest::Client,
     url: Url,
+}
+
+/// What a beacon node has scheduled, past and to come.
+pub(crate) struct Schedule {
+    /// From Capella on, in order.
+    pub(crate) forks: Vec<AnnouncedFork>,
+    /// From when a block may have how many blobs, in order.
+    pub(crate) blob_limits: Vec<(u64, NonZeroU16)>,
+}
+
+#[derive(Deserialize)]
+struct Root {
+    root: B256,
 }
 
 #[derive(Deserialize)]
@@ -72,11 +96,16 @@ impl BeaconApi {
 
     /// The settings for a new network file on the chain with this id: the beacon node's forks, and a fresh checkpoint.
     pub async fn settings(&self, chain_id: u64) -> Result<Settings, BeaconError> {
-        let (spec, its_chain) = self.spec().await.map_err(|cause| self.blame(cause))?;
-        if its_chain != chain_id || Preset::of_chain(chain_id).is_some_and(|preset| !is_same(&preset.beacon, &spec)) {
+        let (spec, parameters) = self.spec().await.map_err(|cause| self.blame(cause))?;
+        let its_chain: u64 = parameters.get("DEPOSIT_CHAIN_ID").map_err(|cause| self.blame(cause))?;
+        if its_chain != chain_id || Preset::of_chain(chain_id).is_some_and(|preset| !preset.beacon.is_same_chain(&spec))
+        {
             return Err(BeaconError::WrongChain(format!("{self:?}")));
         }
-        let checkpoint = self.checkpoint(&spec).await?;
+        if parameters.schedule(&spec).forks.iter().any(|fork| fork.is_unknown() && fork.time <= now_secs()) {
+            return Err(BeaconError::UnknownFork);
+        }
+        let checkpoint = self.finalized(&spec).await.map_err(|cause| self.blame(cause))?.block.checkpoint();
         Ok(Settings::new(spec, checkpoint))
     }
 
@@ -87,62 +116,86 @@ impl BeaconApi {
         Ok(Settings { chain, checkpoint, ..settings.clone() })
     }
 
-    /// The newest finalized block. Its bootstrap is fetched and checked, so that it is one that can be served.
-    async fn checkpoint(&self, spec: &Spec) -> Result<Checkpoint, BeaconError> {
-        self.check_chain(spec).await?;
-        Ok(self.finalized(spec).await.map_err(|cause| self.blame(cause))?.block.checkpoint())
+    pub(crate) async fn schedule(&self) -> Result<Schedule, BeaconError> {
+        let (spec, parameters) = self.spec().await.map_err(|cause| self.blame(cause))?;
+        Ok(parameters.schedule(&spec))
+    }
+
+    /// The name and version of its software, if it tells.
+    pub(crate) async fn version(&self) -> Option<String> {
+        Some(printable(self.data::<Value>("node/version").await.ok()?["version"].as_str()?))
     }
 
     pub(crate) async fn check_chain(&self, spec: &Spec) -> Result<(), BeaconError> {
         let Genesis { genesis_time, genesis_validators_root } =
             self.genesis().await.map_err(|cause| self.blame(cause))?;
-        if !is_same(spec, &Spec { genesis_time, genesis_validators_root, ..spec.clone() }) {
-            return Err(BeaconError::WrongChain(format!("{self:?}")));
-        }
-        spec.fork_of(spec.slot_at(parp_net::host::now_secs())).map(drop).map_err(|_| BeaconError::UnknownFork)
+        let is_same = spec.is_same_chain(&Spec { genesis_time, genesis_validators_root, ..spec.clone() });
+        if is_same { Ok(()) } else { Err(BeaconError::WrongChain(format!("{self:?}"))) }
     }
 
+    /// The checked bootstrap of the newest finalized block that has one.
     pub(crate) async fn finalized(&self, spec: &Spec) -> Result<Bootstrap, BackendError> {
         #[derive(Deserialize)]
         struct Checkpoints {
-            finalized: Root,
+            finalized: Finalized,
         }
         #[derive(Deserialize)]
-        struct Root {
+        struct Finalized {
+            #[serde(with = "decimal")]
+            epoch: u64,
             root: B256,
         }
-        let checkpoints: Checkpoints = self.data("beacon/states/head/finality_checkpoints").await?;
-        self.bootstrap(spec, checkpoints.finalized.root).await
+        let Checkpoints { finalized } = self.data("beacon/states/head/finality_checkpoints").await?;
+        let failure = match self.bootstrap(spec, finalized.root).await {
+            Err(failure @ BackendError::Refused { .. }) => failure,
+            outcome => return outcome,
+        };
+        // All that is canonical before a finalized block is final too.
+        for epoch in (finalized.epoch.saturating_sub(EARLIER_EPOCHS)..finalized.epoch).rev() {
+            let earlier = async {
+                let Root { root } = self.data(&format!("beacon/headers/{}", spec.first_slot_of(epoch))).await?;
+                self.bootstrap(spec, root).await
+            };
+            match earlier.await {
+                // That slot has no block, or its block no bootstrap.
+                Err(BackendError::Refused { .. }) => {}
+                outcome => return outcome,
+            }
+        }
+        Err(failure)
     }
 
     pub(crate) async fn bootstrap(&self, spec: &Spec, root: B256) -> Result<Bootstrap, BackendError> {
-        let bootstrap: api::Bootstrap = self.data(&format!("beacon/light_client/bootstrap/{root}")).await?;
-        let bootstrap = bootstrap.reduce(spec).map_err(BackendError::malformed)?;
-        bootstrap.check(spec, root).map_err(BackendError::malformed)?;
-        Ok(bootstrap)
+        let route = format!("beacon/light_client/bootstrap/{root}");
+        let bootstrap = self.data::<api::Bootstrap>(&route).await?.reduce(spec);
+        let checked = bootstrap.and_then(|bootstrap| bootstrap.check(spec, root).map(|()| bootstrap));
+        checked.map_err(|rejection| about(&route, BackendError::malformed(rejection)))
     }
 
     /// The best update of a period. Its branches are checked, and its signature is not.
     pub(crate) async fn committee(&self, spec: &Spec, period: u64) -> Result<Update, BackendError> {
-        let mut url = self.url_of("beacon/light_client/updates");
+        let mut url = self.url_of(UPDATES);
         url.query_pairs_mut().append_pair("start_period", &period.to_string()).append_pair("count", "1");
-        let updates: Vec<Envelope<api::Update>> = self.get(url).await?;
-        let update =
-            updates.first().ok_or(BackendError::Missing)?.data.reduce(spec).map_err(BackendError::malformed)?;
-        // A beacon node that lacks the period may answer with the first that it has.
-        if spec.period_of(update.attested.slot()) != period || update.next_committee.is_none() {
-            return Err(BackendError::Missing);
-        }
-        update.check_proofs(spec).map_err(BackendError::malformed)?;
-        Ok(update)
+        let pick = async {
+            let updates: Vec<Envelope<api::Update>> = self.get(url).await?;
+            // A beacon node may give more than was asked for, or begin with the first period that it has.
+            let is_asked = |update: &api::Update| spec.period_of(update.attested_header.beacon.slot) == period;
+            let asked = updates.into_iter().map(|update| update.data).find(is_asked);
+            let update = asked.map(|update| update.reduce(spec)).transpose().map_err(BackendError::malformed)?;
+            let update = update.filter(|update| update.next_committee.is_some()).ok_or_else(|| {
+                BackendError::Refused { message: format!("no update of period {period}"), data: None }
+            })?;
+            update.check_proofs(spec).map(|()| update).map_err(BackendError::malformed)
+        };
+        pick.await.map_err(|cause| about(UPDATES, cause))
     }
 
     pub(crate) async fn head(&self, spec: &Spec) -> Result<Update, BackendError> {
-        self.update(spec, "beacon/light_client/optimistic_update").await
+        self.update(spec, HEAD).await
     }
 
     pub(crate) async fn finality(&self, spec: &Spec) -> Result<Update, BackendError> {
-        self.update(spec, "beacon/light_client/finality_update").await
+        self.update(spec, FINALITY).await
     }
 
     pub(crate) fn blame(&self, cause: BackendError) -> BeaconError {
@@ -150,15 +203,14 @@ impl BeaconApi {
     }
 
     async fn update(&self, spec: &Spec, path: &str) -> Result<Update, BackendError> {
-        self.data::<api::Update>(path).await?.reduce(spec).map_err(BackendError::malformed)
+        self.data::<api::Update>(path).await?.reduce(spec).map_err(|cause| about(path, BackendError::malformed(cause)))
     }
 
     async fn genesis(&self) -> Result<Genesis, BackendError> {
         self.data("beacon/genesis").await
     }
 
-    /// The beacon chain's parameters, and the id of its execution chain.
-    async fn spec(&self) -> Result<(Spec, u64), BackendError> {
+    async fn spec(&self) -> Result<(Spec, Parameters), BackendError> {
         let (genesis, values) = tokio::try_join!(self.genesis(), self.data("config/spec"))?;
         let config = Parameters(values);
         if config.get::<usize>("SYNC_COMMITTEE_SIZE")? != COMMITTEE_SIZE {
@@ -179,7 +231,7 @@ impl BeaconApi {
             epochs_per_period: config.get("EPOCHS_PER_SYNC_COMMITTEE_PERIOD")?,
             forks: Fork::ALL.iter().filter_map(activation).collect::<Result<_, _>>()?,
         };
-        Ok((spec, config.get("DEPOSIT_CHAIN_ID")?))
+        Ok((spec, config))
     }
 
     /// The base URL's own path and query stay, since they may hold a key.
@@ -190,16 +242,14 @@ impl BeaconApi {
     }
 
     async fn data<T: DeserializeOwned>(&self, path: &str) -> Result<T, BackendError> {
-        Ok(self.get::<Envelope<T>>(self.url_of(path)).await?.data)
+        Ok(self.get::<Envelope<T>>(self.url_of(path)).await.map_err(|cause| about(path, cause))?.data)
     }
 
     async fn get<T: DeserializeOwned>(&self, url: Url) -> Result<T, BackendError> {
         let sent = self.http.get(url).header("accept", "application/json").send().await;
         let mut response = sent.map_err(|error| BackendError::Unreachable(root_cause(error)))?;
-        match response.status() {
-            StatusCode::OK => {}
-            StatusCode::NOT_FOUND => return Err(BackendError::Missing),
-            status => return Err(BackendError::Refused { message: format!("HTTP {status}"), data: None }),
+        if response.status() != StatusCode::OK {
+            return Err(BackendError::Refused { message: format!("HTTP {}", response.status()), data: None });
         }
         let body = read_body(&mut response, MAX_REPLY_BYTES).await.map_err(BackendError::Unreachable)?;
         serde_json::from_slice(&body).map_err(BackendError::malformed)
@@ -219,10 +269,39 @@ impl Parameters {
         let value = self.0.get(name).and_then(Value::as_str).and_then(|text| text.parse().ok());
         value.ok_or_else(|| BackendError::malformed(format_args!("its configuration has no usable {name}")))
     }
+
+    fn schedule(&self, spec: &Spec) -> Schedule {
+        let time_of = |epoch| spec.time_of(spec.first_slot_of(epoch));
+        let fork = |key: &String| {
+            let name = key.strip_suffix("_FORK_VERSION").filter(|name| !ANCIENT_FORKS.contains(name))?;
+            let epoch = self.get(&format!("{name}_FORK_EPOCH")).ok().filter(|epoch| *epoch != u64::MAX)?;
+            AnnouncedFork::new(&name.replace('_', ""), time_of(epoch))
+        };
+        let blob_limit = |entry: &Value| {
+            let number = |key| entry[key].as_str().map_or(entry[key].as_u64(), |text| text.parse().ok());
+            let epoch = number("EPOCH").filter(|epoch| *epoch != u64::MAX)?;
+            Some((time_of(epoch), u16::try_from(number("MAX_BLOBS_PER_BLOCK")?).ok()?.try_into().ok()?))
+        };
+        let blob_entries = self.0.get("BLOB_SCHEDULE").and_then(Value::as_array).into_iter().flatten();
+        let mut schedule = Schedule {
+            forks: self.0.keys().filter_map(fork).collect(),
+            blob_limits: blob_entries.filter_map(blob_limit).collect(),
+        };
+        schedule.forks.sort();
+        schedule.blob_limits.sort();
+        schedule
+    }
 }
 
-fn is_same(one: &Spec, other: &Spec) -> bool {
-    (one.genesis_time, one.genesis_validators_root) == (other.genesis_time, other.genesis_validators_root)
+/// The same failure, with the route that it was on.
+pub(super) fn about(route: &str, cause: BackendError) -> BackendError {
+    let named = |words: String| format!("{words}, on /eth/v1/{route}");
+    match cause {
+        BackendError::Unreachable(words) => BackendError::Unreachable(named(words)),
+        BackendError::Malformed(words) => BackendError::Malformed(named(words)),
+        BackendError::Refused { message, data } => BackendError::Refused { message: named(message), data },
+        other => other,
+    }
 }
 
 #[cfg(test)]
@@ -251,11 +330,20 @@ mod tests {
         format!(r#"{{"data":{{"genesis_time":"{genesis_time}","genesis_validators_root":"{root}"}}}}"#)
     }
 
-    #[tokio::test]
-    async fn a_chain_that_has_passed_the_last_known_fork_is_refused() {
-        let mut spec = Preset::mainnet().beacon;
-        spec.forks.last_mut().unwrap().fork = Fork::Gloas;
-        assert!(matches!(against(&spec, "200 OK", &genesis_of(&spec)).await.0, BeaconError::UnknownFork));
+    #[test]
+    fn a_schedule_has_the_forks_that_are_dated_and_the_blob_limits() {
+        let parameters = serde_json::json!({
+            "ALTAIR_FORK_VERSION": "0x01000000", "ALTAIR_FORK_EPOCH": "0",
+            "HEZE_FORK_VERSION": "0x08000000", "HEZE_FORK_EPOCH": "2",
+            "GLOAS_FORK_VERSION": "0x07000000", "GLOAS_FORK_EPOCH": "1",
+            "EIP7441_FORK_VERSION": "0x09000000", "EIP7441_FORK_EPOCH": u64::MAX.to_string(),
+            "BLOB_SCHEDULE": [{ "EPOCH": "3", "MAX_BLOBS_PER_BLOCK": "33" }, { "EPOCH": 1, "MAX_BLOBS_PER_BLOCK": 21 }, {}],
+        });
+        let spec = Spec { genesis_time: 0, ..Preset::mainnet().beacon };
+        let schedule = Parameters(serde_json::from_value(parameters).unwrap()).schedule(&spec);
+        let forks = [("gloas", 384), ("heze", 768)].map(|(name, time)| AnnouncedFork::new(name, time).unwrap());
+        assert_eq!(schedule.forks, forks);
+        assert!(schedule.blob_limits.iter().map(|(time, max)| (*time, max.get())).eq([(384, 21), (1_152, 33)]));
     }
 
     #[tokio::test]
@@ -270,6 +358,9 @@ mod tests {
         ] {
             let (error, line) = against(&Preset::mainnet().beacon, status, body).await;
             assert_eq!(line, "GET /secret/eth/v1/beacon/genesis?key=secret HTTP/1.1");
+            assert!(
+                matches!(error, BeaconError::WrongChain(_)) || error.to_string().contains("on /eth/v1/beacon/genesis")
+            );
             assert!(error.to_string().contains(words) && !format!("{error} {error:?}").contains("secret"), "{error}");
         }
     }

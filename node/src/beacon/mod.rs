@@ -1,6 +1,7 @@
 //! Relays the beacon chain's light client data from the operator's beacon node to the swarm.
 
 mod api;
+mod store;
 
 use std::time::Duration;
 
@@ -8,11 +9,12 @@ use parp_core::beacon::{Rejection, Update};
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::refusal::{Reason, Refusal};
 use parp_net::Beacon;
-use parp_net::host::now_secs;
+use parp_net::host::{StoreError, now_secs};
 use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
 pub use self::api::{BeaconApi, BeaconError};
+pub(crate) use self::store::restore;
 use crate::BackendError;
 use crate::context::Context;
 use crate::outage::Outage;
@@ -20,25 +22,47 @@ use crate::outage::Outage;
 /// Requests to the beacon node that each queue of peers can have under way.
 pub(crate) const CALLS: usize = 4;
 const CHAIN_CHECK: Duration = Duration::from_secs(1);
+const SHORTEST_STOCKING_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_STOCKING_PAUSE: Duration = Duration::from_secs(300);
 
-/// Follows the beacon chain, so that gossip can be checked and passed on. Peers stand in for a missing beacon node.
-pub(crate) async fn follow(context: &Context) {
-    let Some(beacon) = context.net.directory().beacon() else { return };
-    match &context.config.beacon {
-        Some(api) => {
-            _ = tokio::join!(relay(context, beacon, api), beacon.catch_up(&context.net), beacon.stock_up(&context.net))
-        }
-        None => beacon.catch_up(&context.net).await,
+/// How the operator's beacon node has done.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct BeaconNodeRecord {
+    /// When the slot of its newest update began, in Unix seconds.
+    pub(crate) newest_update_at: Option<u64>,
+    /// Why the last poll failed, if it did.
+    pub(crate) failure: Option<BeaconError>,
+}
+
+/// Follows the beacon chain, so that gossip can be checked and passed on, until the store fails. Peers stand in for a
+/// missing beacon node.
+pub(crate) async fn follow(context: &Context) -> StoreError {
+    let Some(beacon) = context.net.directory().beacon() else { return std::future::pending().await };
+    let following = async {
+        tokio::join!(relay(context, beacon), beacon.catch_up(&context.net), stock_up(context, beacon));
+        std::future::pending().await
+    };
+    tokio::select! {
+        error = store::keep(beacon, &context.database) => error,
+        error = following => error,
     }
 }
 
-async fn relay(context: &Context, beacon: &Beacon, api: &BeaconApi) {
-    let (mut outage, mut last) = (Outage::of("beacon head"), None);
-    while outage.note(api.check_chain(&beacon.settings().chain).await).is_none() {
+async fn relay(context: &Context, beacon: &Beacon) {
+    let Some(api) = &context.config.beacon else { return };
+    let (mut outage, mut last) = (Outage::of_beacon_node("head"), None);
+    let mut note = |outcome: Result<(), BeaconError>| {
+        if outage.is_ongoing() && outcome.is_ok() {
+            context.recoveries.send_replace(());
+        }
+        context.beacon_node.lock().failure = outcome.clone().err();
+        outage.note(outcome)
+    };
+    while note(api.check_chain(&beacon.settings().chain).await).is_none() {
         sleep(CHAIN_CHECK).await;
     }
     loop {
-        outage.note(poll(context, beacon, api, &mut last).await.map_err(|cause| api.blame(cause)));
+        note(poll(context, beacon, api, &mut last).await.map_err(|cause| api.blame(cause)));
         sleep(context.config.poll_interval).await;
     }
 }
@@ -51,13 +75,16 @@ async fn poll(
 ) -> Result<(), BackendError> {
     let spec = &beacon.settings().chain;
     let head = api.head(spec).await?;
+    context.beacon_node.lock().newest_update_at = Some(spec.time_of(head.attested.slot()));
     if last.as_ref() == Some(&head) {
         return Ok(());
     }
     // The operator's own beacon node needs no chain of committees to be believed, and may not have kept one.
-    let far_behind = spec.period_of(beacon.trusted_slot()) + 1 < spec.period_of(head.signature_slot);
-    if far_behind || beacon.follower().borrow().is_none() {
+    if beacon.follower().borrow().is_none() {
         start_anew(beacon, api).await?;
+    } else if spec.period_of(beacon.trusted_slot()) + 1 < spec.period_of(head.signature_slot) {
+        // It may have the committees and no bootstrap.
+        let _ = start_anew(beacon, api).await;
     }
     let follower = beacon.follower().borrow().clone();
     let periods = follower.map(|follower| [follower.doubted_period(), follower.wanted_period(now_secs())]);
@@ -73,10 +100,10 @@ async fn poll(
     match context.net.announce(&head).await {
         Ok(()) | Err(Rejection::TooFewSigners(_)) => *last = Some(head),
         Err(rejection) => {
-            if let Rejection::UnknownCommittee(_) = rejection {
+            if let Rejection::UnknownCommittee(_) | Rejection::Expired { .. } = rejection {
                 start_anew(beacon, api).await?;
             }
-            return Err(BackendError::malformed(rejection));
+            return Err(api::about(api::HEAD, BackendError::malformed(rejection)));
         }
     }
     Ok(())
@@ -85,6 +112,20 @@ async fn poll(
 async fn start_anew(beacon: &Beacon, api: &BeaconApi) -> Result<(), BackendError> {
     let bootstrap = api.finalized(&beacon.settings().chain).await?;
     beacon.start(bootstrap.block.checkpoint(), &bootstrap).map_err(BackendError::malformed)
+}
+
+/// Gets what new clients will ask for while somebody still has it: from the beacon node, or else from peers.
+async fn stock_up(context: &Context, beacon: &Beacon) {
+    let (calls, mut pause) = (Semaphore::new(1), SHORTEST_STOCKING_PAUSE);
+    loop {
+        for request in beacon.missing_records() {
+            if fetch(context, beacon, &calls, &request).await.is_err() {
+                beacon.take_record_from_peers(&context.net, &request).await;
+            }
+        }
+        sleep(pause).await;
+        pause = (2 * pause).min(LONGEST_STOCKING_PAUSE);
+    }
 }
 
 /// Answers a request for a bootstrap or a committee. What is not at hand takes one of `calls`.

@@ -7,9 +7,10 @@ use parp_core::ledger::Till;
 use parp_core::request::Voucher;
 use parp_net::host::{Database, Schema, StoreError, Stored};
 use rusqlite::types::Type;
-use rusqlite::{Row, params};
+use rusqlite::{OptionalExtension, Row, params};
 
 use super::Channel;
+use crate::heads::LastHead;
 
 pub(crate) const SCHEMA: Schema = Schema {
     name: "node",
@@ -25,6 +26,8 @@ pub(crate) const SCHEMA: Schema = Schema {
         INSERT INTO duty VALUES (0);",
         "CREATE TABLE earnings (settled TEXT NOT NULL) STRICT;
         INSERT INTO earnings VALUES ('0');",
+        "CREATE TABLE last_head (one INTEGER PRIMARY KEY, number INTEGER NOT NULL, hash BLOB NOT NULL, time INTEGER NOT NULL) STRICT;
+        CREATE TABLE beacon (kind TEXT NOT NULL, key INTEGER NOT NULL, record BLOB NOT NULL, PRIMARY KEY (kind, key)) STRICT;",
     ],
 };
 
@@ -98,4 +101,16 @@ pub(crate) async fn signs_heads_until(database: &Database) -> Result<u64, StoreE
 
 pub(crate) async fn sign_heads_until(database: &Database, time: u64) -> Result<(), StoreError> {
     database.transact(move |db| db.execute("UPDATE duty SET signs_heads_until = ?", [Stored(time)]).map(drop)).await
+}
+
+pub(crate) async fn last_head(database: &Database) -> Result<Option<LastHead>, StoreError> {
+    let read = |row: &Row<'_>| {
+        row.try_into().map(|(Stored(number), Stored(hash), Stored(timestamp))| LastHead { number, hash, timestamp })
+    };
+    database.transact(move |db| db.query_row("SELECT number, hash, time FROM last_head", [], read).optional()).await
+}
+
+pub(crate) async fn save_last_head(database: &Database, head: LastHead) -> Result<(), StoreError> {
+    let values = (Stored(head.number), Stored(head.hash), Stored(head.timestamp));
+    database.transact(move |db| db.execute("REPLACE INTO last_head VALUES (1, ?, ?, ?)", values).map(drop)).await
 }

@@ -2,6 +2,7 @@
 
 mod args;
 mod books;
+mod doctor;
 mod keys;
 mod network;
 mod owner;
@@ -48,6 +49,9 @@ enum Command {
     #[command(after_help = "Example:
   parp-node run --network network.toml --key node.json --price 2gwei --price-of receipts=50gwei")]
     Run(run::Run),
+    /// Try the backend, the beacon node, the clock, the ports and the key's gas with the flags of `run`, and say what mends each fault
+    #[command(after_help = "Example:\n  parp-node doctor --network network.toml --key node.json")]
+    Doctor(doctor::Doctor),
     /// Show the stake, the earnings, the channels and what needs attention, whether the node runs or not
     #[command(after_help = "Example:\n  parp-node status --network network.toml --key node.json --json")]
     Status(books::Status),
@@ -88,6 +92,7 @@ pub fn main_with(
             Command::Key(command) => command.execute(),
             Command::Stake(command) => command.execute().await,
             Command::Run(command) => command.execute(intercept).await,
+            Command::Doctor(command) => command.execute().await,
             Command::Status(command) => command.execute().await,
             Command::Redeem(command) => command.execute().await,
             Command::Leave(command) => command.execute().await,

@@ -10,9 +10,10 @@ use parp_core::chain::{Chain, Fork};
 use parp_core::digest::Deployment;
 use parp_core::network::{Discovery, Heads, Network, StakeQuorum};
 use parp_core::presets::Preset;
+use parp_core::schedule::ForkWarning;
 use parp_core::text::parse_address;
 use parp_core::units::{ETHER, format_wei, parse_wei};
-use parp_net::host::{Exit, Failure, KeyArgs, read_network, waiting_for, write_network};
+use parp_net::host::{Exit, Failure, KeyArgs, now_secs, read_network, waiting_for, write_network};
 use parp_net::{Multiaddr, parse_peer};
 use serde_json::json;
 
@@ -21,7 +22,7 @@ use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
 use super::output::{Lines, span};
 use super::owner::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
-use crate::{Backend, Error, Sender, startup};
+use crate::{Backend, Error, Sender, forks, startup};
 
 /// The deposit module takes nothing below these.
 const LOWEST_MIN_STAKE: u128 = ETHER / 1_000;
@@ -121,7 +122,8 @@ impl Deploy {
         ensure_new(&self.chain.network)?;
         let backend = Backend::new(&self.chain.backend)?;
         let chain_id = backend.chain_id().await.map_err(|cause| backend.blame(cause))?;
-        let beacon = match self.beacon.api()? {
+        let api = self.beacon.api()?;
+        let beacon = match &api {
             Some(api) => Some(waiting_for("the beacon node", api.settings(chain_id)).await.map_err(Error::from)?),
             None => None,
         };
@@ -152,6 +154,7 @@ impl Deploy {
         let mut network = operator::network(&backend, &deployment, self.profile.profile(chain_id)).await?;
         if let Some(beacon) = beacon {
             network.heads = Heads::Beacon(Settings { max_age_secs: max_age.unwrap_or(beacon.max_age_secs), ..beacon });
+            forks::take_over(&mut network, &backend, api.as_ref()).await?;
         }
         publish(&self.chain.network, &network, &self.output)
     }
@@ -194,9 +197,9 @@ impl Checkpoint {
     pub(super) async fn execute(self) -> Result<(), Failure> {
         let mut network = read_network(&self.chain.network)?;
         let deployment = network.deployment();
-        match (&mut network.heads, self.beacon.api()?) {
+        let (backend, api) = (Backend::new(&self.chain.backend)?, self.beacon.api()?);
+        match (&mut network.heads, &api) {
             (Heads::StakeQuorum(quorum), None) => {
-                let backend = Backend::new(&self.chain.backend)?;
                 quorum.checkpoint = waiting_for("the backend", operator::checkpoint(&backend, &deployment)).await?;
             }
             (Heads::StakeQuorum(_), Some(_)) => return Err(Error::NeedlessBeacon.into()),
@@ -210,6 +213,7 @@ impl Checkpoint {
                 );
             }
         }
+        waiting_for("the forks' dates", forks::take_over(&mut network, &backend, api.as_ref())).await?;
         publish(&self.chain.network, &network, &self.output)
     }
 }
@@ -232,7 +236,10 @@ fn publish(path: &Path, network: &Network, output: &Output) -> Result<(), Failur
             (json!({ "slot": slot, "root": root, "expires_at": expires_at }), format!("beacon slot {slot}, {root}"))
         }
     };
+    let warning = ForkWarning::of(network, &network.chain.announced, now_secs());
+    let warnings = Vec::from_iter(warning.map(|warning| warning.to_string()));
     let json = json!({
+        "warnings": warnings,
         "network": path.to_string_lossy(),
         "fraud_proofs": deployment.fraud_proofs(),
         "deposits": deployment.deposits(),
@@ -243,7 +250,8 @@ fn publish(path: &Path, network: &Network, output: &Output) -> Result<(), Failur
         .with("Written", path.display())
         .with("Contracts", format_args!("{} on chain {}", deployment.fraud_proofs(), network.chain.id))
         .with("Checkpoint", words)
-        .with("Good for", format_args!("{}. `parp-node checkpoint` renews it", span(lifetime)));
+        .with("Good for", format_args!("{}. `parp-node checkpoint` renews it", span(lifetime)))
+        .with_each("Warning", warnings);
     output.print(json, text)
 }
 

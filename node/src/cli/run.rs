@@ -1,15 +1,20 @@
 //! `parp-node run`.
 
+use std::convert::Infallible;
+use std::future::pending;
 use std::io::{self, Write};
 use std::time::Duration;
 
 use clap::Args;
+use futures::FutureExt;
+use futures::future::FusedFuture;
 use parp_core::call::Prices;
 use parp_core::units::parse_wei;
 use parp_net::host::{Failure, Signals, waiting_for};
 use parp_net::{Inbox, Multiaddr, parse_peer};
 
 use super::args::{BeaconArgs, NodeArgs, parse_time};
+use crate::doctor::{self, Finding, Verdict};
 use crate::page::Page;
 use crate::{Config, Node};
 
@@ -29,7 +34,7 @@ pub(super) struct Run {
     poll_interval: Duration,
     /// The port on 127.0.0.1 of the status page, /metrics and /health. With 0 the system picks one
     #[arg(long, value_name = "PORT", default_value_t = 9597)]
-    status_port: u16,
+    pub(super) status_port: u16,
     #[command(flatten)]
     swarm: SwarmArgs,
     #[command(flatten)]
@@ -80,7 +85,7 @@ impl Run {
         }
     }
 
-    fn config(self) -> Result<Config, Failure> {
+    pub(super) fn config(self) -> Result<Config, Failure> {
         let with = |prices: Prices, (kind, wei): &(String, u64)| prices.with(kind, *wei).unwrap_or(prices);
         Ok(Config {
             beacon: self.beacon.api()?,
@@ -101,8 +106,17 @@ async fn serve(
     status_port: u16,
     intercept: impl FnOnce(&Config, Inbox) -> Inbox,
 ) -> Result<(), Failure> {
-    let start = Node::start_with(config.clone(), |inbox, _| intercept(&config, inbox));
-    let mut node = waiting_for("the backend", start).await?;
+    let mut checks = std::pin::pin!(warn_of_faults(&config).fuse());
+    let start = waiting_for("the backend", Node::start_with(config.clone(), |inbox, _| intercept(&config, inbox)));
+    // Channels must be guarded, so the start waits for no check. If it fails, they tell which flag mends it.
+    let started = tokio::select! {
+        started = start => started,
+        never = checks.as_mut().then(|()| pending::<Infallible>()) => match never {},
+    };
+    if started.is_err() && !checks.is_terminated() {
+        checks.as_mut().await;
+    }
+    let mut node = started?;
     let page = Page::bind(node.context().clone(), status_port).await?;
     let status = node.status();
     tracing::info!(
@@ -120,6 +134,16 @@ async fn serve(
     tokio::select! {
         error = node.failure() => Err(error.into()),
         never = page.serve() => match never {},
+        never = checks.then(|()| pending::<Infallible>()) => match never {},
+    }
+}
+
+/// The checks of `doctor`. A port that is in use stops the start by itself.
+async fn warn_of_faults(config: &Config) {
+    for Finding { subject, verdict, text, .. } in doctor::examine(config).await {
+        if verdict != Verdict::Ok && !subject.is_watched() {
+            tracing::warn!(check = ?subject, "{text}");
+        }
     }
 }
 

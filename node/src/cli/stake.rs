@@ -144,7 +144,14 @@ impl Withdraw {
         let (contract, payee) = (owner.deployment.deposits(), owner.sender.address());
         let deposit = owner.own_deposit(node).await?;
         // An idle chain's next block has the present time, and a development chain's clock may be ahead of ours.
-        let now = owner.backend.head().await.map_err(|cause| owner.backend.blame(cause))?.timestamp.max(now_secs());
+        let now = owner
+            .backend
+            .head_in_any_fork()
+            .await
+            .map_err(|cause| owner.backend.blame(cause))?
+            .header
+            .timestamp
+            .max(now_secs());
         let stake = if deposit.unbonded_at.is_some_and(|time| time <= now) { deposit.stake } else { 0 };
         let rewards: u128 = owner.view(contract, deposits::rewardOfCall { node }).await?.saturating_to();
 

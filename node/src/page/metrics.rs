@@ -8,6 +8,8 @@ pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8"
 pub(super) fn render(overview: &Overview) -> String {
     let Overview { earnings, backend, .. } = overview;
     let (run, count) = (overview.run.as_ref(), |count: usize| count as u128);
+    let beacon = overview.beacon.as_ref();
+    let age = |secs: Option<u64>| secs.or(run.map(|run| run.uptime_secs)).map(u128::from);
     let metrics = [
         ("serving", "Whether paid requests are taken", run.map(|run| run.refusal.is_none().into())),
         ("warnings", "Troubles that the status page lists", Some(count(overview.warnings.len()))),
@@ -29,6 +31,16 @@ pub(super) fn render(overview: &Overview) -> String {
             "proof_window_blocks",
             "How far back the backend proves",
             Some(backend.proof_window.unwrap_or(backend.head).into()),
+        ),
+        (
+            "beacon_update_age_seconds",
+            "The age of the beacon node's newest update, or the uptime while it has given none",
+            beacon.filter(|beacon| beacon.origin.is_some()).and_then(|beacon| age(beacon.update_age_secs)),
+        ),
+        (
+            "beacon_head_age_seconds",
+            "The age of the newest verified beacon head, or the uptime while there is none",
+            beacon.and_then(|beacon| age(beacon.head_age_secs)),
         ),
     ];
     let entry = |(name, help, value): (&str, &str, Option<u128>)| {

@@ -22,7 +22,8 @@ use tokio::task::JoinSet;
 
 use crate::context::Context;
 use crate::control::{self, Order, Remote};
-use crate::overview::{Overview, Standing};
+use crate::health;
+use crate::overview::{BeaconView, Overview};
 
 const MAX_CONNECTIONS: usize = 32;
 const MAX_HEADER_BYTES: usize = 16 << 10;
@@ -111,11 +112,13 @@ impl Routes {
             "/page.js" => reply(ok, "text/javascript; charset=utf-8", include_str!("page.js")),
             "/status" => reply(ok, JSON, json!(Overview::of(context).await).to_string()),
             "/metrics" => reply(ok, metrics::CONTENT_TYPE, metrics::render(&Overview::of(context).await)),
-            "/health" => match (context.ensure_fit(), Standing::of(context.entry())) {
-                (Err(refusal), _) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, refusal.detail + "\n"),
-                (Ok(()), Standing::Active | Standing::Leaving) => reply(ok, TEXT, "ok\n"),
-                (Ok(()), _) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, "the node has no stake\n"),
-            },
+            "/health" => {
+                let beacon = BeaconView::of(context).map(|view| format!("beacon node: {view}\n")).unwrap_or_default();
+                match health::outage(context) {
+                    Some(cause) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n{beacon}")),
+                    None => reply(ok, TEXT, format!("ok\n{beacon}")),
+                }
+            }
             _ => reply(StatusCode::NOT_FOUND, TEXT, "there are /, /status, /metrics and /health\n"),
         }
     }

@@ -34,7 +34,7 @@ function showState(text) {
 }
 
 function show(status) {
-  const { run, stake, earnings, backend } = status;
+  const { run, stake, earnings, backend, beacon } = status;
   const cut = status.channels.length < status.open_channels ? ` The ${status.channels.length} busiest:` : "";
   const free = stake.standing === "leaving" ? `, free in ${span(stake.unbonded_at - backend.head_time)}` : "";
   const texts = {
@@ -55,6 +55,8 @@ function show(status) {
     head: `block ${backend.head.toLocaleString("en")}`,
     "head-age": span(Date.now() / 1000 - backend.head_time),
     window: backend.proof_window === null ? "all blocks" : `${count(backend.proof_window, "block")} back`,
+    beacon: beacon?.origin ?? "none",
+    "beacon-age": Number.isInteger(beacon?.update_age_secs) ? span(beacon.update_age_secs) : "it has given none",
     uptime: span(run.uptime_secs),
     peers: run.peers,
     reachable: run.reachable === null ? "not tested yet" : run.reachable ? "yes" : "no",
@@ -62,6 +64,7 @@ function show(status) {
     clients: `${count(status.clients, "client")} with ${count(status.open_channels, "channel")}.${cut}`,
   };
   for (const [id, text] of Object.entries(texts)) byId(id).textContent = text;
+  for (const row of document.querySelectorAll(".beacon")) row.hidden = !beacon;
   showState(run.refusal ? "refusing" : stake.standing === "active" ? "serving" : stake.standing);
   byId("warnings").replaceChildren(...status.warnings.map((warning) => element("li", warning)));
   const cells = ({ wallet, state, budget, served, paid }) => [wallet, state, ...[budget, served, paid].map(amount)];

@@ -16,6 +16,7 @@ use tokio::task::JoinSet;
 use self::free::Free;
 use self::paid::Paid;
 use self::witness::Witness;
+use crate::backend::lanes;
 use crate::context::Context;
 
 /// How much of one queue is under way at once.
@@ -24,9 +25,9 @@ struct Limits {
     backend_calls: usize,
 }
 
-const PAID: Limits = Limits { requests: 256, backend_calls: 64 };
-const FAVOURED: Limits = Limits { requests: 128, backend_calls: 16 };
-const STRANGERS: Limits = Limits { requests: 32, backend_calls: 8 };
+const PAID: Limits = Limits { requests: 256, backend_calls: lanes::PAID };
+const FAVOURED: Limits = Limits { requests: 128, backend_calls: lanes::FAVOURED };
+const STRANGERS: Limits = Limits { requests: 32, backend_calls: lanes::STRANGERS };
 
 /// Serves the inbox for as long as `tasks` runs. `witness_share` is in basis points.
 pub(crate) fn start(context: &Arc<Context>, inbox: Inbox, witness_share: u16, tasks: &mut JoinSet<()>) {

@@ -8,6 +8,7 @@ use crate::call::Prices;
 use crate::digest::Deployment;
 use crate::key::{Key, PublicKey, Signature};
 use crate::limits::{MAX_ADDRESSES, MAX_GOSSIP_BYTES};
+use crate::schedule::AnnouncedFork;
 use crate::wire::{self, FEW_FIELDS, pb};
 
 /// The longest that an advert may be valid for, in seconds.
@@ -26,6 +27,8 @@ pub struct Offer {
     pub sequence: u64,
     /// When it ends, in Unix seconds.
     pub expiry: u64,
+    /// The last fork that the node's beacon node or backend has scheduled.
+    pub last_fork: Option<AnnouncedFork>,
 }
 
 /// An offer and the key that signed it. Whether that key has a stake is for the registry to say.
@@ -46,6 +49,10 @@ impl Advert {
             proof_window: offer.proof_window,
             sequence: offer.sequence,
             expiry: offer.expiry,
+            last_fork: offer
+                .last_fork
+                .as_ref()
+                .map(|fork| pb::AnnouncedFork { name: fork.name.to_string(), time: fork.time }),
         });
         let signature = key.sign(deployment.advert(&offer)).to_wire();
         Self::decode(deployment, &wire::encode(&pb::Advert { offer, signature }))
@@ -65,6 +72,7 @@ impl Advert {
             proof_window: offer.proof_window,
             sequence: offer.sequence,
             expiry: offer.expiry,
+            last_fork: offer.last_fork.and_then(|fork| AnnouncedFork::new(&fork.name, fork.time)),
         };
         Ok(Self { offer, public_key, node: public_key.address(), encoded: wire::encode(&message) })
     }

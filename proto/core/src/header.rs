@@ -11,7 +11,7 @@ use crate::WireError;
 use crate::limits::MAX_HEADER_BYTES;
 use crate::wire::at_most;
 
-/// A header and its hash. Cloning is cheap. Fields that later forks append are hashed, and otherwise ignored.
+/// A header and its hash. Cloning is cheap. Fields that later forks append are hashed, and not read.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Header(Arc<Parsed>);
 
@@ -20,14 +20,21 @@ struct Parsed {
     hash: B256,
     raw: Bytes,
     fields: alloy_consensus::Header,
+    has_unknown_fields: bool,
 }
 
 impl Header {
     /// Reads a header's RLP.
     pub fn decode(raw: &[u8]) -> Result<Self, WireError> {
         at_most(raw.len(), MAX_HEADER_BYTES, "header bytes")?;
-        let fields = read_fields(raw).map_err(|_| WireError::Field("header"))?;
-        Ok(Self(Arc::new(Parsed { hash: keccak256(raw), raw: Bytes::copy_from_slice(raw), fields })))
+        let (fields, unread) = read_fields(raw).map_err(|_| WireError::Field("header"))?;
+        let has_unknown_fields = !unread.is_empty();
+        Ok(Self(Arc::new(Parsed {
+            hash: keccak256(raw),
+            raw: Bytes::copy_from_slice(raw),
+            fields,
+            has_unknown_fields,
+        })))
     }
 
     /// Encodes a header from its fields.
@@ -45,6 +52,12 @@ impl Header {
         &self.0.raw
     }
 
+    /// Whether it has fields of a fork that this release does not know.
+    #[doc(hidden)]
+    pub fn has_unknown_fields(&self) -> bool {
+        self.0.has_unknown_fields
+    }
+
     /// Whether this block comes right after `parent`.
     pub fn follows(&self, parent: &Self) -> bool {
         self.parent_hash == parent.hash() && self.number.checked_sub(1) == Some(parent.number)
@@ -59,7 +72,8 @@ impl Deref for Header {
     }
 }
 
-fn read_fields(mut raw: &[u8]) -> alloy_rlp::Result<alloy_consensus::Header> {
+/// The known fields, and the RLP of those after them.
+fn read_fields(mut raw: &[u8]) -> alloy_rlp::Result<(alloy_consensus::Header, &[u8])> {
     fn next<T: Decodable>(rlp: &mut &[u8]) -> alloy_rlp::Result<T> {
         T::decode(rlp)
     }
@@ -70,7 +84,7 @@ fn read_fields(mut raw: &[u8]) -> alloy_rlp::Result<alloy_consensus::Header> {
     if !raw.is_empty() {
         return Err(alloy_rlp::Error::UnexpectedLength);
     }
-    Ok(alloy_consensus::Header {
+    let mut fields = alloy_consensus::Header {
         parent_hash: next(rlp)?,
         ommers_hash: next(rlp)?,
         beneficiary: next(rlp)?,
@@ -93,7 +107,14 @@ fn read_fields(mut raw: &[u8]) -> alloy_rlp::Result<alloy_consensus::Header> {
         parent_beacon_block_root: optional(rlp)?,
         requests_hash: optional(rlp)?,
         ..Default::default()
-    })
+    };
+    // Another chain may append something else than Amsterdam's two fields.
+    let mut rest = *rlp;
+    if let (Ok(access_list_hash), Ok(slot)) = (next(&mut rest), next(&mut rest)) {
+        (fields.block_access_list_hash, fields.slot_number) = (Some(access_list_hash), Some(slot));
+        *rlp = rest;
+    }
+    Ok((fields, *rlp))
 }
 
 #[cfg(test)]
@@ -114,15 +135,21 @@ mod tests {
     }
 
     #[test]
-    fn fields_of_a_later_fork_are_hashed_and_ignored() {
-        let known = alloy_rlp::encode(prague());
-        let payload = [alloy_rlp::Header::decode_bytes(&mut &known[..], true).unwrap(), &[0xc1, 0x05, 0x06]].concat();
-        let mut raw = Vec::new();
-        alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut raw);
-        raw.extend(payload);
+    fn fields_of_a_later_fork_are_hashed_and_noticed() {
+        let amsterdam =
+            alloy_consensus::Header { block_access_list_hash: Some(B256::ZERO), slot_number: Some(9), ..prague() };
+        for fields in [prague(), amsterdam] {
+            let known = Header::from_fields(&fields).unwrap();
+            assert_eq!((&*known, known.has_unknown_fields()), (&fields, false));
 
-        let header = Header::decode(&raw).unwrap();
-        assert_eq!((header.hash(), &*header), (keccak256(&raw), &prague()));
+            let payload = alloy_rlp::Header::decode_bytes(&mut &known.raw()[..], true).unwrap();
+            let payload = [payload, &[0xc1, 0x05, 0x06]].concat();
+            let mut raw = Vec::new();
+            alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut raw);
+            raw.extend(payload);
+            let later = Header::decode(&raw).unwrap();
+            assert_eq!((later.hash(), &*later, later.has_unknown_fields()), (keccak256(&raw), &fields, true));
+        }
     }
 
     #[test]

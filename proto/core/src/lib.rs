@@ -21,6 +21,8 @@ pub mod digest;
 pub mod evidence;
 #[doc(hidden)]
 pub mod free;
+#[doc(hidden)]
+pub mod gas;
 pub mod header;
 pub mod key;
 #[doc(hidden)]
@@ -41,6 +43,8 @@ pub mod registry;
 pub mod request;
 #[doc(hidden)]
 pub mod response;
+#[doc(hidden)]
+pub mod schedule;
 #[doc(hidden)]
 pub mod text;
 #[doc(hidden)]

@@ -34,7 +34,7 @@ pub const MAX_ADDRESSES: usize = 16;
 pub const MAX_GREETING_ITEMS: usize = 64;
 /// A bootstrap or an update of the beacon chain. A committee takes 24,624 bytes of it.
 pub const MAX_BEACON_BYTES: usize = 32 << 10;
-/// Hashes in one of its branches. Today's have 9 at most.
+/// Hashes in one of its branches. Today's have 11 at most.
 pub const MAX_BEACON_BRANCH: usize = 16;
 /// Characters that are kept of a peer's explanation.
 pub const MAX_DETAIL_CHARS: usize = 400;
@@ -43,7 +43,3 @@ pub const MAX_DETAIL_CHARS: usize = 400;
 pub const MAX_EVIDENCE_PROOF_BYTES: usize = 110_000;
 /// The nodes of the one proof in evidence: two walks of 65 at most. The fraud module has the same limit.
 pub const MAX_EVIDENCE_PROOF_NODES: usize = 130;
-
-/// The most gas that one payee can add to a transaction beyond its simulation. A contract can tell the two
-/// apart, and then burn its allowance of 50,000 and make the payer store what it is owed.
-pub const HOSTILE_PAYEE_GAS: u64 = 80_000;

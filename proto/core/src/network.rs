@@ -4,13 +4,14 @@ use alloy_primitives::{Address, B256};
 use serde::{Deserialize, Serialize};
 
 use crate::beacon;
-use crate::chain::Chain;
+use crate::chain::{Chain, Fork};
 use crate::digest::Deployment;
+use crate::presets::Preset;
 use crate::quorum::Committee;
 use crate::text::{self, TextError};
 
-/// The format that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+/// The newest format that this release reads. It writes the oldest that can hold the network.
+pub const FORMAT_VERSION: u32 = 2;
 
 /// A network file.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -124,17 +125,42 @@ impl Network {
         let text = text::decode(bytes)?;
         // The version is read first, so that a newer file is not blamed for its new keys.
         let Versioned { version } = text::from_toml(&text)?;
-        if *version.get_ref() != FORMAT_VERSION {
-            let cause =
-                format!("the file has format version {version}, and this release reads {FORMAT_VERSION}: upgrade PARP");
+        if !(1..=FORMAT_VERSION).contains(version.get_ref()) {
+            let cause = format!(
+                "the file has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade PARP"
+            );
             return Err(TextError { line: text::line_at(&text, version.span().start), cause });
         }
-        text::from_toml(&text)
+        text::from_toml(&text).map(Self::with_later_forks)
+    }
+
+    /// A client that resumes from its store can keep a file for years. On a public chain this release knows the forks
+    /// that came after that file's checkpoint.
+    fn with_later_forks(mut self) -> Self {
+        if let (Some(preset), Heads::Beacon(settings)) = (Preset::of_chain(self.chain.id), &mut self.heads)
+            && settings.chain.is_same_chain(&preset.beacon)
+        {
+            let (spec, written) = (&mut settings.chain, settings.checkpoint.slot);
+            for later in preset.beacon.forks {
+                if spec.start_of(later.fork).is_none() && spec.first_slot_of(later.epoch) > written {
+                    spec.forks.push(later);
+                }
+            }
+        }
+        self
+    }
+
+    /// The oldest format that can hold it, so that earlier releases read the file for as long as they can follow.
+    #[doc(hidden)]
+    pub fn oldest_format(&self) -> u32 {
+        let Chain { forks, announced, .. } = &self.chain;
+        if announced.is_empty() && forks.iter().all(|entry| entry.fork < Fork::Amsterdam) { 1 } else { 2 }
     }
 
     /// The file's text.
     pub fn to_toml(&self) -> String {
-        toml::to_string(self).expect("a network is a table of plain values")
+        toml::to_string(&Self { version: self.oldest_format(), ..self.clone() })
+            .expect("a network is a table of plain values")
     }
 
     /// The deployment that signatures are bound to.
@@ -150,6 +176,20 @@ impl Network {
             Heads::StakeQuorum(_) => u64::from(self.contracts.unbonding_delay_secs) / 2,
             Heads::Beacon(beacon) => beacon.checkpoint_lifetime_secs.get().into(),
         }
+    }
+
+    /// How many blocks a client's head is behind the nodes' own, even when all is well. A sync committee signs a block
+    /// in the next slot, and from Gloas on that block holds the payload before its own.
+    #[doc(hidden)]
+    pub fn head_lag(&self) -> u64 {
+        if matches!(self.heads, Heads::Beacon(_)) { 2 } else { 0 }
+    }
+
+    /// The proof window that it takes to serve a client's head. One that lags is a block further back while the next
+    /// head is on its way.
+    #[doc(hidden)]
+    pub fn least_proof_window(&self) -> u64 {
+        self.head_lag() + self.head_lag().min(1)
     }
 
     /// How deep a block must be before a reorg is no longer expected to undo it.

@@ -50,13 +50,14 @@ impl Preset {
         let times = [1_681_338_455, 1_710_338_135, 1_746_612_311, 1_764_798_551, 1_765_290_071, 1_767_747_671];
         let root = b256!("4b363db94e286120d76eb905340fdd4e54bfe9f06bf33ff6cf5ad27f511bfe95");
         let forks = [(194_048, 0x0300_0000), (269_568, 0x0400_0000), (364_032, 0x0500_0000), (411_392, 0x0600_0000)];
-        Self { name: "mainnet", chain: chain(1, &blocks, times), beacon: spec(1_606_824_023, root, &forks) }
+        Self { name: "mainnet", chain: chain(1, &blocks, &times), beacon: spec(1_606_824_023, root, &forks) }
     }
 
     /// The test chain Sepolia.
     pub fn sepolia() -> Self {
         let blocks = [(Fork::London, 0), (Fork::Paris, 1_450_409)];
-        let times = [1_677_557_088, 1_706_655_072, 1_741_159_776, 1_760_427_360, 1_761_017_184, 1_761_607_008];
+        let times =
+            [1_677_557_088, 1_706_655_072, 1_741_159_776, 1_760_427_360, 1_761_017_184, 1_761_607_008, 1_791_294_816];
         let root = b256!("d8ea171f3c94aea21ebc42a1ed61052acf3f9209c00e4efbaaddac09ed9b8078");
         let forks = [
             (56_832, 0x9000_0072),
@@ -65,27 +66,25 @@ impl Preset {
             (272_640, 0x9000_0075),
             (353_024, 0x9000_0076),
         ];
-        Self { name: "sepolia", chain: chain(11_155_111, &blocks, times), beacon: spec(1_655_733_600, root, &forks) }
+        Self { name: "sepolia", chain: chain(11_155_111, &blocks, &times), beacon: spec(1_655_733_600, root, &forks) }
     }
 
     /// The test chain Hoodi.
     pub fn hoodi() -> Self {
-        let times = [0, 0, 1_742_999_832, 1_761_677_592, 1_762_365_720, 1_762_955_544];
+        let times = [0, 0, 1_742_999_832, 1_761_677_592, 1_762_365_720, 1_762_955_544, 1_797_361_944];
         let root = b256!("212f13fc4df078b6cb7db228f1c8307566dcecf900867401a92023d7ba99cb5f");
-        let forks = [(0, 0x4000_0910), (0, 0x5000_0910), (2_048, 0x6000_0910), (50_688, 0x7000_0910)];
-        Self { name: "hoodi", chain: chain(560_048, &[], times), beacon: spec(1_742_213_400, root, &forks) }
+        let forks =
+            [(0, 0x4000_0910), (0, 0x5000_0910), (2_048, 0x6000_0910), (50_688, 0x7000_0910), (143_616, 0x8000_0910)];
+        Self { name: "hoodi", chain: chain(560_048, &[], &times), beacon: spec(1_742_213_400, root, &forks) }
     }
 }
 
 /// `times` are those of the forks from Shanghai on.
-fn chain(id: u64, blocks: &[(Fork, u64)], times: [u64; 6]) -> Chain {
+fn chain(id: u64, blocks: &[(Fork, u64)], times: &[u64]) -> Chain {
     let by_block = blocks.iter().map(|&(fork, block)| Activation { fork, block, time: 0, blobs: None });
-    let timed =
-        [Fork::Shanghai, Fork::Cancun, Fork::Prague, Fork::Osaka, Fork::Bpo1, Fork::Bpo2].into_iter().zip(times);
-    Chain {
-        id,
-        forks: by_block.chain(timed.map(|(fork, time)| Activation { fork, block: 0, time, blobs: None })).collect(),
-    }
+    let timed = [Fork::Shanghai, Fork::Cancun, Fork::Prague, Fork::Osaka, Fork::Bpo1, Fork::Bpo2, Fork::Amsterdam];
+    let by_time = timed.into_iter().zip(times).map(|(fork, &time)| Activation { fork, block: 0, time, blobs: None });
+    Chain::new(id, by_block.chain(by_time).collect())
 }
 
 /// `forks` are the epochs and versions from Capella on.
@@ -113,8 +112,8 @@ mod tests {
     #[test]
     fn both_sides_of_each_chain_fork_at_the_same_moment() {
         for Preset { name, chain, beacon } in Preset::all() {
-            for (fork, twin) in [Fork::Shanghai, Fork::Cancun, Fork::Prague, Fork::Osaka].into_iter().zip(&beacon.forks)
-            {
+            let twins = [Fork::Shanghai, Fork::Cancun, Fork::Prague, Fork::Osaka, Fork::Amsterdam];
+            for (fork, twin) in twins.into_iter().zip(&beacon.forks) {
                 let time = chain.forks.iter().find(|entry| entry.fork == fork).unwrap().time;
                 assert_eq!(time.max(beacon.genesis_time), beacon.time_of(32 * twin.epoch), "{name} {fork:?}");
             }

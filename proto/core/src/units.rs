@@ -60,9 +60,23 @@ pub(crate) mod wei {
     }
 }
 
+/// A length of time in its two largest units.
+#[doc(hidden)]
+pub fn span(secs: u64) -> String {
+    let parts = [(secs / 86_400, "d"), (secs / 3_600 % 24, "h"), (secs / 60 % 60, "min"), (secs % 60, "s")];
+    let shown = parts.iter().skip_while(|(count, _)| *count == 0).take(2).filter(|(count, _)| *count > 0);
+    let shown: Vec<String> = shown.map(|(count, unit)| format!("{count} {unit}")).collect();
+    if shown.is_empty() { "0 s".into() } else { shown.join(" ") }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_span_has_at_most_two_units() {
+        assert_eq!([0, 59, 3_661, 86_401, 90_061].map(span), ["0 s", "59 s", "1 h 1 min", "1 d", "1 d 1 h"]);
+    }
 
     #[test]
     fn amounts_are_read_as_people_write_them() {

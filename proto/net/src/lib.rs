@@ -25,7 +25,7 @@ mod traffic;
 mod validator;
 
 pub use archive::{Archive, SyncError};
-pub use beacon::Beacon;
+pub use beacon::{Beacon, Gap, Records};
 pub use behaviour::Topic;
 pub use directory::{Changes, Directory, Trust};
 pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};

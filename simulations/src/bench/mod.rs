@@ -19,6 +19,7 @@ use serde_json::Value;
 pub use self::backend::serve as serve_backend;
 use self::rig::Rig;
 use crate::gas;
+use crate::local_chain::LocalChain;
 use crate::report::{Recorder, Report};
 
 /// Which benchmarks to run.
@@ -70,8 +71,10 @@ async fn measure(sheet: &Sheet, wanted: impl Fn(Part) -> bool) -> Result<()> {
     }
     if wanted(Part::Gas) {
         let (header, account, proof) = steps::deep_proof()?;
-        let fraud = gas::proving_fraud(header, account, proof.into_iter().map(Node::new).collect());
-        let costs = tokio::try_join!(gas::depositing(), gas::opening(), gas::closing(), fraud)?;
+        let fraud =
+            gas::proving_fraud(LocalChain::anvil().await?, header, account, proof.into_iter().map(Node::new).collect());
+        let (first, second, third) = tokio::try_join!(LocalChain::anvil(), LocalChain::anvil(), LocalChain::anvil())?;
+        let costs = tokio::try_join!(gas::depositing(first), gas::opening(second), gas::closing(third), fraud)?;
         for cost in <[_; 4]>::from(costs).concat() {
             sheet.at_most(format!("gas: {}", cost.action), cost.gas as f64, cost.target as f64, cost.paper);
         }

@@ -153,6 +153,7 @@ async fn attack(net: Net, key: Key, mut inbox: Inbox, contraband: Contraband) {
 async fn burst(net: &Net, key: &Key, contraband: &Contraband) -> FreeReply {
     let Contraband { false_head, old_adverts, old_attestations } = contraband;
     let offer = Offer {
+        last_fork: None,
         addresses: net.presence().borrow().listening.iter().map(|address| address.to_vec().into()).collect(),
         prices: Prices::at_level(1),
         sequence: now_ms(),

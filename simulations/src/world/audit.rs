@@ -41,6 +41,11 @@ impl Observations {
         is_true
     }
 
+    /// What was false about the last answer that was.
+    pub fn last_fault(&self) -> Option<&str> {
+        self.false_answers.last().map(String::as_str)
+    }
+
     /// Notes what a client owes on each of its channels.
     pub fn note_spending(&mut self, status: &Status) {
         for (id, channel) in status.channels.iter().filter_map(|channel| Some((channel.id?, channel))) {
@@ -80,6 +85,8 @@ pub fn difference(answer: &Value, truth: &Value) -> Option<String> {
                 difference(answer, truth).map(|within| format!("[{index}]{within}"))
             })
         }
+        // Go writes 0.0 as 0.
+        (Value::Number(answer), Value::Number(truth)) if answer.is_f64() && answer.as_f64() == truth.as_f64() => None,
         _ => (answer != truth).then(|| format!(" is {answer:.200}, not {truth:.200}")),
     }
 }

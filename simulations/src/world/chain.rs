@@ -53,19 +53,33 @@ impl World {
 
     /// Mines a block this many seconds later than it would be.
     pub async fn warp(&self, seconds: u64) -> Result<()> {
-        self.command("evm_increaseTime", json!([seconds])).await?;
-        self.command("evm_mine", json!([])).await
+        self.chain.warp(seconds).await
     }
 
     /// Stops mining on demand, so that transactions wait in the pool.
     pub async fn hold_blocks(&self) -> Result<()> {
+        if let Ok(geth) = self.geth() {
+            geth.hold_blocks(true).await;
+            return Ok(());
+        }
         self.command("evm_setAutomine", json!([false])).await
     }
 
     /// Mines on demand again, starting with what has waited.
     pub async fn release_blocks(&self) -> Result<()> {
-        self.command("evm_setAutomine", json!([true])).await?;
-        self.command("evm_mine", json!([])).await
+        match self.geth() {
+            Ok(geth) => geth.hold_blocks(false).await,
+            Err(_) => self.command("evm_setAutomine", json!([true])).await?,
+        }
+        self.mine().await
+    }
+
+    /// Mines one block.
+    pub async fn mine(&self) -> Result<()> {
+        match self.geth() {
+            Ok(geth) => geth.warp(0).await,
+            Err(_) => self.command("evm_mine", json!([])).await,
+        }
     }
 
     /// Waits until the pending transactions are as awaited, and gives them.
@@ -82,7 +96,7 @@ impl World {
     /// Mines a block once the pool has a transaction of such a sender.
     pub async fn mine_when_sent_by(&self, is_awaited: impl Fn(Address) -> bool) -> Result<()> {
         self.until_pool(|pool| pool.iter().any(|sent| is_awaited(sent.inner.signer()))).await?;
-        self.command("evm_mine", json!([])).await
+        self.mine().await
     }
 
     /// Has a node's owner start its unbonding.

@@ -13,6 +13,7 @@ use serde_json::json;
 
 use super::{Links, SimClient, SimNode, World, gateway, until};
 use crate::anvil::Anvil;
+use crate::local_chain::LocalChain;
 use crate::ports::{allow_many_sockets, reserve_port};
 use crate::report::Recorder;
 use crate::scenarios::Options;
@@ -82,7 +83,7 @@ impl World {
         let anvil = Anvil::start(&["--gas-limit", "60000000"]).await?;
         let testbed = Testbed::deploy_with(anvil.url(), nodes, options.seed, timing).await?;
         let url = anvil.url().to_owned();
-        let mut world = Self::new(recorder, anvil, testbed)?;
+        let mut world = Self::new(recorder, LocalChain::Anvil(anvil), testbed)?;
         let gateway = gateway::start(&url, &mut world.tasks).await?;
         let large = Large { gateway, block_time: Duration::from_secs(options.block_time.into()) };
         world.nodes.iter_mut().enumerate().try_for_each(|(index, node)| large.fit_node(index, node))?;

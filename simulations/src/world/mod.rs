@@ -38,7 +38,8 @@ use self::large::Large;
 pub use self::large::Role;
 pub use self::links::{Datagrams, Links};
 pub use self::node::SimNode;
-use crate::anvil::Anvil;
+use crate::geth::Geth;
+use crate::local_chain::LocalChain;
 use crate::report::Recorder;
 use crate::testbed::Testbed;
 
@@ -63,23 +64,32 @@ pub struct World {
     large: Option<Large>,
     tasks: JoinSet<()>,
     folder: TempDir,
-    _anvil: Anvil,
+    chain: LocalChain,
 }
 
 impl World {
     /// Starts a chain that mines on demand, and stakes `nodes` nodes, none of which runs yet.
     pub async fn staked(recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
-        let anvil = Anvil::start(&[]).await?;
-        let testbed = Testbed::deploy(anvil.url(), nodes, seed).await?;
-        Self::new(recorder, anvil, testbed)
+        Self::staked_on(LocalChain::anvil().await?, recorder, nodes, seed).await
     }
 
-    fn new(recorder: &Recorder, anvil: Anvil, testbed: Testbed) -> Result<Self> {
+    /// Like [`Self::staked`], on this chain.
+    pub async fn staked_on(chain: LocalChain, recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
+        let testbed = Testbed::deploy(chain.url(), nodes, seed).await?;
+        Self::new(recorder, chain, testbed)
+    }
+
+    /// The chain, if it is a geth.
+    pub fn geth(&self) -> Result<&Geth> {
+        if let LocalChain::Geth(geth) = &self.chain { Ok(geth) } else { bail!("the chain is no geth") }
+    }
+
+    fn new(recorder: &Recorder, chain: LocalChain, testbed: Testbed) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("parp-sim-").tempdir()?;
         let nodes = (0..testbed.stakers.len()).map(|index| SimNode::new(&testbed, index, folder.path())).collect();
         let (observations, wallets, mut tasks): (Arc<Mutex<_>>, _, JoinSet<()>) = Default::default();
-        let (chain, deposits) = (Backend::new(anvil.url())?, testbed.network.deployment().deposits());
-        tasks.spawn(sentinel::watch(chain, deposits, observations.clone(), recorder.clone()));
+        let deposits = testbed.network.deployment().deposits();
+        tasks.spawn(sentinel::watch(Backend::new(chain.url())?, deposits, observations.clone(), recorder.clone()));
         Ok(Self {
             testbed,
             nodes,
@@ -89,7 +99,7 @@ impl World {
             large: None,
             tasks,
             folder,
-            _anvil: anvil,
+            chain,
         })
     }
 

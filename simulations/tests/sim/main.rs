@@ -1,11 +1,14 @@
-//! The whole system on a real anvil.
+//! The whole system on a real anvil, and on a real geth.
 
 mod beacon;
 mod browser;
 mod closing;
+mod dialects;
 mod gas;
+mod geth;
 mod idle_chain;
 mod joining;
+mod manual;
 mod operator;
 mod program;
 mod promises;

@@ -51,11 +51,7 @@ impl Folder {
     ///
     /// Cargo builds only `parp-sim` for these tests, and that has the other two inside it.
     pub(crate) fn start(&self, line: &str) -> Result<Program> {
-        let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
-        let mut command = Command::new(env!("CARGO_BIN_EXE_parp-sim"));
-        for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PARP_")) {
-            command.env_remove(name);
-        }
+        let mut command = without_settings(env!("CARGO_BIN_EXE_parp-sim"));
         let mut words = line.split_whitespace().peekable();
         while let Some((name, value)) = words.peek().and_then(|word| word.split_once('=')) {
             command.env(name, value);
@@ -66,7 +62,19 @@ impl Folder {
             Some("parp-node") => command.arg("node"),
             _ => &mut command,
         };
-        command.args(words).current_dir(&self.0).env("XDG_DATA_HOME", self.path("share")).kill_on_drop(true);
+        self.spawn(command.args(words))
+    }
+
+    /// Starts a script in a real shell, in which `parp` and `parp-node` are commands.
+    pub(crate) fn start_script(&self, script: &str) -> Result<Program> {
+        let programs = r#"parp() { "$SIM" client "$@"; }; parp-node() { "$SIM" node "$@"; }"#;
+        let mut shell = without_settings("bash");
+        self.spawn(shell.env("SIM", env!("CARGO_BIN_EXE_parp-sim")).arg("-ec").arg(format!("{programs}\n{script}")))
+    }
+
+    fn spawn(&self, command: &mut Command) -> Result<Program> {
+        let (stdout, stderr) = (NamedTempFile::new()?, NamedTempFile::new()?);
+        command.current_dir(&self.0).env("XDG_DATA_HOME", self.path("share")).kill_on_drop(true);
         let mut child = command.stdin(Stdio::piped()).stdout(stdout.reopen()?).stderr(stderr.reopen()?).spawn()?;
         Ok(Program { _tether: child.stdin.take(), child, stdout, stderr })
     }
@@ -116,11 +124,19 @@ impl Program {
         self.end().await
     }
 
-    async fn end(mut self) -> Result<Ended> {
+    pub(crate) async fn end(mut self) -> Result<Ended> {
         let status = tokio::time::timeout(PATIENCE, self.child.wait()).await;
         let (stdout, stderr) = (read(self.stdout.path()), read(self.stderr.path()));
         Ok(Ended { code: status.with_context(|| format!("it does not end: {stderr}"))??.code(), stdout, stderr })
     }
+}
+
+fn without_settings(program: &str) -> Command {
+    let mut command = Command::new(program);
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PARP_")) {
+        command.env_remove(name);
+    }
+    command
 }
 
 fn read(path: &Path) -> String {

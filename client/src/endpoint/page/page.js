@@ -91,11 +91,16 @@ function show(status) {
     amount(price),
     latency(address) ? `${latency(address).toFixed(1)} ms` : "–",
   ];
-  const channel = ({ node, state, budget, spent }) => [node, state, amount(budget), amount(spent)];
+  const channel = ({ node, state, budget, spent, collected }) =>
+    state === "idle"
+      ? [node, "settled", `${amount(BigInt(budget) - BigInt(collected))} came back`, amount(collected)]
+      : [node, state, amount(budget), amount(spent)];
   fill("nodes", status.nodes.map(node), "None found yet");
   fill("channels", channels.map(channel), "None");
   fill("slashes", slashes(status), "No node has been caught lying");
   chart(status);
+  put(element("warnings"), status.warnings.join("\n"));
+  element("warnings").hidden = status.warnings.length === 0;
   tell(status.problem ? "not ready" : "ready", status.problem);
 }
 

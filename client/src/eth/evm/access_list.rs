@@ -15,6 +15,7 @@ use crate::eth::RpcError;
 const MAX_ROUNDS: usize = 8;
 
 pub(super) fn create(machine: &mut Machine) -> Result<AccessListResult, RpcError> {
+    machine.cap_execution();
     machine.afford(machine.transaction.gas_limit)?;
     let mut listed: BTreeMap<Address, BTreeSet<B256>> = BTreeMap::new();
     for item in machine.transaction.access_list.iter() {

@@ -14,6 +14,7 @@ const STIPEND: u64 = 2300;
 const TOLERANCE_PER_MILLE: u64 = 15;
 
 pub(super) fn estimate(machine: &mut Machine) -> Result<u64, RpcError> {
+    machine.cap_execution();
     let mut enough = ceiling(machine)?;
     machine.transaction.gas_limit = enough;
     let result = machine.run()?.result;
@@ -22,7 +23,7 @@ pub(super) fn estimate(machine: &mut Machine) -> Result<u64, RpcError> {
     }
     let (used, peak) = (result.tx_gas_used(), result.gas().total_gas_spent().max(result.tx_gas_used()));
     machine.output(result)?;
-    if used == TRANSFER_GAS && succeeds(machine, used)? {
+    if used <= TRANSFER_GAS && succeeds(machine, used)? {
         return Ok(used);
     }
 
@@ -44,7 +45,8 @@ pub(super) fn estimate(machine: &mut Machine) -> Result<u64, RpcError> {
 /// The most that a real transaction could have.
 fn ceiling(machine: &mut Machine) -> Result<u64, RpcError> {
     let wanted = machine.stated_gas.filter(|gas| *gas >= TRANSFER_GAS).unwrap_or(machine.block.gas_limit);
-    let cap = if machine.config.spec.is_enabled_in(SpecId::OSAKA) { TX_GAS_LIMIT_CAP } else { MAX_GAS };
+    let is_capped = machine.config.spec.is_enabled_in(SpecId::OSAKA) && !machine.is_amsterdam();
+    let cap = if is_capped { TX_GAS_LIMIT_CAP } else { MAX_GAS };
     Ok(wanted.min(cap).min(machine.allowance()?))
 }
 

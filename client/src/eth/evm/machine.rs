@@ -5,18 +5,21 @@ use alloy_primitives::{Bytes, TxKind, U256};
 use alloy_rpc_types_eth::state::StateOverride;
 use alloy_rpc_types_eth::{BlockOverrides, TransactionRequest};
 use parp_core::call::Execution;
-use parp_core::chain::{Fork, Rules};
+use parp_core::chain::{Fork, Rules, UnknownRules};
 use parp_core::header::Header;
 use revm::context::result::{EVMError, ExecutionResult, HaltReason, InvalidTransaction, ResultAndState};
 use revm::context::{BlockEnv, CfgEnv, TxEnv};
 use revm::context_interface::block::BlobExcessGasAndPrice;
 use revm::context_interface::either::Either;
+use revm::primitives::eip2780;
+use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
 use revm::primitives::hardfork::SpecId;
 use revm::{Context, Database, ExecuteEvm, MainBuilder, MainContext};
 
 use super::Habits;
 use super::database::{Fetcher, State};
 use crate::eth::RpcError;
+use crate::rules::spec;
 
 /// The gas of one call. A call that names more runs with this much.
 pub(super) const MAX_GAS: u64 = 50_000_000;
@@ -40,12 +43,15 @@ impl Machine {
         environment: BlockOverrides,
     ) -> Result<Self, RpcError> {
         let (chain, header) = (fetcher.chain(), fetcher.header());
-        let rules = chain.rules(header.number, header.timestamp);
+        let number = environment.number.map_or(header.number, |number| number.saturating_to());
+        let unknown = |cause: UnknownRules| RpcError::Execution(cause.to_string());
+        let rules = chain.rules_on(header, number, environment.time.unwrap_or(header.timestamp)).map_err(unknown)?;
+        let spec = spec(rules.fork).ok_or_else(|| unknown(UnknownRules::LaterFork))?;
         let stated_gas = request.gas;
         let transaction = transaction(request, chain.id, rules.fork)?;
         let mut block = block(header, rules, &environment);
 
-        let mut config = CfgEnv::new_with_spec(spec(rules.fork)?).with_chain_id(chain.id);
+        let mut config = CfgEnv::new_with_spec(spec).with_chain_id(chain.id);
         config.disable_nonce_check = true;
         config.disable_eip3607 = true;
         config.disable_block_gas_limit = true;
@@ -74,6 +80,18 @@ impl Machine {
         });
         let state = State::new(fetcher, overrides, environment.block_hash.unwrap_or_default())?;
         Ok(Self { state, config, block, transaction, stated_gas })
+    }
+
+    /// From Amsterdam on, a transaction's limit may pass EIP-7825's cap, and what is above it pays for new state only.
+    /// A call is free of that, and what stands for a real transaction is not.
+    pub(super) fn cap_execution(&mut self) {
+        if self.is_amsterdam() {
+            self.config.tx_gas_limit_cap = Some(TX_GAS_LIMIT_CAP);
+        }
+    }
+
+    pub(super) fn is_amsterdam(&self) -> bool {
+        self.config.spec.is_enabled_in(SpecId::AMSTERDAM)
     }
 
     /// The output of the call.
@@ -105,7 +123,8 @@ impl Machine {
         let left =
             balance.saturating_sub(value).saturating_sub(U256::from(max_fee_per_blob_gas) * U256::from(blob_gas));
         let gas = (left / U256::from(gas_price)).saturating_to();
-        Ok(if gas < super::estimate::TRANSFER_GAS { u64::MAX } else { gas })
+        let cheapest = if self.is_amsterdam() { eip2780::TX_BASE_COST } else { super::estimate::TRANSFER_GAS };
+        Ok(if gas < cheapest { u64::MAX } else { gas })
     }
 
     /// Runs the transaction, and changes no state.
@@ -229,27 +248,7 @@ fn block(header: &Header, rules: Rules, changes: &BlockOverrides) -> BlockEnv {
         difficulty: changes.difficulty.unwrap_or(header.difficulty),
         prevrandao: Some(changes.random.unwrap_or(header.mix_hash)),
         blob_excess_gas_and_price: blobs,
+        slot_num: header.slot_number.unwrap_or_default(),
         ..BlockEnv::default()
     }
-}
-
-/// revm's name for the rules of a fork.
-pub fn spec(fork: Fork) -> Result<SpecId, RpcError> {
-    Ok(match fork {
-        Fork::Frontier => SpecId::FRONTIER,
-        Fork::Homestead => SpecId::HOMESTEAD,
-        Fork::TangerineWhistle => SpecId::TANGERINE,
-        Fork::SpuriousDragon => SpecId::SPURIOUS_DRAGON,
-        Fork::Byzantium => SpecId::BYZANTIUM,
-        Fork::Petersburg => SpecId::PETERSBURG,
-        Fork::Istanbul => SpecId::ISTANBUL,
-        Fork::Berlin => SpecId::BERLIN,
-        Fork::London => SpecId::LONDON,
-        Fork::Paris => SpecId::MERGE,
-        Fork::Shanghai => SpecId::SHANGHAI,
-        Fork::Cancun => SpecId::CANCUN,
-        Fork::Prague => SpecId::PRAGUE,
-        Fork::Osaka | Fork::Bpo1 | Fork::Bpo2 => SpecId::OSAKA,
-        _ => return Err(RpcError::Execution(format!("this version of the client cannot run calls under {fork:?}"))),
-    })
 }

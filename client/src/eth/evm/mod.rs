@@ -15,7 +15,6 @@ use tokio::sync::oneshot;
 use self::database::Fetcher;
 pub(super) use self::habits::Habits;
 use self::machine::Machine;
-pub use self::machine::spec;
 use super::{Eth, RpcError};
 
 /// Threads that run calls. Most wait for a node; further calls wait for a thread.

@@ -3,9 +3,11 @@
 use alloy_primitives::{Address, U256, hex};
 use parp_core::call::{Call, Execution, Target};
 use parp_core::chain::{Activation, Chain, Fork};
+use parp_core::header::Header;
+use parp_core::schedule::AnnouncedFork;
 use serde_json::{Value, json};
 
-use super::fake::{BASE_FEE, Holder, World, hex, word};
+use super::fake::{BASE_FEE, CHAIN_ID, Holder, World, hex, word};
 
 const CONTRACT: Address = Address::repeat_byte(0xc0);
 const USER: Address = Address::repeat_byte(0x11);
@@ -104,12 +106,50 @@ async fn a_delegation_runs_in_the_delegating_account() {
 async fn a_call_has_its_own_blocks_rules_and_history() {
     let forks =
         [(Fork::London, 0), (Fork::Shanghai, 2)].map(|(fork, block)| Activation { fork, block, time: 0, blobs: None });
-    let world = World::of(Chain { id: 1, forks: forks.into() });
+    let world = World::of(Chain::new(1, forks.into()));
     // `blockhash(0)`, written with PUSH0.
     world.set_state(&[(CONTRACT, returning(&hex!("5f40")))]);
     let blocks = world.mine_empty(4);
     world.refuses("eth_call", json!([{ "to": CONTRACT }, "0x1"]), -32000, "invalid opcode").await;
     assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT }, "0x2"])).await, json!(blocks[0].hash()));
+}
+
+/// A header as a later fork might have it: Amsterdam's fields, and one more.
+fn with_a_further_field(header: &Header) -> Header {
+    let amsterdam = alloy_consensus::Header {
+        parent_beacon_block_root: Some(word(1)),
+        requests_hash: Some(word(2)),
+        block_access_list_hash: Some(word(3)),
+        slot_number: Some(4),
+        ..(**header).clone()
+    };
+    let encoded = alloy_rlp::encode(amsterdam);
+    let fields = alloy_rlp::Header::decode_bytes(&mut &encoded[..], true).unwrap();
+    let mut raw = Vec::new();
+    alloy_rlp::Header { list: true, payload_length: fields.len() + 1 }.encode(&mut raw);
+    Header::decode(&[&raw, fields, &[5]].concat()).unwrap()
+}
+
+#[tokio::test]
+async fn nothing_runs_under_a_fork_that_this_release_does_not_know() {
+    let request = json!([{ "from": USER, "to": CONTRACT }]);
+    let unannounced = world(&CHASE);
+    unannounced.replace_head(&with_a_further_field(&unannounced.head()));
+
+    let mut chain = Chain::always(CHAIN_ID, Fork::Osaka);
+    chain.announced.extend(AnnouncedFork::new("heze", 1));
+    let announced = World::of(chain);
+    announced.set_state(&[(CONTRACT, returning(&CHASE))]);
+    announced.mine(&[]);
+    assert_eq!(announced.get("eth_call", request.clone()).await, json!(word(42)));
+    announced.mine(&[]);
+
+    for world in [unannounced, announced] {
+        for method in ["eth_call", "eth_estimateGas", "eth_createAccessList"] {
+            world.refuses(method, request.clone(), -32000, "Upgrade PARP").await;
+        }
+        assert_eq!(world.get("eth_getStorageAt", json!([CONTRACT, "0x5"])).await, json!(word(42)));
+    }
 }
 
 #[tokio::test]

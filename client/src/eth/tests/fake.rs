@@ -128,6 +128,12 @@ impl Fake {
         self.set_head(header);
     }
 
+    /// Gives the head's contents another header.
+    pub(crate) fn replace_head(&self, header: &Header) {
+        let contents = self.contents.lock()[&self.head().hash()].clone();
+        self.add(header, contents);
+    }
+
     /// Leaves only a block's header.
     pub(crate) fn prune(&self, header: &Header) {
         self.contents.lock().remove(&header.hash());

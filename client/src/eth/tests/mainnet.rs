@@ -51,7 +51,7 @@ fn typed<T: DeserializeOwned>(value: &Value) -> T {
 fn mainnet() -> World {
     let times = [(Fork::Shanghai, 1_681_338_455), (Fork::Cancun, 1_710_338_135), (Fork::Prague, 1_746_612_311)];
     let forks = times.map(|(fork, time)| Activation { fork, block: 0, time, blobs: None });
-    World::of(Chain { id: 1, forks: forks.into() })
+    World::of(Chain::new(1, forks.into()))
 }
 
 /// Asserts that `ours` has every field of the record, with the same value.

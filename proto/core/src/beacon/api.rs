@@ -43,8 +43,37 @@ pub struct Payload {
 #[allow(missing_docs)]
 pub struct Header {
     pub beacon: BeaconHeader,
-    pub execution: Payload,
+    #[serde(flatten)]
+    pub execution: Execution,
     pub execution_branch: Vec<B256>,
+}
+
+/// What a header has of its execution block. Around the fork a block of Fulu comes in the form of Gloas, so the form
+/// says how to read it, and only the slot says how to check it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Execution {
+    /// The form before Gloas.
+    #[serde(rename = "execution")]
+    Payload(Box<Payload>),
+    /// The form of Gloas.
+    #[serde(rename = "execution_block_hash")]
+    Hash(B256),
+}
+
+impl Default for Execution {
+    fn default() -> Self {
+        Self::Hash(B256::ZERO)
+    }
+}
+
+impl Execution {
+    /// The execution block's hash.
+    pub fn block_hash(&self) -> B256 {
+        match self {
+            Self::Payload(payload) => payload.block_hash,
+            Self::Hash(hash) => *hash,
+        }
+    }
 }
 
 /// `SyncCommittee`.
@@ -119,9 +148,15 @@ impl Payload {
 
 impl Header {
     fn reduce(&self, spec: &Spec) -> Result<Block, Rejection> {
-        let mut branch = merkle::branch(&self.execution.leaves(spec.fork_of(self.beacon.slot)?), BLOCK_HASH);
-        branch.extend(&self.execution_branch);
-        Ok(Block { beacon: self.beacon, hash: self.execution.block_hash, branch })
+        let slot = self.beacon.slot;
+        let branch = match &self.execution {
+            Execution::Payload(payload) => {
+                [merkle::branch(&payload.leaves(spec.fork_of(slot)?), BLOCK_HASH), self.execution_branch.clone()]
+                    .concat()
+            }
+            Execution::Hash(_) => unpadded(&self.execution_branch, spec.places_at(slot)?.block_hash),
+        };
+        Ok(Block { beacon: self.beacon, hash: self.execution.block_hash(), branch })
     }
 }
 
@@ -135,7 +170,7 @@ impl Bootstrap {
     /// The form for peers. Nothing is checked.
     pub fn reduce(&self, spec: &Spec) -> Result<super::Bootstrap, Rejection> {
         let branch =
-            unpadded(&self.current_sync_committee_branch, spec.fork_of(self.header.beacon.slot)?.state_depth());
+            unpadded(&self.current_sync_committee_branch, spec.places_at(self.header.beacon.slot)?.current_committee);
         let committee = CommitteeProof { keys: self.current_sync_committee.keys(), branch };
         Ok(super::Bootstrap { block: self.header.reduce(spec)?, committee })
     }
@@ -144,13 +179,13 @@ impl Bootstrap {
 impl Update {
     /// The form for peers, without the parts that the API fills with zeros for want of them. Nothing is checked.
     pub fn reduce(&self, spec: &Spec) -> Result<super::Update, Rejection> {
-        let depth = spec.fork_of(self.attested_header.beacon.slot)?.state_depth();
+        let places = spec.places_at(self.attested_header.beacon.slot)?;
         let finality = |header: &Header| {
-            Ok(Finality { block: header.reduce(spec)?, branch: unpadded(&self.finality_branch, depth + 1) })
+            Ok(Finality { block: header.reduce(spec)?, branch: unpadded(&self.finality_branch, places.finalized_root) })
         };
         let committee = |committee: &Committee| CommitteeProof {
             keys: committee.keys(),
-            branch: unpadded(&self.next_sync_committee_branch, depth),
+            branch: unpadded(&self.next_sync_committee_branch, places.next_committee),
         };
         let has_committee = self.next_sync_committee_branch.iter().any(|hash| !hash.is_zero());
         Ok(super::Update {
@@ -170,6 +205,6 @@ impl Update {
 }
 
 /// An object of an earlier fork can come in a later fork's form, with zeros before its shorter branches.
-fn unpadded(branch: &[B256], depth: usize) -> Vec<B256> {
-    branch[branch.len().saturating_sub(depth)..].to_vec()
+fn unpadded(branch: &[B256], place: u64) -> Vec<B256> {
+    branch[branch.len().saturating_sub(merkle::depth(place))..].to_vec()
 }

@@ -149,8 +149,7 @@ impl Follower {
         ensure(spec.time_of(update.signature_slot) <= now.saturating_add(CLOCK_SKEW), Rejection::FromTheFuture)?;
         let period = spec.period_of(update.signature_slot);
         let known = self.committees.get(&period).ok_or(Rejection::UnknownCommittee(period))?;
-        let message = spec.signing_root(update.attested.beacon.root(), update.signature_slot)?;
-        ensure(known.committee.has_signed(&update.signers, message, &update.signature), Rejection::Signature)
+        ensure(update.is_signed_by(spec, &known.committee)?, Rejection::Signature)
     }
 
     fn news(&self, update: &Update) -> News {

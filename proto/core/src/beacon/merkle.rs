@@ -3,16 +3,23 @@
 use alloy_primitives::B256;
 use tree_hash::merkle_root;
 
-/// Fields of a beacon state. It has room for 32, and from Electra on for 64.
-pub(super) const FINALIZED_CHECKPOINT: usize = 20;
-pub(super) const CURRENT_COMMITTEE: usize = 22;
-pub(super) const NEXT_COMMITTEE: usize = 23;
-/// A beacon block's body has room for 16 fields.
-pub(super) const BODY_DEPTH: usize = 4;
-/// The execution payload among them.
+/// The execution payload among the 16 fields of a beacon block's body, before Gloas.
 pub const PAYLOAD: usize = 9;
-/// The block's hash among the payload's fields. There is room for 16, and from Deneb on for 32.
+/// The generalized index of that field.
+pub(super) const PAYLOAD_PLACE: u64 = 16 + PAYLOAD as u64;
+/// The block's hash among the payload's fields.
 pub(super) const BLOCK_HASH: usize = 12;
+
+/// Where one fork has the light client's fields, as generalized indices: 1 is the root, and the children of `n` are
+/// `2n` and `2n + 1`.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Places {
+    /// In the block's body. The others are in its state.
+    pub(super) block_hash: u64,
+    pub(super) finalized_root: u64,
+    pub(super) current_committee: u64,
+    pub(super) next_committee: u64,
+}
 
 /// The root of these leaves, padded with zeros to a power of two.
 pub fn root(leaves: &[B256]) -> B256 {
@@ -30,12 +37,17 @@ pub fn branch(leaves: &[B256], index: usize) -> Vec<B256> {
     (0..leaves.len().next_power_of_two().ilog2()).map(sibling).collect()
 }
 
-/// Whether `leaf` is number `index` in the tree of this depth and root.
-pub(super) fn holds(tree: B256, depth: usize, index: usize, leaf: B256, branch: &[B256]) -> bool {
+/// Whether `leaf` is at the generalized index `place` in the tree with this root.
+pub(super) fn holds(tree: B256, place: u64, leaf: B256, branch: &[B256]) -> bool {
     let climb = |node, (level, sibling): (usize, &B256)| {
-        root(&if (index >> level) & 1 == 0 { [node, *sibling] } else { [*sibling, node] })
+        root(&if (place >> level) & 1 == 0 { [node, *sibling] } else { [*sibling, node] })
     };
-    branch.len() == depth && branch.iter().enumerate().fold(leaf, climb) == tree
+    branch.len() == depth(place) && branch.iter().enumerate().fold(leaf, climb) == tree
+}
+
+/// The length of a branch from the generalized index `place`.
+pub(super) fn depth(place: u64) -> usize {
+    place.ilog2() as usize
 }
 
 fn flat(leaves: &[B256]) -> Vec<u8> {

@@ -5,9 +5,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tree_hash::TreeHash;
 
-use super::committee::{self, KEYS_BYTES};
-use super::merkle::{self, BLOCK_HASH, BODY_DEPTH, CURRENT_COMMITTEE, FINALIZED_CHECKPOINT, NEXT_COMMITTEE, PAYLOAD};
-use super::{COMMITTEE_SIZE, Checkpoint, Rejection, Spec};
+use super::committee::{self, Committee, KEYS_BYTES};
+use super::{COMMITTEE_SIZE, Checkpoint, Rejection, Spec, merkle};
 use crate::WireError;
 use crate::limits::{MAX_BEACON_BRANCH, MAX_BEACON_BYTES};
 use crate::text::decimal;
@@ -31,7 +30,7 @@ pub struct BeaconHeader {
 pub struct Block {
     /// The beacon block.
     pub beacon: BeaconHeader,
-    /// The execution block's hash.
+    /// The execution block's hash. From Gloas on it is the one that this block builds on, since its own comes later.
     pub hash: B256,
     /// From that hash to the body's root.
     pub branch: Vec<B256>,
@@ -101,14 +100,11 @@ impl Block {
     }
 
     fn holds_its_hash(&self, spec: &Spec) -> Result<bool, Rejection> {
-        let depth = spec.fork_of(self.slot())?.payload_depth();
-        let index = (PAYLOAD << depth) | BLOCK_HASH;
-        Ok(merkle::holds(self.beacon.body_root, BODY_DEPTH + depth, index, self.hash, &self.branch))
+        Ok(merkle::holds(self.beacon.body_root, spec.places_at(self.slot())?.block_hash, self.hash, &self.branch))
     }
 
-    fn check_committee(&self, spec: &Spec, field: usize, proof: &CommitteeProof) -> Result<(), Rejection> {
-        let depth = spec.fork_of(self.slot())?.state_depth();
-        let holds = |root| merkle::holds(self.beacon.state_root, depth, field, root, &proof.branch);
+    fn check_committee(&self, place: u64, proof: &CommitteeProof) -> Result<(), Rejection> {
+        let holds = |root| merkle::holds(self.beacon.state_root, place, root, &proof.branch);
         ensure(committee::root(&proof.keys).is_some_and(holds), Rejection::CommitteeBranch)
     }
 
@@ -155,7 +151,7 @@ impl Bootstrap {
     pub fn check(&self, spec: &Spec, root: B256) -> Result<(), Rejection> {
         ensure(self.block.beacon.root() == root, Rejection::WrongCheckpoint)?;
         ensure(self.block.holds_its_hash(spec)?, Rejection::ExecutionBranch)?;
-        self.block.check_committee(spec, CURRENT_COMMITTEE, &self.committee)
+        self.block.check_committee(spec.places_at(self.block.slot())?.current_committee, &self.committee)
     }
 
     /// The wire form.
@@ -191,14 +187,25 @@ impl Update {
         ensure(finalized_slot <= attested.slot() && attested.slot() < self.signature_slot, Rejection::SlotOrder)?;
         ensure(3 * signers >= 2 * COMMITTEE_SIZE, Rejection::TooFewSigners(signers))?;
         ensure(attested.holds_its_hash(spec)?, Rejection::ExecutionBranch)?;
+        let places = spec.places_at(attested.slot())?;
         if let Some(Finality { block, branch }) = &self.finality {
-            // A checkpoint has two fields, and the root is the second.
-            let (depth, index) = (spec.fork_of(attested.slot())?.state_depth() + 1, 2 * FINALIZED_CHECKPOINT + 1);
-            let holds = merkle::holds(attested.beacon.state_root, depth, index, block.beacon.root(), branch);
+            let holds = merkle::holds(attested.beacon.state_root, places.finalized_root, block.beacon.root(), branch);
             ensure(holds, Rejection::FinalityBranch)?;
             ensure(block.holds_its_hash(spec)?, Rejection::FinalizedExecutionBranch)?;
         }
-        self.next_committee.as_ref().map_or(Ok(()), |proof| attested.check_committee(spec, NEXT_COMMITTEE, proof))
+        self.next_committee.as_ref().map_or(Ok(()), |proof| attested.check_committee(places.next_committee, proof))
+    }
+
+    /// Whether the committee with these keys, which served in `period`, has named the next one by this update.
+    pub fn hands_over(&self, spec: &Spec, period: u64, keys: &[u8]) -> Result<bool, Rejection> {
+        self.check_proofs(spec)?;
+        let is_within = [self.attested.slot(), self.signature_slot].iter().all(|slot| spec.period_of(*slot) == period);
+        Ok(is_within && self.next_committee.is_some() && self.is_signed_by(spec, &Committee::new(keys)?)?)
+    }
+
+    pub(super) fn is_signed_by(&self, spec: &Spec, committee: &Committee) -> Result<bool, Rejection> {
+        let message = spec.signing_root(self.attested.beacon.root(), self.signature_slot)?;
+        Ok(committee.has_signed(&self.signers, message, &self.signature))
     }
 
     /// The wire form.

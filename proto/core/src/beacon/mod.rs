@@ -19,7 +19,7 @@ pub use self::spec::{Activation, Checkpoint, Fork, Settings, Spec};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Rejection {
-    /// The slot is before Capella, or in a fork after Fulu.
+    /// The slot is before the first fork of the schedule.
     #[error("slot {0} is in a fork of the beacon chain that this release cannot follow")]
     UnknownFork(u64),
     /// A bootstrap is of another block than the one asked for.

@@ -5,7 +5,8 @@ use std::num::{NonZeroU16, NonZeroU32};
 use alloy_primitives::{B256, FixedBytes};
 use serde::{Deserialize, Serialize};
 
-use super::{Rejection, merkle};
+use super::Rejection;
+use super::merkle::{self, Places};
 use crate::text;
 
 const DOMAIN_SYNC_COMMITTEE: [u8; 4] = [7, 0, 0, 0];
@@ -64,7 +65,6 @@ pub enum Fork {
     Deneb,
     Electra,
     Fulu,
-    /// This release cannot follow it. A schedule names it so that its start gives a clear error.
     Gloas,
 }
 
@@ -72,12 +72,14 @@ impl Fork {
     /// Every fork, in order.
     pub const ALL: &[Self] = &[Self::Capella, Self::Deneb, Self::Electra, Self::Fulu, Self::Gloas];
 
-    pub(super) fn state_depth(self) -> usize {
-        if self < Self::Electra { 5 } else { 6 }
-    }
-
-    pub(super) fn payload_depth(self) -> usize {
-        if self < Self::Deneb { 4 } else { 5 }
+    fn places(self) -> Places {
+        let [block_hash, finalized_root, current_committee, next_committee] = match self {
+            Self::Capella => [412, 105, 54, 55],
+            Self::Deneb => [812, 105, 54, 55],
+            Self::Electra | Self::Fulu => [812, 169, 86, 87],
+            Self::Gloas => [2856, 735, 2945, 2946],
+        };
+        Places { block_hash, finalized_root, current_committee, next_committee }
     }
 }
 
@@ -133,7 +135,26 @@ impl Spec {
         slot / self.slots_per_period()
     }
 
-    /// The fork of a slot, if this release can follow it.
+    /// The slot that begins an epoch.
+    pub fn first_slot_of(&self, epoch: u64) -> u64 {
+        epoch.saturating_mul(self.slots_per_epoch.get().into())
+    }
+
+    /// When a fork begins, in Unix seconds, if it is scheduled.
+    pub fn start_of(&self, fork: Fork) -> Option<u64> {
+        self.forks.iter().find(|entry| entry.fork == fork).map(|entry| self.time_of(self.first_slot_of(entry.epoch)))
+    }
+
+    /// Whether both have one genesis, whatever their forks.
+    pub fn is_same_chain(&self, other: &Self) -> bool {
+        (self.genesis_time, self.genesis_validators_root) == (other.genesis_time, other.genesis_validators_root)
+    }
+
+    pub(super) fn places_at(&self, slot: u64) -> Result<Places, Rejection> {
+        self.fork_of(slot).map(Fork::places)
+    }
+
+    /// The fork of a slot. There is none before Capella.
     pub fn fork_of(&self, slot: u64) -> Result<Fork, Rejection> {
         self.activation(slot).map(|activation| activation.fork)
     }
@@ -149,6 +170,6 @@ impl Spec {
     fn activation(&self, slot: u64) -> Result<&Activation, Rejection> {
         let epoch = slot / u64::from(self.slots_per_epoch.get());
         let newest = self.forks.iter().filter(|entry| entry.epoch <= epoch).max_by_key(|entry| entry.fork);
-        newest.filter(|entry| entry.fork <= Fork::Fulu).ok_or(Rejection::UnknownFork(slot))
+        newest.ok_or(Rejection::UnknownFork(slot))
     }
 }

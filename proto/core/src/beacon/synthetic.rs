@@ -6,8 +6,8 @@ use alloy_primitives::{B256, FixedBytes, U256, keccak256};
 use blst::min_pk::SecretKey;
 
 use super::committee::{self, CIPHERSUITE};
-use super::merkle::{self, BODY_DEPTH, CURRENT_COMMITTEE, FINALIZED_CHECKPOINT, NEXT_COMMITTEE, PAYLOAD};
-use super::{BeaconHeader, COMMITTEE_SIZE, Checkpoint, Rejection, Spec, api};
+use super::merkle::{self, BLOCK_HASH, PAYLOAD_PLACE, Places};
+use super::{BeaconHeader, COMMITTEE_SIZE, Checkpoint, Fork, Rejection, Spec, api};
 
 /// Proposes blocks, and signs them with real BLS.
 #[derive(Debug)]
@@ -23,13 +23,24 @@ pub struct Block {
     /// The block as the API has it.
     pub header: api::Header,
     finalized: Option<api::Header>,
-    state: Vec<B256>,
+    places: Places,
+    state: Tree,
 }
 
 impl Block {
     /// This block as a checkpoint.
     pub fn checkpoint(&self) -> Checkpoint {
         Checkpoint { slot: self.header.beacon.slot, root: self.header.beacon.root() }
+    }
+
+    /// Its header as an object of Gloas holds it, with zeros before a branch of an earlier fork.
+    fn in_gloas_form(&self, spec: &Spec, depth: usize) -> Result<api::Header, Rejection> {
+        let api::Header { beacon, execution, execution_branch } = &self.header;
+        let api::Execution::Payload(payload) = execution else { return Ok(self.header.clone()) };
+        let inner = merkle::branch(&payload.leaves(spec.fork_of(beacon.slot)?), BLOCK_HASH);
+        let padding = vec![B256::ZERO; depth - inner.len() - execution_branch.len()];
+        let execution_branch = [padding, inner, execution_branch.clone()].concat();
+        Ok(api::Header { beacon: *beacon, execution: api::Execution::Hash(payload.block_hash), execution_branch })
     }
 }
 
@@ -42,20 +53,29 @@ impl Chain {
     /// A block in `slot` that holds the execution block `hash`.
     pub fn propose(&mut self, slot: u64, hash: B256, finalized: Option<&Block>) -> Result<Block, Rejection> {
         let (fork, period) = (self.spec.fork_of(slot)?, self.spec.period_of(slot));
-        let finalized = finalized.map(|block| block.header.clone());
-        let mut state = filler(slot, 1 << fork.state_depth());
-        let finalized_root = finalized.as_ref().map_or(B256::ZERO, |header| header.beacon.root());
-        state[FINALIZED_CHECKPOINT] = merkle::root(&[B256::ZERO, finalized_root]);
-        for (field, period) in [(CURRENT_COMMITTEE, period), (NEXT_COMMITTEE, period + 1)] {
-            state[field] = committee::root(&self.committee(period).keys()).ok_or(Rejection::CommitteeKey)?;
-        }
-        let execution = api::Payload { block_hash: hash, timestamp: self.spec.time_of(slot), ..Default::default() };
-        let mut body = filler(slot, 1 << BODY_DEPTH);
-        body[PAYLOAD] = merkle::root(&execution.leaves(fork));
-        let (state_root, body_root) = (merkle::root(&state), merkle::root(&body));
-        let beacon = BeaconHeader { slot, state_root, body_root, ..Default::default() };
-        let header = api::Header { beacon, execution, execution_branch: merkle::branch(&body, PAYLOAD) };
-        Ok(Block { header, finalized, state })
+        let places = self.spec.places_at(slot)?;
+        let finalized = finalized.map(|block| match fork {
+            Fork::Gloas => block.in_gloas_form(&self.spec, merkle::depth(places.block_hash)),
+            _ => Ok(block.header.clone()),
+        });
+        let finalized = finalized.transpose()?;
+        let mut committee = |period| committee::root(&self.committee(period).keys()).ok_or(Rejection::CommitteeKey);
+        let fields = vec![
+            (places.finalized_root, finalized.as_ref().map_or(B256::ZERO, |header| header.beacon.root())),
+            (places.current_committee, committee(period)?),
+            (places.next_committee, committee(period + 1)?),
+        ];
+        let state = Tree { slot, fields };
+
+        let payload = api::Payload { block_hash: hash, timestamp: self.spec.time_of(slot), ..Default::default() };
+        let (place, leaf, execution) = match fork {
+            Fork::Gloas => (places.block_hash, hash, api::Execution::Hash(hash)),
+            _ => (PAYLOAD_PLACE, merkle::root(&payload.leaves(fork)), api::Execution::Payload(payload.into())),
+        };
+        let body = Tree { slot, fields: vec![(place, leaf)] };
+        let beacon = BeaconHeader { slot, state_root: state.node(1), body_root: body.node(1), ..Default::default() };
+        let header = api::Header { beacon, execution, execution_branch: body.branch(place) };
+        Ok(Block { header, finalized, places, state })
     }
 
     /// The bootstrap of a block.
@@ -63,7 +83,7 @@ impl Chain {
         api::Bootstrap {
             header: block.header.clone(),
             current_sync_committee: self.committee(self.spec.period_of(block.header.beacon.slot)),
-            current_sync_committee_branch: merkle::branch(&block.state, CURRENT_COMMITTEE),
+            current_sync_committee_branch: block.state.branch(block.places.current_committee),
         }
     }
 
@@ -79,9 +99,9 @@ impl Chain {
         Ok(api::Update {
             attested_header: block.header.clone(),
             next_sync_committee: Some(self.committee(self.spec.period_of(slot) + 1)),
-            next_sync_committee_branch: merkle::branch(&block.state, NEXT_COMMITTEE),
+            next_sync_committee_branch: block.state.branch(block.places.next_committee),
             finalized_header: Some(block.finalized.clone().unwrap_or_default()),
-            finality_branch: [vec![B256::ZERO], merkle::branch(&block.state, FINALIZED_CHECKPOINT)].concat(),
+            finality_branch: block.state.branch(block.places.finalized_root),
             sync_aggregate: api::Aggregate {
                 sync_committee_bits: bits,
                 sync_committee_signature: signature.compress().into(),
@@ -113,6 +133,24 @@ impl Chain {
     }
 }
 
-fn filler(slot: u64, fields: u64) -> Vec<B256> {
-    (0..fields).map(|field| keccak256([slot, field].map(u64::to_be_bytes).as_flattened())).collect()
+/// A Merkle tree with some fields at their generalized indices. All that is off their paths follows from the slot.
+#[derive(Debug, Clone)]
+struct Tree {
+    slot: u64,
+    fields: Vec<(u64, B256)>,
+}
+
+impl Tree {
+    fn node(&self, place: u64) -> B256 {
+        let is_below = |field: u64| field >> merkle::depth(field).saturating_sub(merkle::depth(place)) == place;
+        match self.fields.iter().find(|(field, _)| is_below(*field)) {
+            Some(&(field, value)) if field == place => value,
+            Some(_) => merkle::root(&[self.node(2 * place), self.node(2 * place + 1)]),
+            None => keccak256([self.slot, place].map(u64::to_be_bytes).as_flattened()),
+        }
+    }
+
+    fn branch(&self, place: u64) -> Vec<B256> {
+        (0..merkle::depth(place)).map(|level| self.node((place >> level) ^ 1)).collect()
+    }
 }

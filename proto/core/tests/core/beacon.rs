@@ -2,7 +2,7 @@
 
 use alloy_primitives::B256;
 use parp_core::beacon::synthetic::{Block, Chain};
-use parp_core::beacon::{Activation, Anchor, Bootstrap, Follower, Fork, News, Rejection, Settings, Spec, Update};
+use parp_core::beacon::{Activation, Anchor, Bootstrap, Follower, Fork, News, Rejection, Settings, Spec, Update, api};
 use parp_core::network::{Heads, Network};
 use parp_core::presets::Preset;
 
@@ -122,12 +122,47 @@ fn old_committees_are_forgotten_and_a_long_lack_of_finality_leaves_no_anchor() {
 }
 
 #[test]
-fn a_fork_after_fulu_is_not_guessed_at() {
+fn gloas_is_entered_while_the_finalized_block_is_still_of_the_fork_before() {
     let mut stage = Stage::new();
-    let mut update = stage.update(100, None, 512);
+    (0..9).for_each(|period| _ = stage.advance(period * PERIOD + 100, Some(period * PERIOD + 64)).unwrap());
+    let before = stage.chain.propose(9 * PERIOD - 32, hash(1), None).unwrap();
+    let after = stage.chain.propose(9 * PERIOD + 1, hash(2), Some(&before)).unwrap();
+    let json = serde_json::to_value(stage.chain.sign(&after, 512).unwrap()).unwrap();
+    assert_eq!(json["finalized_header"]["execution_block_hash"], hash(1).to_string());
+    assert_eq!(json["finalized_header"]["execution_branch"][1], B256::ZERO.to_string());
+
+    let update = serde_json::from_value::<api::Update>(json).unwrap().reduce(&stage.spec).unwrap();
+    let mut padded = update.clone();
+    padded.finality.as_mut().unwrap().block.branch.splice(..0, [B256::ZERO; 2]);
+    assert_eq!(stage.apply(&padded), Err(Rejection::FinalizedExecutionBranch));
+    assert_eq!(stage.apply(&update), Ok(News { head: true, finality: true, committee: true }));
+    assert_eq!((stage.follower.head().hash, stage.follower.finalized().hash), (hash(2), hash(1)));
+
+    let bootstrap = stage.chain.bootstrap(&after).reduce(&stage.spec).unwrap();
+    assert_eq!(bootstrap.check(&stage.spec, after.checkpoint().root), Ok(()));
+}
+
+#[test]
+fn a_proof_counts_only_in_the_fork_of_its_slot() {
+    let mut stage = Stage::new();
+    let mut update = stage.update(PERIOD, None, 512);
     (update.attested.beacon.slot, update.signature_slot) = (9 * PERIOD, 9 * PERIOD + 1);
-    let rejection = stage.apply(&update).unwrap_err();
-    assert!(rejection == Rejection::UnknownFork(9 * PERIOD) && !rejection.blames_sender());
+    assert_eq!(stage.apply(&update), Err(Rejection::ExecutionBranch));
+
+    stage.spec.forks.remove(0);
+    let rejection = stage.spec.fork_of(5).unwrap_err();
+    assert!(rejection == Rejection::UnknownFork(5) && !rejection.blames_sender());
+}
+
+#[test]
+fn only_a_periods_own_committee_hands_it_over() {
+    let mut stage = Stage::new();
+    let (own, later) = (stage.update(100, Some(64), 512), stage.update(PERIOD + 100, None, 512));
+    let hands_over = |update: &Update, period| update.hands_over(&stage.spec, period, &stage.bootstrap.committee.keys);
+    assert_eq!(hands_over(&own, 0), Ok(true));
+    assert_eq!([hands_over(&own, 1), hands_over(&later, 1)], [Ok(false); 2]);
+    assert_eq!(hands_over(&Update { next_committee: None, ..own.clone() }, 0), Ok(false));
+    assert_eq!(hands_over(&Update { next_committee: later.next_committee, ..own }, 0), Err(Rejection::CommitteeBranch));
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod ledger;
 mod network;
 mod proofs;
 mod quorum;
+mod schedule;
 mod tries;
 mod vectors;
 mod verdicts;

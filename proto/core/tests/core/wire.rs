@@ -24,6 +24,7 @@ pub(crate) fn offer() -> Offer {
         addresses: vec!["here".into(), "there".into()],
         prices: Prices::at_level(3),
         proof_window: 128,
+        last_fork: parp_core::schedule::AnnouncedFork::new("heze", 77),
         sequence: 4,
         expiry: 5,
     }

@@ -3,6 +3,7 @@
 mod database;
 mod exit;
 mod files;
+pub mod http;
 mod keys;
 mod keystore;
 pub mod output;

@@ -72,7 +72,14 @@ pub(crate) fn registry(staked: impl IntoIterator<Item = u8>) -> Arc<Registry> {
 
 pub(crate) fn offer(sequence: u64, addresses: &[Multiaddr]) -> Offer {
     let addresses = addresses.iter().map(|address| address.to_vec().into()).collect();
-    Offer { addresses, prices: Prices::at_level(1), proof_window: 1, sequence, expiry: now_secs() + ADVERT_LIFETIME }
+    Offer {
+        addresses,
+        prices: Prices::at_level(1),
+        proof_window: 1,
+        sequence,
+        expiry: now_secs() + ADVERT_LIFETIME,
+        last_fork: None,
+    }
 }
 
 /// A node has a number and a client none.

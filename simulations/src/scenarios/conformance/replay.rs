@@ -77,7 +77,7 @@ fn chain(config: &Value) -> Option<Chain> {
         let (block, time) = if key.ends_with("Time") { (0, at) } else { (at, 0) };
         Some(Activation { fork, block, time, blobs: None })
     };
-    Some(Chain { id: config["chainId"].as_u64()?, forks: FORKS.into_iter().filter_map(activation).collect() })
+    Some(Chain::new(config["chainId"].as_u64()?, FORKS.into_iter().filter_map(activation).collect()))
 }
 
 fn first_block(genesis: &Value) -> Result<Executed> {
@@ -161,7 +161,7 @@ fn evm<'a>(chain: &Chain, header: &Header, state: &'a mut State) -> Result<Mainn
         blob_excess_gas_and_price: blobs,
         ..BlockEnv::default()
     };
-    let config = CfgEnv::new_with_spec(spec(rules.fork)?).with_chain_id(chain.id);
+    let config = CfgEnv::new_with_spec(spec(rules.fork).context("the fork is unknown")?).with_chain_id(chain.id);
     Ok(Context::mainnet().with_db(state).with_cfg(config).with_block(block).build_mainnet())
 }
 

@@ -233,7 +233,7 @@ fn header(bytes: &[u8], facts: &Value) -> api::Header {
         (execution.blob_gas_used, execution.excess_blob_gas) = (ssz.number(), ssz.number());
     }
     execution.extra_data = ssz.whole[extra_data..].to_vec().into();
-    api::Header { beacon, execution, execution_branch }
+    api::Header { beacon, execution: api::Execution::Payload(execution.into()), execution_branch }
 }
 
 fn bootstrap(mut ssz: Ssz<'_>, facts: &Value) -> api::Bootstrap {

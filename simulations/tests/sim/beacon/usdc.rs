@@ -115,7 +115,11 @@ fn signed_head(case: &Path) -> Update {
     let beacon = BeaconHeader { body_root: merkle::root(&fields), ..beacon };
     assert_eq!(beacon.root(), child.parent_root);
     let update = api::Update {
-        attested_header: api::Header { beacon, execution, execution_branch: merkle::branch(&fields, merkle::PAYLOAD) },
+        attested_header: api::Header {
+            beacon,
+            execution: api::Execution::Payload(execution.into()),
+            execution_branch: merkle::branch(&fields, merkle::PAYLOAD),
+        },
         next_sync_committee: None,
         next_sync_committee_branch: Vec::new(),
         finalized_header: None,

@@ -6,7 +6,7 @@ use parp_core::free::FreeRequest;
 use parp_core::network::Heads;
 use parp_net::host::read_network;
 use parp_node::BeaconApi;
-use parp_sim::beacon::{MockBeacon, YoungBeacon};
+use parp_sim::beacon::{BeaconFault, MockBeacon, YoungBeacon};
 use parp_sim::ports::reserve_port;
 use parp_sim::world::{World, until, until_true};
 
@@ -18,7 +18,7 @@ async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
     let (beacon, other) =
         tokio::try_join!(MockBeacon::start(testbed.backend.clone(), 0), MockBeacon::start(testbed.backend.clone(), 1))?;
     let (flag, wrong_flag) = (format!("--beacon-url {}", beacon.url), format!("--beacon-url {}", other.url));
-    let renew = "parp-node checkpoint --network network.toml";
+    let renew = &format!("parp-node checkpoint --network network.toml --backend {:?}", testbed.backend);
     for command in [RUN, renew] {
         folder.fails(&format!("{command} {flag}"), 2, &["stake quorum", "Leave out --beacon-url"]).await?;
     }
@@ -52,7 +52,7 @@ async fn a_beacon_network_is_founded_renewed_and_read() -> Result<()> {
 async fn a_node_crosses_a_change_of_committee_that_its_beacon_node_did_not_keep() -> Result<()> {
     let mut world = world(1).await?;
     let mock = MockBeacon::start(world.testbed.backend.clone(), 0).await?;
-    mock.withhold_committees();
+    mock.set(Some(BeaconFault::NoCommittees));
     let (api, config) = (BeaconApi::new(&mock.url)?, &mut world.nodes[0].config);
     config.network.heads = Heads::Beacon(api.settings(config.network.chain.id).await?);
     config.beacon = Some(api);

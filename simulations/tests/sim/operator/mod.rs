@@ -3,18 +3,23 @@
 mod backend;
 mod bad_input;
 mod beacon;
+mod beacon_faults;
 mod devnet;
+mod doctor;
+mod forks;
 mod life_cycle;
 mod page;
 mod proxy;
 mod stores;
 mod stuck;
 mod terms;
+mod windows;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use parp_node::Backend;
 use parp_node::cli::{LISTENING, STATUS_PAGE};
 use parp_sim::anvil::Anvil;
+use parp_sim::beacon::{MockBeacon, Plan};
 use parp_sim::ports::reserve_port;
 use parp_sim::report::Recorder;
 use parp_sim::testbed::Testbed;
@@ -49,6 +54,20 @@ impl Site {
     }
 }
 
+impl Site {
+    /// Makes it a network whose heads come from a new beacon node, and go stale after `max_age`.
+    async fn with_beacon(&self, plan: Plan, max_age: &str) -> Result<MockBeacon> {
+        let beacon = MockBeacon::start_with(self.testbed.backend.clone(), 0, plan).await?;
+        let settings = std::fs::read_to_string(self.folder.path("node.toml"))?;
+        self.folder.write("node.toml", format!("{settings}beacon-url = '{}'\n", beacon.url))?;
+        std::fs::remove_file(self.folder.path("network.toml"))?;
+        let contracts = self.testbed.network.deployment().fraud_proofs();
+        let flags = format!("--owner-key owner.key --name ours --contracts {contracts} --max-head-age {max_age}");
+        self.folder.text(&format!("parp-node deploy --config node.toml {flags}")).await?;
+        Ok(beacon)
+    }
+}
+
 struct RunningNode {
     program: Program,
     address: String,
@@ -59,6 +78,22 @@ impl RunningNode {
     async fn start(folder: &Folder, line: &str) -> Result<Self> {
         let mut program = folder.start(line)?;
         Ok(Self { address: program.says(LISTENING).await?, page: program.says(STATUS_PAGE).await?, program })
+    }
+
+    /// The status and the text of a reply of its page.
+    async fn get(&self, path: &str) -> Result<(u16, String)> {
+        let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
+        let reply = http.get(format!("{}{path}", self.page)).send().await?;
+        Ok((reply.status().as_u16(), reply.text().await?))
+    }
+
+    /// Waits until `/health` has this status and these words.
+    async fn until_health(&self, status: u16, words: &str) -> Result<()> {
+        let is_awaited = |(found, text): &(u16, String)| *found == status && text.contains(words);
+        let waited =
+            until("its health changes", || async { Ok(Some(self.get("/health").await?).filter(is_awaited)) }).await;
+        let last = self.get("/health").await?;
+        waited.map(drop).with_context(|| format!("it is {last:?}, and not {status} with {words:?}"))
     }
 }
 

@@ -20,6 +20,10 @@ pub(super) enum Fault {
     Window(u64),
     /// It refuses the next transaction, in these words.
     RefusesOnce(&'static str),
+    /// It fails every proof, in words that say nothing of the block.
+    NoProofs,
+    /// Its headers have a field that no release knows.
+    LaterFork,
 }
 
 struct Bent {
@@ -94,6 +98,12 @@ impl Bent {
             (Some(Fault::RefusesOnce(words)), "eth_sendRawTransaction") => {
                 *self.fault.lock() = None;
                 return refusal(words);
+            }
+            (Some(Fault::NoProofs), "eth_getProof") => return refusal("internal error"),
+            (Some(Fault::LaterFork), "eth_getBlockByNumber") => {
+                let mut block: Value = self.chain.request(method, params).await.unwrap_or_default();
+                (block["hash"], block["newField"]) = (json!(B256::repeat_byte(1)), json!("0x1"));
+                return reply(Ok(block));
             }
             _ => {}
         }

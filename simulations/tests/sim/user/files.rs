@@ -50,7 +50,7 @@ async fn a_key_is_imported_however_it_was_saved_and_never_shown() -> Result<()> 
     folder.write("password", from_windows("secret\n"))?;
     folder.write("parp.toml", from_windows("password-file = 'password'\nbudget = '0.1 ether'\nchannels = 2\n"))?;
     let said = folder.text("parp init --import old.key --key keys/new.json --config parp.toml").await?;
-    assert!(said.contains(&key.address().to_string()) && said.contains("0.21 ether"), "{said}");
+    assert!(said.contains(&key.address().to_string()) && said.contains("0.22931632 ether"), "{said}");
     let keystore = std::fs::read_to_string(folder.path("keys/new.json"))?;
     assert!(!(said + &keystore).to_uppercase().contains(&secret));
     assert_eq!(

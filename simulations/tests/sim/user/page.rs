@@ -60,7 +60,7 @@ async fn the_page_shows_what_the_client_knows_and_markup_as_text() -> Result<()>
         assert!(html.contains(&row(node.address(), "1 ether</td><td>1 gwei")), "{html}");
         assert!(html.contains(&row(node.address(), "bonded</td><td>0.01 ether")), "{html}");
     }
-    for part in [&row(liar, "idle"), "<td>slashed: ", " ms</td>", "id=\"line\" d=\"M0 100H0"] {
+    for part in [&row(liar, "settled"), "<td>slashed: ", " ms</td>", "id=\"line\" d=\"M0 100H0"] {
         assert!(html.contains(part) && !html.contains("<img"), "{part}: {html}");
     }
 

@@ -72,7 +72,8 @@ async fn reads_the_same_through(empty_trie: Value) -> Result<()> {
     assert_eq!(stage.same("eth_call", json!([{ "to": stage.store }, "latest"])).await?, json!(word(42)));
 
     let hash = stage.anvil("eth_getBlockByNumber", json!(["0x1", false])).await?["transactions"][0].take();
-    assert_eq!(stage.ask("eth_getTransactionReceipt", json!([hash])).await?, Value::Null);
+    let (_, words, _) = stage.refusal("eth_getTransactionReceipt", json!([hash])).await?;
+    assert!(words.contains("indexing is in progress"), "{words}");
     other.is_indexing.store(false, Ordering::Relaxed);
     assert_eq!(stage.same("eth_getTransactionReceipt", json!([hash])).await?["blockNumber"], "0x1");
     Ok(())

@@ -1,6 +1,7 @@
 //! Follows the beacon chain through the swarm, and keeps what other peers need to do the same.
 
-use std::num::NonZeroUsize;
+mod history;
+
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,7 +10,6 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use libp2p::PeerId;
-use lru::LruCache;
 use parking_lot::Mutex;
 use parp_core::WireError;
 use parp_core::beacon::{Anchor, Bootstrap, Checkpoint, Follower, News, Rejection, Settings, Update};
@@ -18,55 +18,57 @@ use rand::seq::SliceRandom;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use self::history::History;
+pub use self::history::Records;
 use crate::directory::Admission;
 use crate::host::now_secs;
 use crate::{AskError, Net};
 
-/// Each takes 25 kB. On Ethereum, a checkpoint's lifetime has 13 periods.
-const COMMITTEES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-const OTHER_BOOTSTRAPS: NonZeroUsize = NonZeroUsize::new(8).unwrap();
 /// Peers that one question is put to at most, and how long each has before the next is asked too.
 const TRIES: usize = 6;
 const HEDGE: Duration = Duration::from_millis(400);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
-const LONGEST_STOCKING_PAUSE: Duration = Duration::from_secs(300);
 
 /// What this peer has verified of the beacon chain.
 #[derive(Debug)]
 pub struct Beacon {
     settings: Settings,
     follower: watch::Sender<Option<Follower>>,
-    shelf: Mutex<Shelf>,
-    /// Why the last peer that was asked gave no bootstrap.
-    unserved: Mutex<Option<String>>,
+    newest: Mutex<Newest>,
+    history: watch::Sender<History>,
+    gap: Mutex<Option<Gap>>,
     false_heads: AtomicU64,
 }
 
-/// What is passed on.
-#[derive(Debug)]
-struct Shelf {
+/// The encoded updates that a greeting has.
+#[derive(Debug, Default)]
+struct Newest {
     head: Option<Bytes>,
     finality: Option<Bytes>,
-    committees: LruCache<u64, Update>,
-    /// Every new client asks for the network file's, so requests for others must not push it out.
-    first_bootstrap: Option<Bootstrap>,
-    bootstraps: LruCache<alloy_primitives::B256, Bootstrap>,
+}
+
+/// What lies between the trusted block and the head, and was refused by every peer that was asked for it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Gap {
+    /// The checkpoint's bootstrap, and what the last peer said.
+    Bootstrap(String),
+    /// The update of this past period.
+    Committee(u64),
 }
 
 impl Beacon {
     /// Starts from the newer of the settings' checkpoint and a stored anchor.
     pub fn new(settings: Settings, stored: Option<Anchor>) -> Self {
         let anchor = stored.filter(|anchor| anchor.slot() >= settings.checkpoint.slot);
-        let shelf = Shelf {
-            head: None,
-            finality: None,
-            committees: LruCache::new(COMMITTEES),
-            first_bootstrap: None,
-            bootstraps: LruCache::new(OTHER_BOOTSTRAPS),
-        };
-        let follower = watch::Sender::new(anchor.map(|anchor| Follower::resume(settings.clone(), anchor)));
-        Self { settings, follower, shelf: shelf.into(), unserved: Mutex::default(), false_heads: 0.into() }
+        Self {
+            follower: watch::Sender::new(anchor.map(|anchor| Follower::resume(settings.clone(), anchor))),
+            settings,
+            newest: Mutex::default(),
+            history: watch::Sender::default(),
+            gap: Mutex::default(),
+            false_heads: 0.into(),
+        }
     }
 
     /// The network file's settings.
@@ -89,10 +91,20 @@ impl Beacon {
         now_secs().saturating_sub(self.settings.chain.time_of(self.trusted_slot()))
     }
 
-    /// While peers were asked for the checkpoint's bootstrap and none gave it: what the last one said.
-    pub fn unserved(&self) -> Option<String> {
-        let started = self.follower.borrow().is_some();
-        self.unserved.lock().clone().filter(|_| !started)
+    /// The same, once an update has led past the block that this peer started from.
+    pub fn head_age_secs(&self) -> Option<u64> {
+        let has_head = self.newest.lock().head.is_some();
+        has_head.then(|| self.age_secs())
+    }
+
+    /// What keeps this peer from the head, if that is something that no peer has.
+    pub fn gap(&self) -> Option<Gap> {
+        let gap = self.gap.lock().clone();
+        let wanted = self.follower.borrow().as_ref().map(|follower| follower.wanted_period(now_secs()));
+        gap.filter(|gap| match gap {
+            Gap::Bootstrap(_) => wanted.is_none(),
+            Gap::Committee(period) => wanted == Some(Some(*period)),
+        })
     }
 
     /// How many heads from peers have failed their checks.
@@ -117,38 +129,9 @@ impl Beacon {
         self.follower.send_if_modified(|follower| {
             let Some(follower) = follower else { return false };
             outcome = follower.apply(update, now_secs());
-            outcome.is_ok_and(|news| self.shelve(update, news))
+            outcome.is_ok_and(|news| self.keep_news(update, news))
         });
         outcome
-    }
-
-    /// Keeps a bootstrap whose branches are checked.
-    pub fn keep_bootstrap(&self, bootstrap: &Bootstrap) {
-        let (root, mut shelf) = (bootstrap.block.beacon.root(), self.shelf.lock());
-        if root == self.settings.checkpoint.root {
-            shelf.first_bootstrap = Some(bootstrap.clone());
-        } else {
-            shelf.bootstraps.put(root, bootstrap.clone());
-        }
-    }
-
-    /// Keeps an update that names a committee. It must be verified, or come from this peer's own beacon node.
-    pub fn keep_committee(&self, update: &Update) {
-        self.shelf.lock().committees.put(self.settings.chain.period_of(update.attested.slot()), update.clone());
-    }
-
-    /// The reply to a request for a bootstrap or a committee, if it is at hand.
-    pub fn answer(&self, request: &FreeRequest) -> Option<FreeReply> {
-        let shelf = &mut *self.shelf.lock();
-        let bootstrap = match request {
-            FreeRequest::Bootstrap(root) if *root == self.settings.checkpoint.root => shelf.first_bootstrap.as_ref(),
-            FreeRequest::Bootstrap(root) => shelf.bootstraps.get(root),
-            FreeRequest::Committee(period) => {
-                return shelf.committees.get(period).map(|update| FreeReply::Update(update.clone().into()));
-            }
-            _ => None,
-        };
-        bootstrap.map(|bootstrap| FreeReply::Bootstrap(bootstrap.clone().into()))
     }
 
     /// Gets from peers what gossip does not bring: the bootstrap, the committees, and heads that were missed.
@@ -158,11 +141,15 @@ impl Beacon {
         loop {
             let stale = 2 * self.age_secs() > self.settings.max_age_secs.get().into();
             let request = self.wanted(stale);
-            if let Some(request) = &request
-                && let Some(peer) = self.ask(net, request, helpful).await
-            {
-                (pause, helpful, progressed) = (SHORTEST_PAUSE, Some(peer), true);
-                continue;
+            if let Some(request) = &request {
+                match self.ask(net, request, helpful, |reply| self.take(reply)).await {
+                    Ok(peer) => {
+                        (pause, helpful, progressed) = (SHORTEST_PAUSE, Some(peer), true);
+                        continue;
+                    }
+                    Err(Some(cause)) => self.note_refusal(request, cause),
+                    Err(None) => {}
+                }
             }
             // Heads that came before their committee were dropped.
             if self.follower.borrow().is_some() && (std::mem::take(&mut progressed) || stale) {
@@ -172,25 +159,6 @@ impl Beacon {
             sleep(pause).await;
             let slot = Duration::from_secs(self.settings.chain.slot_secs.get().into());
             pause = (2 * pause).min(LONGEST_PAUSE.min(slot));
-        }
-    }
-
-    /// Gets from peers what a new client will ask for, and this peer lacks because it started from a later block.
-    /// A beacon node has nothing from before its own first sync.
-    pub async fn stock_up(&self, net: &Net) {
-        let (novice, mut pause) = (Self::new(self.settings.clone(), None), SHORTEST_PAUSE);
-        while let Some(request) = novice.wanted(false) {
-            if self.answer(&request).is_some_and(|kept| novice.take(kept) == Ok(true)) {
-                continue;
-            }
-            match novice.ask(net, &request, None).await.and_then(|_| novice.answer(&request)) {
-                Some(FreeReply::Bootstrap(bootstrap)) => self.keep_bootstrap(&bootstrap),
-                Some(FreeReply::Update(update)) => self.keep_committee(&update),
-                _ => {
-                    sleep(pause).await;
-                    pause = (2 * pause).min(LONGEST_STOCKING_PAUSE);
-                }
-            }
         }
     }
 
@@ -213,14 +181,15 @@ impl Beacon {
 
     /// Whether a peer has given or refused a bootstrap, or has given an update.
     pub(crate) fn has_had_a_reply(&self) -> bool {
-        let shelf = self.shelf.lock();
-        shelf.first_bootstrap.is_some() || shelf.head.is_some() || self.unserved.lock().is_some()
+        let has_bootstrap = self.answer(&FreeRequest::Bootstrap(self.settings.checkpoint.root)).is_some();
+        let has_head = self.newest.lock().head.is_some();
+        has_bootstrap || has_head || self.gap.lock().is_some()
     }
 
     /// The updates for a greeting.
     pub(crate) fn newest(&self) -> Vec<Bytes> {
-        let shelf = self.shelf.lock();
-        let mut newest: Vec<Bytes> = shelf.finality.iter().chain(&shelf.head).cloned().collect();
+        let kept = self.newest.lock();
+        let mut newest: Vec<Bytes> = kept.finality.iter().chain(&kept.head).cloned().collect();
         newest.dedup();
         newest
     }
@@ -234,16 +203,17 @@ impl Beacon {
         }
     }
 
-    fn shelve(&self, update: &Update, news: News) -> bool {
+    fn keep_news(&self, update: &Update, news: News) -> bool {
         if news.committee {
             self.keep_committee(update);
         }
-        let (light, mut shelf) = (Update { next_committee: None, ..update.clone() }, self.shelf.lock());
+        let light = Update { next_committee: None, ..update.clone() };
+        let mut newest = self.newest.lock();
         if news.finality {
-            shelf.finality = Some(light.encode());
+            newest.finality = Some(light.encode());
         }
         if news.head {
-            shelf.head = Some(light.encode());
+            newest.head = Some(light.encode());
         }
         news.any()
     }
@@ -259,8 +229,26 @@ impl Beacon {
         if rand::random() { wanted.or(doubted) } else { doubted.or(wanted) }.map(FreeRequest::Committee)
     }
 
-    /// The first peer whose reply brings progress.
-    async fn ask(&self, net: &Net, request: &FreeRequest, helpful: Option<PeerId>) -> Option<PeerId> {
+    fn note_refusal(&self, request: &FreeRequest, cause: String) {
+        *self.gap.lock() = match *request {
+            // The present period's update is not needed yet, and may not be final.
+            FreeRequest::Committee(period) => (period < self.present_period()).then_some(Gap::Committee(period)),
+            _ => Some(Gap::Bootstrap(cause)),
+        };
+    }
+
+    fn present_period(&self) -> u64 {
+        self.settings.chain.period_of(self.settings.chain.slot_at(now_secs()))
+    }
+
+    /// The first peer whose reply `take` finds of use, or else what the last that replied has said.
+    async fn ask(
+        &self,
+        net: &Net,
+        request: &FreeRequest,
+        helpful: Option<PeerId>,
+        take: impl Fn(FreeReply) -> Result<bool, Rejection>,
+    ) -> Result<PeerId, Option<String>> {
         let ask = |peer| async move { (peer, net.ask(peer, request).await) };
         let mut waiting = candidates(net, helpful).into_iter();
         let mut asking = FuturesUnordered::new();
@@ -268,9 +256,9 @@ impl Beacon {
         loop {
             asking.extend(waiting.next().map(ask));
             match timeout(HEDGE, asking.next()).await {
-                Ok(None) => break,
-                Ok(Some((peer, Ok(reply)))) => match self.take(reply) {
-                    Ok(true) => return Some(peer),
+                Ok(None) => return Err(cause),
+                Ok(Some((peer, Ok(reply)))) => match take(reply) {
+                    Ok(true) => return Ok(peer),
                     Ok(false) => {}
                     Err(rejection) => {
                         cause = Some(rejection.to_string());
@@ -285,10 +273,6 @@ impl Beacon {
                 _ => {}
             }
         }
-        if cause.is_some() {
-            *self.unserved.lock() = cause;
-        }
-        None
     }
 
     fn take(&self, reply: FreeReply) -> Result<bool, Rejection> {
