@@ -12,8 +12,9 @@ use serde_json::value::RawValue;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use crate::buyer::{Queue, Spending, Verdicts};
-use crate::channels::{self, Book, Channel};
+use crate::buyer::{self, Queue, Verdicts};
+use crate::channels::spending::{Limits, Spending};
+use crate::channels::{self, Book, Channel, GasAccount, GasBudget};
 use crate::context::Context;
 use crate::endpoint::{Endpoint, EndpointConfig, EndpointError, Owner};
 use crate::eth::{Eth, RpcError};
@@ -60,6 +61,7 @@ impl Client {
             discovery: config.network.discovery,
         };
         let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
+        let limits = Limits { max_price_wei: config.max_price_wei, daily_wei: config.daily_limit_wei };
         let context = Arc::new(Context {
             peers: Peers::new(net.clone()),
             net,
@@ -68,7 +70,9 @@ impl Client {
             proven: watch::Sender::default(),
             book: Book::new(&config, &saved),
             queue: Queue::new(),
-            spending: Spending::new(config.daily_limit_wei, saved.day, saved.spent_that_day),
+            spending: Spending::resume(limits, &saved.spending).into(),
+            saving: Default::default(),
+            gas: GasAccount::new(GasBudget::resume(config.daily_gas_wei, saved.gas)).into(),
             spending_log: SpendingLog::default(),
             verdicts: Verdicts::default(),
             cases: Cases::new(saved.cases),
@@ -136,6 +140,9 @@ impl Client {
     pub async fn stop(self) -> Result<(), Error> {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
+        for channel in self.context.book.channels() {
+            self.context.spending.lock().end_allowance(channel.id);
+        }
         channels::save_amounts(&self.context).await?;
         Ok(channels::remember_peers(&self.context).await?)
     }
@@ -192,6 +199,7 @@ async fn run(context: Arc<Context>, recovered: bool) {
         channels::keep(&context, recovered).boxed(),
         channels::stay_in_touch(&context).boxed(),
         channels::save_regularly(&context).boxed(),
+        buyer::probe_failing_nodes(&context).boxed(),
         reporter::report(&context).boxed(),
         status::log_spending(&context).boxed(),
     ]);

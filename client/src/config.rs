@@ -32,8 +32,10 @@ pub struct Config {
     pub budget_wei: u128,
     /// The highest price of an account read. Other calls may cost their usual multiple of it.
     pub max_price_wei: u128,
-    /// Wei that may be paid for requests in one UTC day.
+    /// Wei that may be signed for requests in one UTC day.
     pub daily_limit_wei: u128,
+    /// Wei of gas in one UTC day, beyond which only a first channel is opened and only an order to close is followed.
+    pub daily_gas_wei: u128,
     /// Off, each read is a request of its own, as a benchmark needs.
     #[doc(hidden)]
     pub merges_reads: bool,
@@ -68,6 +70,7 @@ impl Config {
             budget_wei: DEFAULT_BUDGET,
             max_price_wei: 50 * GWEI,
             daily_limit_wei: ETHER / 100,
+            daily_gas_wei: ETHER / 200,
             merges_reads: true,
             // Long enough for a node to restart, since closing costs gas.
             abandon_after: Duration::from_secs(300),

@@ -1,13 +1,17 @@
 //! What a client's tasks share.
 
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
 use parp_core::digest::Deployment;
 use parp_core::header::Header;
 use parp_net::Net;
 use parp_net::host::StoreError;
 use tokio::sync::watch;
 
-use crate::buyer::{Queue, Spending, Verdicts};
-use crate::channels::Book;
+use crate::buyer::{Queue, Verdicts};
+use crate::channels::spending::Spending;
+use crate::channels::{Book, GasAccount, Moment};
 use crate::heads::Heads;
 use crate::peers::Peers;
 use crate::reporter::Cases;
@@ -25,7 +29,10 @@ pub(crate) struct Context {
     pub(crate) proven: watch::Sender<Option<Header>>,
     pub(crate) book: Book,
     pub(crate) queue: Queue,
-    pub(crate) spending: Spending,
+    pub(crate) spending: Mutex<Spending>,
+    /// Held while spending is written, so that an older snapshot never lands on a newer one.
+    pub(crate) saving: tokio::sync::Mutex<()>,
+    pub(crate) gas: Mutex<GasAccount>,
     pub(crate) spending_log: SpendingLog,
     pub(crate) verdicts: Verdicts,
     pub(crate) cases: Cases,
@@ -36,6 +43,12 @@ pub(crate) struct Context {
 impl Context {
     pub(crate) fn deployment(&self) -> &Deployment {
         self.net.deployment()
+    }
+
+    /// A head that is signed shows that other nodes work.
+    pub(crate) fn moment(&self) -> Moment {
+        let now = Instant::now();
+        Moment { now, others_up_at: now.checked_sub(Duration::from_millis(self.heads.age_ms())).unwrap_or(now) }
     }
 
     /// A client that cannot write its store must not go on as if it had.

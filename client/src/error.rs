@@ -69,7 +69,7 @@ pub enum Error {
         needed: u128,
     },
     /// The wallet cannot pay for the transaction that closes a channel.
-    #[error("{address} has {} and needs {} for gas. Send ether to it", format_wei(*balance), format_wei(*needed))]
+    #[error("{address} has {} and needs {} for gas. Send ether to it, or wait for fees to fall", format_wei(*balance), format_wei(*needed))]
     NoGas {
         /// The wallet.
         address: Address,
@@ -77,6 +77,15 @@ pub enum Error {
         balance: u128,
         /// The most that the transaction may cost, in wei.
         needed: u128,
+    },
+    /// A transaction waits, since its gas would pass the day's limit.
+    #[error(
+        "opening or closing a channel waits, since its gas would pass today's limit of {}. It goes on when fees fall or at 00:00 UTC, or raise --daily-gas",
+        format_wei(*limit)
+    )]
+    GasLimit {
+        /// The limit, in wei.
+        limit: u128,
     },
     /// Every node that was found is too dear, or is not trusted.
     #[error("no trusted node sells at {} a read or less. Raise --max-price, or wait for more nodes", format_wei(*max_price))]

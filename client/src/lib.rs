@@ -44,7 +44,8 @@ pub use parp_net::host::{FileError, StoreError};
 pub use parp_net::{BadPeer, StartError};
 pub use reader::ReadError;
 pub use status::{
-    CaseStatus, ChannelStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, Trust, VerdictCounts,
+    CaseStatus, ChannelStatus, GasStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, TransactionCost, Trust,
+    VerdictCounts,
 };
 
 /// For the project's simulations. Not a part of the API.
@@ -52,5 +53,5 @@ pub use status::{
 pub mod internals {
     pub use crate::eth::Eth;
     pub use crate::rules::spec;
-    pub use crate::source::{Settled, Source};
+    pub use crate::source::{Opinion, Settled, Source};
 }

@@ -8,11 +8,12 @@ use std::time::{Duration, Instant};
 use alloy_primitives::Address;
 use alloy_primitives::map::AddressMap;
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use parp_core::channel::Parties;
 use parp_core::evidence::{Evidence, Exchange, Offence};
 use parp_core::free::FreeRequest;
-use parp_core::verdict::{Verdict, judge};
+use parp_core::verdict::{Verdict, judge, truths_wanted};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -20,6 +21,9 @@ use crate::context::Context;
 use crate::{Error, buyer};
 
 const RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(600);
+/// How long a true proof is waited for, when the liar's own would convict for more gas.
+const THRIFT: Duration = Duration::from_secs(60);
 /// Witnesses that get their turn before the client stops counting on a quick slash, and closes its channel itself.
 const HOPEFUL_TURNS: u32 = 4;
 
@@ -27,17 +31,20 @@ const HOPEFUL_TURNS: u32 = 4;
 #[derive(Clone)]
 pub(crate) struct Case {
     exchange: Arc<Exchange>,
-    /// A false list has none until the true one is bought.
+    /// None until a true answer is bought, if it takes one.
     pub(crate) offence: Option<Offence>,
+    /// What an earlier run made with true answers, which nodes may have pruned since.
+    stored_evidence: Option<Arc<Evidence>>,
     opened_at: Instant,
 }
 
 pub(crate) struct Cases(watch::Sender<AddressMap<Case>>);
 
 impl Cases {
-    pub(crate) fn new(stored: Vec<Exchange>) -> Self {
-        let case = |exchange: Exchange| {
-            (exchange.parties.node, Case { exchange: exchange.into(), offence: None, opened_at: Instant::now() })
+    pub(crate) fn new(stored: Vec<(Exchange, Option<Evidence>)>) -> Self {
+        let case = |(exchange, evidence): (Exchange, Option<Evidence>)| {
+            let (node, stored_evidence) = (exchange.parties.node, evidence.map(Arc::new));
+            (node, Case { exchange: exchange.into(), offence: None, stored_evidence, opened_at: Instant::now() })
         };
         Self(watch::Sender::new(stored.into_iter().map(case).collect()))
     }
@@ -60,8 +67,8 @@ pub(crate) async fn open_case(context: &Context, exchange: Exchange, verdict: &V
     let node = exchange.parties.node;
     let offence = if let Verdict::Fraud(evidence) = verdict { Some(evidence.offence()) } else { None };
     offence.inspect(|offence| count_fraud(context, node, *offence));
-    let case = Case { exchange: exchange.into(), offence, opened_at: Instant::now() };
-    // A lie that is sure to slash replaces a false list, which may turn out too large to prove.
+    let case = Case { exchange: exchange.into(), offence, stored_evidence: None, opened_at: Instant::now() };
+    // A lie that is sure to slash replaces one that may turn out too large to prove.
     let opened = context.cases.0.send_if_modified(|cases| {
         let better = cases.get(&node).is_none_or(|open| open.offence.is_none() && offence.is_some());
         better && {
@@ -99,12 +106,17 @@ pub(crate) async fn report(context: &Arc<Context>) -> Result<(), Error> {
 
 async fn pursue(context: &Arc<Context>, node: Address) -> Result<(), Error> {
     let current = || context.cases.all().remove(&node);
+    let mut pause = RETRY;
     while let Some(case) = current() {
-        let evidence = match evidence(context, &case.exchange).await {
+        let evidence = match evidence(context, &case).await {
             Ok(evidence) => evidence,
+            Err(error @ Error::Store(_)) => return Err(error),
+            Err(_) if context.proven.borrow().is_some() && !context.net.directory().is_staked(node) => None,
             Err(error) => {
-                tracing::debug!(%node, %error, "could not get the true list yet");
-                sleep(RETRY).await;
+                tracing::debug!(%node, %error, "could not get the true answer yet");
+                sleep(pause).await;
+                // Nodes prove a block for some minutes, so the first tries come quickly.
+                pause = (case.opened_at.elapsed() / 4).clamp(RETRY, LONGEST_RETRY);
                 continue;
             }
         };
@@ -123,21 +135,31 @@ async fn pursue(context: &Arc<Context>, node: Address) -> Result<(), Error> {
 }
 
 /// `None` if the lie turns out to be one that the contract cannot check.
-async fn evidence(context: &Arc<Context>, exchange: &Exchange) -> Result<Option<Box<Evidence>>, Error> {
-    let mut truths = Vec::new();
-    loop {
-        match judge(context.deployment(), exchange, &truths) {
-            Verdict::Undecided(call) => truths.extend(buyer::read(context, &exchange.header, vec![call]).await?),
-            Verdict::Fraud(evidence) => {
-                if !truths.is_empty() {
+async fn evidence(context: &Arc<Context>, case: &Case) -> Result<Option<Arc<Evidence>>, Error> {
+    let Case { exchange, offence, stored_evidence, opened_at } = case;
+    if stored_evidence.is_some() {
+        return Ok(stored_evidence.clone());
+    }
+    // A read for each, so that a call that no node answers does not take the others with it.
+    let wanted = truths_wanted(context.deployment(), exchange);
+    let bought = join_all(wanted.into_iter().map(|call| buyer::read(context, &exchange.header, vec![call]))).await;
+    let failure = bought.iter().find_map(|truth| truth.as_ref().err()).cloned();
+    let truths = Vec::from_iter(bought.into_iter().flatten().flatten());
+    match (judge(context.deployment(), exchange, &truths), failure) {
+        (Verdict::Undecided(_), Some(error)) => Err(error),
+        (Verdict::Fraud(_), Some(error)) if truths.is_empty() && opened_at.elapsed() < THRIFT => Err(error),
+        (Verdict::Fraud(evidence), _) => {
+            if !truths.is_empty() {
+                context.store.add_evidence(exchange, &evidence).await?;
+                if offence.is_none() {
                     count_fraud(context, exchange.parties.node, evidence.offence());
                 }
-                return Ok(Some(evidence));
             }
-            Verdict::Valid(_) | Verdict::Invalid(_) => {
-                context.verdicts.invalid.fetch_add(1, Ordering::Relaxed);
-                return Ok(None);
-            }
+            Ok(Some(evidence.into()))
+        }
+        _ => {
+            context.verdicts.invalid.fetch_add(1, Ordering::Relaxed);
+            Ok(None)
         }
     }
 }
@@ -146,12 +168,13 @@ async fn evidence(context: &Arc<Context>, exchange: &Exchange) -> Result<Option<
 async fn see_through(context: &Context, parties: Parties, evidence: &Evidence) {
     let mut proven = context.proven.subscribe();
     let mut gone_since = None;
+    let began = Instant::now();
     loop {
         let head = proven.borrow_and_update().clone();
         if let Some(head) = head {
             if context.net.directory().is_staked(parties.node) {
                 gone_since = None;
-                ask_witnesses(context, parties, evidence).await;
+                ask_witnesses(context, parties, evidence, (began.elapsed() / 4).clamp(RETRY, LONGEST_RETRY)).await;
                 continue;
             }
             if gone_since.is_none() {
@@ -165,8 +188,8 @@ async fn see_through(context: &Context, parties: Parties, evidence: &Evidence) {
     }
 }
 
-/// Gives each witness a turn, closest first, and returns as soon as the stake is gone.
-async fn ask_witnesses(context: &Context, parties: Parties, evidence: &Evidence) {
+/// Gives each witness a turn, closest first, and then pauses. It returns as soon as the stake is gone.
+async fn ask_witnesses(context: &Context, parties: Parties, evidence: &Evidence, pause: Duration) {
     let Context { net, config, book, .. } = context;
     let (_, session_key) = Parties::derive(context.deployment(), &config.key, parties.node, parties.salt);
     let turns = async {
@@ -181,7 +204,7 @@ async fn ask_witnesses(context: &Context, parties: Parties, evidence: &Evidence)
                 Err(_) => {}
             }
         }
-        sleep(RETRY).await;
+        sleep(pause).await;
     };
     let mut changes = net.directory().changes();
     let slashed = async {

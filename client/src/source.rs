@@ -22,6 +22,15 @@ pub enum Settled {
     Finalized,
 }
 
+/// One node's word on what has no proof.
+#[derive(Debug, Clone)]
+pub struct Opinion {
+    /// Whose it is.
+    pub node: Address,
+    /// What it says.
+    pub reply: Verified,
+}
+
 /// The swarm, or a stand-in for a chain that has no PARP contracts.
 pub trait Source: Send + Sync + 'static {
     /// The trusted head, if it is fresh.
@@ -51,7 +60,10 @@ pub trait Source: Send + Sync + 'static {
         header: &'a Header,
         call: Call,
         asked: &'a mut Vec<Address>,
-    ) -> BoxFuture<'a, Result<Option<Verified>, Error>>;
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>>;
+
+    /// Notes that a node has denied a transaction, which is now proven to be in a block that the node had.
+    fn discredit(&self, _node: Address) {}
 
     /// The result of `parp_status`.
     fn status(&self) -> serde_json::Value;
@@ -89,8 +101,12 @@ impl Source for Swarm {
         header: &'a Header,
         call: Call,
         asked: &'a mut Vec<Address>,
-    ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
         buyer::consult(&self.0, header, call, asked).boxed()
+    }
+
+    fn discredit(&self, node: Address) {
+        self.0.book.discredit(node);
     }
 
     fn status(&self) -> serde_json::Value {

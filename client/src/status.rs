@@ -41,12 +41,15 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
     /// The channels that are not finally settled.
     pub channels: Vec<ChannelStatus>,
-    /// Wei paid for requests in this UTC day.
+    /// Wei signed for requests in this UTC day, answered or not.
     #[serde(with = "decimal")]
     pub spent_today: u128,
     /// Wei that may be paid for requests in a UTC day.
     #[serde(with = "decimal")]
     pub daily_limit: u128,
+    /// What channels cost in gas.
+    #[serde(default)]
+    pub gas: GasStatus,
     /// How `spent_today` has changed lately, oldest first.
     pub spending: Vec<Spent>,
     /// Whether the client was told to close its channels, and all of the wallet's money is proven to be out of them.
@@ -57,6 +60,36 @@ pub struct Status {
     pub evidence: Vec<CaseStatus>,
     /// The nodes that the registry proves to be slashed, on anyone's evidence.
     pub slashed: Vec<Address>,
+}
+
+/// What opening and closing channels costs.
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GasStatus {
+    /// Wei in this UTC day. A transaction under way counts at the most that it may cost.
+    #[serde(with = "decimal")]
+    pub spent_today: u128,
+    /// Wei in a UTC day, for what can wait.
+    #[serde(with = "decimal")]
+    pub daily_limit: u128,
+    /// Why a transaction waits for lower fees, if one does.
+    pub waiting: Option<String>,
+    /// The newest transaction since the start.
+    pub last_transaction: Option<TransactionCost>,
+}
+
+/// What a transaction was expected to cost when it was sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TransactionCost {
+    /// The wallet's nonce.
+    pub nonce: u64,
+    /// Wei for its gas.
+    #[serde(with = "decimal")]
+    pub cost: u128,
+    /// The base fee at that time, in wei.
+    #[serde(with = "decimal")]
+    pub base_fee: u128,
 }
 
 /// What tells one network from another.
@@ -169,7 +202,7 @@ pub struct VerdictCounts {
 pub struct CaseStatus {
     /// The accused.
     pub node: Address,
-    /// What it signed. A false list has none until the true one is at hand.
+    /// What it signed. Some lies have none until the true answer is at hand.
     pub offence: Option<String>,
     /// Whether the slash is proven at the head.
     pub slashed: bool,
@@ -192,6 +225,7 @@ impl Status {
         let [valid, invalid, fraud] = [&context.verdicts.valid, &context.verdicts.invalid, &context.verdicts.fraud]
             .map(|count| count.load(Ordering::Relaxed));
         let peers = context.net.presence().borrow().connected.len();
+        let spent_today = context.spending.lock().today(now_secs());
         Self {
             network: NetworkStatus::of(&context.config.network),
             wallet: context.config.key.address(),
@@ -205,13 +239,26 @@ impl Status {
             peers,
             nodes: registry.entries().iter().filter_map(node).collect(),
             channels: channels(context),
-            spent_today: context.spending.today().1,
+            spent_today,
+            gas: GasStatus::of(context),
             daily_limit: context.config.daily_limit_wei,
             spending: context.spending_log.0.lock().iter().copied().collect(),
             settled: context.book.wanted() == 0 && context.book.is_settled(),
             verdicts: VerdictCounts { valid, invalid, fraud },
             evidence: context.cases.all().into_iter().map(case).collect(),
             slashed: registry.entries().iter().filter(|entry| entry.slashed).map(|entry| entry.node).collect(),
+        }
+    }
+}
+
+impl GasStatus {
+    fn of(context: &Context) -> Self {
+        let gas = context.gas.lock();
+        Self {
+            spent_today: gas.budget.totals().spent.at(now_secs()).wei,
+            daily_limit: context.config.daily_gas_wei,
+            waiting: gas.wait().map(ToString::to_string),
+            last_transaction: gas.last_transaction,
         }
     }
 }
@@ -261,7 +308,7 @@ impl SpendingLog {
 /// Notes each change of the day's spending, for the status page's chart.
 pub(crate) async fn log_spending(context: &Context) -> Result<(), Error> {
     loop {
-        context.spending_log.note(Spent { time: now_secs(), amount: context.spending.today().1 });
+        context.spending_log.note(Spent { time: now_secs(), amount: context.spending.lock().today(now_secs()) });
         tokio::time::sleep(LOG_INTERVAL).await;
     }
 }

@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 // Writes the ABI and bytecode that the Rust crate embeds. With --check, fails if they differ from the source.
+// Those of a released version are never written: nodes compare them with the chain.
 import { execFileSync } from "node:child_process";
 import fs from "node:fs";
 import { fileURLToPath } from "node:url";
@@ -7,21 +8,29 @@ import { fileURLToPath } from "node:url";
 process.chdir(fileURLToPath(new URL("..", import.meta.url)));
 execFileSync("scripts/forge", ["build", "--quiet", "--skip", "test"], { stdio: "inherit" });
 
-const files = new Map();
-for (const name of ["Deposits", "Channels", "FraudProofs"]) {
-  const { abi, bytecode, deployedBytecode } = JSON.parse(fs.readFileSync(`out/${name}.sol/${name}.json`, "utf8"));
-  files.set(`${name}.abi.json`, JSON.stringify(abi, null, 2));
-  files.set(`${name}.runtime.hex`, deployedBytecode.object);
-  // Its constructor creates the other two.
-  if (name === "FraudProofs") files.set(`${name}.init.hex`, bytecode.object);
-}
+// Version 2 has artifacts only for the contracts that it changes.
+const CONTRACTS = [
+  { name: "Deposits", stem: "Deposits", isReleased: true },
+  { name: "Channels", stem: "Channels", isReleased: true },
+  { name: "FraudProofs", stem: "FraudProofs", isReleased: true },
+  { name: "FraudProofsV2", stem: "v2/FraudProofs", isReleased: false },
+];
 
-for (const [name, text] of files) {
-  const path = `artifacts/${name}`;
-  if (!process.argv.includes("--check")) {
-    fs.writeFileSync(path, `${text}\n`);
-  } else if (!fs.existsSync(path) || fs.readFileSync(path, "utf8") !== `${text}\n`) {
-    console.error(`contracts/${path} has drifted from the source: run contracts/scripts/artifacts.mjs`);
-    process.exitCode = 1;
+for (const { name, stem, isReleased } of CONTRACTS) {
+  const { abi, bytecode, deployedBytecode } = JSON.parse(fs.readFileSync(`out/${name}.sol/${name}.json`, "utf8"));
+  const files = { "abi.json": JSON.stringify(abi, null, 2), "runtime.hex": deployedBytecode.object };
+  // Its constructor creates the other two.
+  if (name.startsWith("FraudProofs")) files["init.hex"] = bytecode.object;
+
+  for (const [ending, text] of Object.entries(files)) {
+    const path = `artifacts/${stem}.${ending}`;
+    if (fs.existsSync(path) && fs.readFileSync(path, "utf8") === `${text}\n`) continue;
+    if (isReleased || process.argv.includes("--check")) {
+      const remedy = isReleased ? "it is released, so undo the change" : "run contracts/scripts/artifacts.mjs";
+      console.error(`contracts/${path} differs from the source: ${remedy}`);
+      process.exitCode = 1;
+    } else {
+      fs.writeFileSync(path, `${text}\n`);
+    }
   }
 }

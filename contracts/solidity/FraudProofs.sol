@@ -130,7 +130,7 @@ contract FraudProofs is Domain {
         _slash(exchange, report);
     }
 
-    function _slash(Exchange calldata exchange, Report calldata report) private {
+    function _slash(Exchange calldata exchange, Report calldata report) internal {
         bytes32 response = _hashResponse(exchange);
         require(exchange.signature.signer(_hashTypedData(response)) == exchange.parties.node, NotSignedByNode());
         bytes32 digest = _hashTypedData(keccak256(abi.encode(REPORT, response, report.witness)));
@@ -146,7 +146,7 @@ contract FraudProofs is Domain {
 
     /// @dev Ties the call, the claim and the header to the exchange, and returns the root that the call reads.
     function _checkClaim(Exchange calldata exchange, bytes calldata header, Claim calldata claim, bytes32 proofHash)
-        private
+        internal
         pure
         returns (bytes32)
     {
@@ -167,7 +167,7 @@ contract FraudProofs is Domain {
         return outcome == Trie.Outcome.Absent || trueItem != difference.itemHash;
     }
 
-    function _start(bytes[] calldata proof) private pure returns (Trie.Cursor memory) {
+    function _start(bytes[] calldata proof) internal pure returns (Trie.Cursor memory) {
         require(proof.length <= MAX_PROOF_NODES, ProofTooLarge());
         uint256 size = 0;
         for (uint256 i = 0; i < proof.length; ++i) {

@@ -37,6 +37,8 @@ pub struct Config {
     pub min_budget_wei: u128,
     /// The node consents to no channel that takes its locked budgets past this multiple of its stake.
     pub stake_multiple: u32,
+    /// Wei of gas that the node may risk in a UTC day on reports of fraud that fail.
+    pub witness_budget_wei: u128,
     /// How often the backend is asked for its head.
     pub poll_interval: Duration,
 }
@@ -56,6 +58,7 @@ impl Config {
             prices: Prices::at_level(GWEI as u64),
             min_budget_wei: ETHER / 10_000,
             stake_multiple: 10,
+            witness_budget_wei: ETHER / 40,
             poll_interval: Duration::from_millis(500),
         }
     }

@@ -18,8 +18,9 @@ use tokio::time::Instant;
 use crate::beacon::BeaconNodeRecord;
 use crate::book::Book;
 use crate::heads::{BadHead, LastHead};
+use crate::reserve::{GasCostCache, LowPrice, Shortfall};
 use crate::software::Software;
-use crate::{Backend, Config, Prover, Sender};
+use crate::{Backend, BackendError, Config, Prover, Sender};
 
 /// How long past its next poll the backend may stay silent before the node refuses to serve.
 const MAX_SILENCE: Duration = Duration::from_secs(5);
@@ -52,8 +53,9 @@ pub(crate) struct Context {
     pub(crate) forks: watch::Sender<Vec<AnnouncedFork>>,
     /// Changes when the backend or the beacon node is back after a failure.
     pub(crate) recoveries: watch::Sender<()>,
-    /// What the chain charges, and when that was measured.
-    pub(crate) gas_costs: Mutex<Option<(GasCosts, Instant)>>,
+    pub(crate) gas_costs: GasCostCache,
+    pub(crate) gas_price: Mutex<LowPrice>,
+    pub(crate) gas_shortfall: Mutex<Option<Shortfall>>,
     pub(crate) software: Software,
     pub(crate) beacon_node: Mutex<BeaconNodeRecord>,
     /// The height that half of the committee's stake had reached a few seconds ago.
@@ -76,6 +78,15 @@ impl Context {
 
     pub(crate) fn head(&self) -> Header {
         self.head.borrow().clone()
+    }
+
+    pub(crate) async fn gas_costs(&self) -> Result<GasCosts, BackendError> {
+        self.gas_costs.get(self.backend(), self.head().hash()).await
+    }
+
+    /// The later of the clock and the head's time, since a development chain can be far ahead or stand still.
+    pub(crate) fn chain_time(&self) -> u64 {
+        now_secs().max(self.head.borrow().timestamp)
     }
 
     /// This node in the proven registry.
@@ -116,6 +127,6 @@ impl Context {
         if self.entry().is_some_and(|entry| entry.slashed) {
             return Err(Reason::Unavailable.because("the node was slashed"));
         }
-        Ok(())
+        self.gas_shortfall.lock().map_or(Ok(()), |shortfall| Err(Reason::Unavailable.because(shortfall)))
     }
 }

@@ -5,25 +5,24 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use parp_contracts::deposits::rewardOfCall;
-use parp_core::gas::GasCosts;
 use parp_core::refusal::Reason;
 use parp_core::schedule::ForkWarning;
 use parp_core::text::printable;
 use parp_core::units::{format_wei, span};
 use parp_net::host::now_secs;
 use parp_net::{Beacon, Multiaddr, Presence, Reachability};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
+use crate::BeaconApi;
 use crate::beacon::BeaconNodeRecord;
 use crate::context::Context;
 use crate::overview::Standing;
+use crate::reserve::Shortfall;
 use crate::software::Need;
-use crate::{BackendError, BeaconApi};
 
 /// How often troubles are looked for. It is also how long a backend has to get a block that others have.
 const PAUSE: Duration = Duration::from_secs(5);
 const BACKEND_PATIENCE: Duration = Duration::from_secs(3);
-const GAS_COSTS_LIFETIME: Duration = Duration::from_secs(600);
 /// Clients read a block or two behind the backend's head, and wallets up to 20 seconds more.
 const NARROW_WINDOW: u64 = 16;
 
@@ -65,23 +64,19 @@ pub(crate) struct Purse {
 }
 
 impl Purse {
-    /// None if the backend does not tell soon.
+    /// Also stops or resumes sales, by whether the key could defend them. None if the backend does not tell soon.
     pub(crate) async fn read(context: &Context) -> Option<Self> {
         let (backend, node) = (context.backend(), context.config.key.address());
         let rewards = backend.view(context.deployment().deposits(), rewardOfCall { node });
-        let reading = async { tokio::try_join!(backend.balance(node), rewards, backend.fees(), gas_costs(context)) };
-        let (gas, rewards, fees, costs) = timeout(BACKEND_PATIENCE, reading).await.ok()?.ok()?;
-        Some(Self { gas, rewards: rewards.saturating_to(), gas_reserve: fees.cost(costs.node_reserve()) })
-    }
-}
+        let reading = async { tokio::try_join!(backend.balance(node), rewards, backend.market(), context.gas_costs()) };
+        let (gas, rewards, market, costs) = timeout(BACKEND_PATIENCE, reading).await.ok()?.ok()?;
 
-/// They change only at a fork, so they are measured now and then.
-async fn gas_costs(context: &Context) -> Result<GasCosts, BackendError> {
-    let known = context.gas_costs.lock().filter(|(_, at)| at.elapsed() < GAS_COSTS_LIFETIME);
-    if let Some((costs, _)) = known {
-        return Ok(costs);
+        let half_window = Duration::from_secs(context.config.network.contracts.dispute_window_secs.into()) / 2;
+        let price = context.gas_price.lock().note(market.price(), std::time::Instant::now(), half_window);
+        let debts = context.book.select(|_, channel| channel.is_unsettled().then(|| channel.owed()));
+        *context.gas_shortfall.lock() = Shortfall::of(node, gas, price.saturating_mul(costs.closing().into()), &debts);
+        Some(Self { gas, rewards: rewards.saturating_to(), gas_reserve: market.cost(costs.node_reserve()) })
     }
-    context.backend().gas_costs().await.inspect(|costs| *context.gas_costs.lock() = Some((*costs, Instant::now())))
 }
 
 /// Whether a window is too narrow for a chain of this length.
@@ -89,16 +84,13 @@ pub(crate) fn is_narrow(window: u64, head: u64) -> bool {
     window < NARROW_WINDOW.min(head.saturating_sub(2))
 }
 
-/// Why no client can read through this node, if none can.
+/// Why no client can read through this node, or can only for as long as other nodes bring it heads.
 pub(crate) fn outage(context: &Context) -> Option<String> {
     let is_staked = matches!(Standing::of(context.entry()), Standing::Active | Standing::Leaving);
     match context.ensure_fit() {
         Err(refusal) => Some(refusal.detail),
         Ok(()) if !is_staked => Some("the node has no stake".into()),
-        Ok(()) if lacks_beacon_head(context) => {
-            Some(beacon_node_fault(context).unwrap_or_else(|| Trouble::NoBeaconHead.to_string()))
-        }
-        Ok(()) => None,
+        Ok(()) => beacon_node_fault(context).or(lacks_beacon_head(context).then(|| Trouble::NoBeaconHead.to_string())),
     }
 }
 
@@ -149,7 +141,7 @@ pub(crate) fn troubles(context: &Context, purse: Option<Purse>) -> Vec<Trouble> 
     // A node that has just started has had no time to catch up.
     let settled_in = context.running_since.is_some_and(|since| since.elapsed() >= PAUSE);
     let beacon = beacon_node_fault(context).map(Trouble::BeaconNode);
-    let beacon = beacon.or(lacks_beacon_head(context).then_some(Trouble::NoBeaconHead)).filter(|_| settled_in);
+    let beacon = beacon.or((settled_in && lacks_beacon_head(context)).then_some(Trouble::NoBeaconHead));
     // One that has begun is the reason for the refusals.
     let fork = context.fork_warning().filter(|warning| !warning.has_begun()).map(Trouble::Fork);
     let refusing = refusal.map(|refusal| Trouble::Refusing(refusal.detail));

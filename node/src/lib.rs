@@ -25,6 +25,7 @@ mod overview;
 mod page;
 mod proof_window;
 mod prover;
+mod reserve;
 mod sender;
 mod service;
 mod software;

@@ -1,7 +1,6 @@
 //! A running node.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use alloy_primitives::Address;
 use parp_contracts::deposits::witnessShareCall;
@@ -87,8 +86,10 @@ impl Node {
         let witness_share = backend.view(deposits, witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;
         // So that the first request can be served. If either fails, its task says so and tries again.
         let _ = tokio::join!(heads::prove_registry(&context), watchtower::look(&context));
+        health::Purse::read(&context).await;
 
-        service::start(&context, inbox, witness_share, &mut tasks);
+        let witness_losses = store::witness_losses(&context.database).await?;
+        service::start(&context, inbox, witness_share, witness_losses, &mut tasks);
         let mut vital = JoinSet::new();
         macro_rules! spawn {
             ($set:ident: $($task:path),*) => {$({
@@ -223,12 +224,11 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
     let trust = heads::trust(&config, &database, !book.select(|id, _| Some(id)).is_empty()).await?;
     let (net, inbox) = Net::start_trusting(swarm, Some(trust), tasks).await?;
 
-    let window = Duration::from_secs(network.contracts.dispute_window_secs.into());
     let context = Arc::new(Context {
         net,
         book,
         prover: Prover::new(backend.lane(lanes::OWN)),
-        sender: Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id(), window),
+        sender: Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id()),
         head: watch::Sender::new(head.header.clone()),
         heard_at: Some(Instant::now()).into(),
         watched_at: watch::Sender::default(),
@@ -238,7 +238,9 @@ async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Ar
         bad_head: None.into(),
         forks: watch::Sender::new(forks.unwrap_or_else(|| network.chain.announced.clone())),
         recoveries: watch::Sender::default(),
-        gas_costs: None.into(),
+        gas_costs: Default::default(),
+        gas_price: Default::default(),
+        gas_shortfall: None.into(),
         software: Software::of_backend(backend).await,
         beacon_node: Default::default(),
         due_height: 0.into(),

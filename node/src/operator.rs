@@ -3,7 +3,7 @@
 use alloy_primitives::Address;
 use alloy_primitives::aliases::U96;
 use alloy_sol_types::SolCall;
-use parp_contracts::{channels, deployment_code, deposits, fraud_proofs};
+use parp_contracts::{Version, channels, deposits, fraud_proofs};
 use parp_core::chain::Chain;
 use parp_core::digest::Deployment;
 use parp_core::key::{Key, Signature};
@@ -18,6 +18,8 @@ const SPLIT: fraud_proofs::Split = fraud_proofs::Split { client: 2_000, witness:
 /// What a deployment fixes for ever.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Terms {
+    /// Any but the newest serves only to test networks of earlier releases.
+    pub version: Version,
     /// The least that a node stakes, in wei. A tenth of it should be well above the gas of a fraud proof.
     pub min_stake: u128,
     /// How long a leaving node stays slashable.
@@ -47,7 +49,7 @@ pub struct Profile {
 
 /// Deploys the three contracts.
 pub async fn deploy(deployer: &Sender, terms: Terms) -> Result<Deployment, Error> {
-    let code = deployment_code(&fraud_proofs::constructorCall {
+    let code = terms.version.deployment_code(&fraud_proofs::constructorCall {
         minStake: U96::saturating_from(terms.min_stake),
         unbondingDelay: terms.unbonding_delay_secs,
         disputeWindow: terms.dispute_window_secs,
@@ -56,7 +58,7 @@ pub async fn deploy(deployer: &Sender, terms: Terms) -> Result<Deployment, Error
     let contract = deployer.send(None, 0, code.into()).await?.contract;
     let contract = contract
         .ok_or_else(|| crate::SendError::from(BackendError::malformed("a deployment's receipt names no contract")))?;
-    Ok(Deployment::new(deployer.chain_id(), contract))
+    Ok(Deployment::new(deployer.chain_id(), contract).with_version(terms.version))
 }
 
 /// Stakes `wei` for a serving key, with the sender's key as its owner.
@@ -99,6 +101,7 @@ pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profil
     if profile.chain.id != deployment.chain_id() {
         return Err(Error::WrongChain { found: deployment.chain_id(), expected: profile.chain.id });
     }
+    let version = startup::check_backend(backend, deployment).await?;
     let checkpoint = checkpoint(backend, deployment).await?;
     let delays = tokio::try_join!(
         backend.view(deployment.deposits(), deposits::unbondingDelayCall {}),
@@ -111,7 +114,12 @@ pub async fn network(backend: &Backend, deployment: &Deployment, profile: Profil
         name,
         peers,
         chain,
-        contracts: Contracts { fraud_proofs: deployment.fraud_proofs(), unbonding_delay_secs, dispute_window_secs },
+        contracts: Contracts {
+            version,
+            fraud_proofs: deployment.fraud_proofs(),
+            unbonding_delay_secs,
+            dispute_window_secs,
+        },
         discovery,
         heads: Heads::StakeQuorum(StakeQuorum { max_age_secs, safe_depth, finalized_depth, checkpoint }),
     };

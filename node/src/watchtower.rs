@@ -81,7 +81,7 @@ pub(crate) async fn act(context: &Context) {
         for (channel, action) in duties.take(AT_ONCE - busy.len()) {
             busy.insert(channel.parties.id());
             under_way.push(async move {
-                if let Err(error) = perform(context, &channel, action).await {
+                if let Err(error) = collect(context, &channel, action, channel.owed()).await {
                     tracing::warn!(channel = %channel.parties.id(), %error, "could not collect, and will try again");
                     sleep(pause(context)).await;
                 }
@@ -117,17 +117,16 @@ fn is_owing(channel: &Channel) -> bool {
 /// What this much gas costs now, in wei. An unknown amount is out of reach.
 async fn cost_of(context: &Context, gas: Option<u64>) -> Result<u128, BackendError> {
     let Some(gas) = gas else { return Ok(u128::MAX) };
-    Ok(context.backend().fees().await?.cost(gas))
+    Ok(context.backend().market().await?.cost(gas))
 }
 
-/// The gas of redeeming one channel, if any can be redeemed.
+/// The gas of collecting one voucher, if any can be collected.
 async fn redeeming_gas(context: &Context) -> Result<Option<u64>, BackendError> {
-    let is_open = |channel: &Channel| channel.chain.status == Status::Open;
-    let mut open = context.book.select(|_, channel| Some((*channel, channel.voucher().filter(|_| is_open(channel))?)));
-    open.sort_by_key(|(channel, _)| std::cmp::Reverse(channel.owed()));
+    let mut owing = context.book.select(|_, channel| Some((channel.owed(), payment_alone(channel)?)));
+    owing.sort_by_key(|(owed, _)| std::cmp::Reverse(*owed));
     let (node, contract) = (context.config.key.address(), Some(context.deployment().channels()));
-    for (channel, voucher) in open.into_iter().take(SAMPLES) {
-        let redemption = transaction(node, contract, U256::ZERO, &Action::Redeem(channel.parties, voucher).input());
+    for (_, action) in owing.into_iter().take(SAMPLES) {
+        let redemption = transaction(node, contract, U256::ZERO, &action.input());
         match context.backend().estimate(redemption).await {
             Ok(gas) => return Ok(Some(gas)),
             // It was closed or redeemed a moment ago.
@@ -143,9 +142,9 @@ fn duty(channel: &Channel, gas_cost: u128, worth: u128, now: u64) -> Option<Acti
     let (parties, voucher) = (channel.parties, channel.voucher()?);
     match (channel.chain.status, channel.released_at) {
         // `dispute` would pay the same and restart the window. The node has no better voucher to come, so it
-        // settles at once: one transaction in all, and the client has its budget back sooner. It does so at
-        // any cost, or a stale close would pay.
-        (Status::Closing, _) => Some(Action::CloseByNode(parties, Some(voucher))),
+        // settles at once: one transaction in all, and the client has its budget back sooner. A debt that is not
+        // worth the gas costs the wallet its further channels instead.
+        (Status::Closing, _) => (channel.owed() > gas_cost).then_some(Action::CloseByNode(parties, Some(voucher))),
         (Status::Open, None) => {
             (channel.owed() > gas_cost.saturating_mul(worth)).then_some(Action::Redeem(parties, voucher))
         }
@@ -157,10 +156,34 @@ fn duty(channel: &Channel, gas_cost: u128, worth: u128, now: u64) -> Option<Acti
     }
 }
 
-async fn perform(context: &Context, channel: &Channel, action: Action) -> Result<(), SendError> {
+/// The call that pays the node and refunds nothing, so that no wallet can make it dearer.
+fn payment_alone(channel: &Channel) -> Option<Action> {
+    match channel.chain.status {
+        Status::Open => Some(Action::Redeem(channel.parties, channel.voucher()?)),
+        Status::Closing => Some(Action::Dispute(channel.parties, channel.voucher()?)),
+        Status::None | Status::Closed => None,
+    }
+}
+
+/// Performs `action`, or collects without closing if the room for a hostile wallet makes a close too dear.
+async fn collect(context: &Context, channel: &Channel, action: Action, max_cost: u128) -> Result<(), SendError> {
+    let fallback = payment_alone(channel).filter(|fallback| *fallback != action);
+    match (perform(context, channel, action, max_cost).await, fallback) {
+        (Err(SendError::TooDear(_) | SendError::Unfunded(_)), Some(action)) => {
+            perform(context, channel, action, max_cost).await
+        }
+        (outcome, _) => outcome,
+    }
+}
+
+/// `max_cost` is the most that its gas may cost, in wei.
+async fn perform(context: &Context, channel: &Channel, action: Action, max_cost: u128) -> Result<(), SendError> {
     let id = channel.parties.id();
-    let mined = context.sender.send(Some(context.deployment().channels()), 0, action.input()).await?;
     let closed = matches!(action, Action::CloseByNode(..));
+    let spare_gas = if closed { context.gas_costs().await?.hostile_payee() } else { 0 };
+    let prepared = context.sender.prepare(Some(context.deployment().channels()), 0, action.input(), spare_gas).await?;
+    let max_price = max_cost / u128::from((prepared.gas + spare_gas).max(1));
+    let mined = context.sender.submit(prepared, max_price).await?.mined().await?;
     tracing::info!(channel = %id, earned = %format_wei(channel.owed()), closed, transaction = %mined.hash, "collected");
     Ok(refresh(context, vec![id]).await?)
 }
@@ -181,8 +204,10 @@ pub(crate) async fn redeem_all(context: &Context, sweep: Sweep) -> Result<(), Er
         Sweep::WorthTheGas => cost_of(context, redeeming_gas(context).await.map_err(blame)?).await.map_err(blame)?,
     };
     let due = context.book.select(|_, channel| Some((*channel, duty(channel, gas_cost, 1, now_secs())?)));
-    let redeem =
-        |(channel, action): (Channel, Action)| async move { (channel, perform(context, &channel, action).await) };
+    let redeem = |(channel, action): (Channel, Action)| async move {
+        let max_cost = if sweep == Sweep::All { u128::MAX } else { channel.owed() };
+        (channel, collect(context, &channel, action, max_cost).await)
+    };
     let redemptions: Vec<_> = due.into_iter().map(redeem).collect();
     let outcomes: Vec<_> = stream::iter(redemptions).buffer_unordered(AT_ONCE).collect().await;
     // One that has failed is no loss if the running watchtower, or the client, came first.
@@ -198,7 +223,7 @@ pub(crate) async fn close_all(context: &Context) -> Result<(), Error> {
         // Even if the store fails, the channel is no longer served and the money should be collected.
         let _ = context.book.release(channel.parties, channel.chain, now_secs(), LONGEST_PAUSE).await;
         let channel = context.book.get(channel.parties.id()).unwrap_or(channel);
-        perform(context, &channel, Action::CloseByNode(channel.parties, channel.voucher())).await
+        perform(context, &channel, Action::CloseByNode(channel.parties, channel.voucher()), u128::MAX).await
     };
     let mut failures = 0;
     let mut failure = None;
@@ -254,9 +279,10 @@ mod tests {
     }
 
     #[test]
-    fn a_stale_close_is_answered_at_any_cost_and_a_fair_one_never() {
+    fn a_stale_close_is_answered_when_that_pays_and_a_fair_one_never() {
         for released_at in [None, Some(0)] {
-            assert_eq!(duty(&channel(Status::Closing, 899, released_at), u128::MAX, 0), CLOSE);
+            assert_eq!(duty(&channel(Status::Closing, 800, released_at), 99, 0), CLOSE);
+            assert_eq!(duty(&channel(Status::Closing, 800, released_at), 100, 0), None);
             assert_eq!(duty(&channel(Status::Closing, 900, released_at), 0, 0), None);
         }
     }

@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, bail, ensure};
-use parp_contracts::deposits;
+use parp_contracts::{Version, deposits};
 use parp_core::call::{Call, Prices};
 use parp_core::channel::{Action, Consent, Parties};
 use parp_core::digest::Deployment;
@@ -22,7 +22,8 @@ use parp_node::{Backend, Sender};
 use crate::anvil;
 use crate::local_chain::LocalChain;
 
-const TERMS: Terms = Terms { min_stake: ETHER, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 600 };
+const TERMS: Terms =
+    Terms { version: Version::NEWEST, min_stake: ETHER, unbonding_delay_secs: 24 * 3600, dispute_window_secs: 600 };
 const BUDGET: u128 = ETHER / 100;
 const SPENT: u128 = 1_234_567 * GWEI;
 
@@ -97,21 +98,25 @@ fn costs<const N: usize>(paper: &'static str, figures: [(&'static str, u64, u64)
     figures.into_iter().zip(papers).map(|((action, gas, target), paper)| Cost { action, gas, target, paper }).collect()
 }
 
-/// Registering and topping up.
+/// Deploying, registering and topping up.
 pub async fn depositing(on: LocalChain) -> Result<Vec<Cost>> {
     let chain = Chain::start(on).await?;
+    // The block before the head has the deployment, and nothing else.
+    let deployment = chain.backend.header(chain.backend.head().await?.parent_hash).await?.gas_used;
     let [first, second] = [b"1", b"2"].map(|seed| Key::from_seed(seed));
     let register =
         async |key| operator::stake(&chain.owner, &chain.deployment, key, ETHER).await.map(|mined| mined.gas_used);
     let top_up = deposits::topUpCall { node: first.address() }.abi_encode().into();
-    Ok(costs(
+    let mut all = costs("", [("Deploy", deployment, 7_000_000)]);
+    all.extend(costs(
         "45,238 with no registry",
         [
             ("Register the first node", register(&first).await?, 130_000),
             ("Register a later node", register(&second).await?, 130_000),
             ("Top up", chain.owner.send(Some(chain.deployment.deposits()), ETHER, top_up).await?.gas_used, 45_000),
         ],
-    ))
+    ));
+    Ok(all)
 }
 
 /// Opening one channel, and several.

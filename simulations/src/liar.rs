@@ -69,6 +69,14 @@ pub enum Lie {
     Changed(List),
     /// Receipts of which one lacks a log.
     HiddenLog,
+    /// Another account, with spare nodes after the true proof, so that this proof is too dear or too large to report.
+    /// Version 1 of the contracts cannot slash for the latter.
+    Padded {
+        /// How many.
+        nodes: u8,
+        /// The size of each.
+        bytes: usize,
+    },
 }
 
 impl Lie {
@@ -86,7 +94,14 @@ impl Lie {
         Self::Added(List::Receipts),
     ];
 
-    /// Every lie.
+    /// Paddings with too many nodes, with too many bytes, and just within the limits of evidence.
+    pub const PADDED: [Self; 3] = [
+        Self::Padded { nodes: 131, bytes: 40 },
+        Self::Padded { nodes: 1, bytes: 120_000 },
+        Self::Padded { nodes: 1, bytes: 100_000 },
+    ];
+
+    /// Every lie that each version of the contracts slashes for.
     pub fn all() -> Vec<Self> {
         let of_key = [Trie::Account, Trie::Storage, Trie::Transaction, Trie::Receipt].map(|trie| {
             [Self::BrokenProof(trie), Self::OtherKey(trie), Self::OtherValue(trie), Self::FalseAbsence(trie)]
@@ -118,6 +133,7 @@ impl Lie {
             Self::Dropped(list) | Self::Added(list) | Self::Changed(list) => {
                 matches!((list, call), (List::Transactions, Call::Transactions) | (List::Receipts, Call::Receipts))
             }
+            Self::Padded { .. } => matches!(call, Call::Account(_)),
             Self::HiddenLog => *call == Call::Receipts,
         }
     }
@@ -267,6 +283,10 @@ fn alter(lie: Lie, mut claim: Claim) -> Option<Claim> {
         Lie::Added(_) => claim.items.push(claim.items.last().cloned().unwrap_or(INVENTED.into())),
         Lie::Changed(_) => claim.items[..].first_mut().map(|item| *item = changed(item))?,
         Lie::HiddenLog => claim.items.iter_mut().find_map(|item| without_a_log(item).map(|hidden| *item = hidden))?,
+        Lie::Padded { nodes, bytes } => {
+            claim = alter(Lie::OtherValue(Trie::Account), claim)?;
+            claim.proof.extend((1..=nodes).map(|filler| Node::new(vec![filler; bytes])));
+        }
         Lie::Amount | Lie::StaleBlock | Lie::OtherKey(_) => return None,
     }
     Some(claim)

@@ -8,7 +8,7 @@ use alloy_rpc_types_eth::{Log, Transaction};
 use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result, anyhow};
 use futures::{StreamExt, TryStreamExt, stream};
-use parp_contracts::{channels, deposits};
+use parp_contracts::{Version, channels, deposits};
 use parp_core::chain::{Chain, Fork};
 use parp_core::channel::{Action, Parties, State, Status};
 use parp_core::digest::Deployment;
@@ -83,8 +83,14 @@ impl Testbed {
 
     /// Like [`Self::deploy`], for a chain with another pace.
     pub async fn deploy_with(url: &str, nodes: usize, seed: u64, timing: Timing) -> Result<Self> {
+        Self::deploy_version(url, nodes, seed, timing, Version::NEWEST).await
+    }
+
+    /// Like [`Self::deploy_with`], in any version of the contracts.
+    pub async fn deploy_version(url: &str, nodes: usize, seed: u64, timing: Timing, version: Version) -> Result<Self> {
         let Timing { max_age_secs, dispute_window_secs } = timing;
-        let terms = Terms { min_stake: STAKE, unbonding_delay_secs: UNBONDING_DELAY_SECS, dispute_window_secs };
+        let terms =
+            Terms { version, min_stake: STAKE, unbonding_delay_secs: UNBONDING_DELAY_SECS, dispute_window_secs };
         let backend = Backend::new(url)?;
         let probe = tokio::try_join!(backend.chain_id(), backend.head());
         let (chain_id, head) = probe.map_err(|error| anyhow!("the chain at {backend:?} {error}"))?;

@@ -17,6 +17,7 @@ use super::purchase::{Failure, purchase};
 use crate::Error;
 use crate::context::Context;
 use crate::peers::summary;
+use crate::source::Opinion;
 
 /// How long a read waits for a channel. Wallets give up after 10 s, and should get the reason first.
 const CHANNEL_WAIT: Duration = Duration::from_secs(8);
@@ -35,7 +36,7 @@ pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call])
         book.mark_unchanged();
         let mut asked = Vec::new();
         let failures = match ask_each(context, header, calls, &mut asked).await {
-            Ok(answers) => return Ok(answers),
+            Ok((_, answers)) => return Ok(answers),
             Err(failures) => failures,
         };
         let left = CHANNEL_WAIT.saturating_sub(began.elapsed());
@@ -53,7 +54,7 @@ pub(super) async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call])
                 if is_inexcusable(context, header, calls, &failures) {
                     let channels = context.book.channels();
                     let useless = channels.iter().filter(|channel| asked.contains(&channel.parties.node));
-                    useless.for_each(|channel| channel.live().record.was_of_no_use(Instant::now()));
+                    useless.for_each(|channel| channel.live().record.was_of_no_use(context.moment()));
                 }
                 return Err(explain(context, header, failures));
             }
@@ -77,7 +78,7 @@ pub(crate) async fn consult(
     header: &Header,
     call: Call,
     asked: &mut Vec<Address>,
-) -> Result<Option<Verified>, Error> {
+) -> Result<Option<Opinion>, Error> {
     if asked.is_empty() && context.book.obstacle().is_none() {
         let mut book = context.book.subscribe();
         let _ =
@@ -85,7 +86,7 @@ pub(crate) async fn consult(
                 .await;
     }
     match ask_each(context, header, &[call], asked).await {
-        Ok(mut answers) => Ok(answers.pop()),
+        Ok((node, mut answers)) => Ok(answers.pop().map(|reply| Opinion { node, reply })),
         Err(failures) if failures.is_empty() && !asked.is_empty() => Ok(None),
         Err(failures) => Err(explain(context, header, failures)),
     }
@@ -97,12 +98,14 @@ async fn ask_each(
     header: &Header,
     calls: &[Call],
     asked: &mut Vec<Address>,
-) -> Result<Vec<Verified>, Vec<Failure>> {
+) -> Result<(Address, Vec<Verified>), Vec<Failure>> {
     let (mut purchases, mut failures, mut may_mend) = (FuturesUnordered::new(), Vec::new(), Vec::new());
     let (began, mut pause, mut passed_over) = (Instant::now(), Duration::from_millis(PAUSES_MS[0]), asked.clone());
     passed_over.extend(too_narrow(context, header, calls).ok_or_else(|| vec![Failure::OutsideWindows])?);
     loop {
-        let channel = context.book.best(&passed_over);
+        // If the second opinion always came from one node, two could hide a transaction for ever.
+        let is_second_opinion = matches!(calls, [Call::Locate(_)]) && !asked.is_empty();
+        let channel = if is_second_opinion { context.book.any(&passed_over) } else { context.book.best(&passed_over) };
         let patience = match &channel {
             Some(channel) if calls.iter().all(is_light) => channel.live().record.patience(),
             None if !may_mend.is_empty() => pause,
@@ -117,7 +120,7 @@ async fn ask_each(
             purchases.push(task.map_ok(move |outcome| (node, outcome)));
         }
         match (timeout(patience, purchases.next()).await, channel) {
-            (Ok(Some(Ok((_, Ok(answers))))), _) => return Ok(answers),
+            (Ok(Some(Ok((node, Ok(answers))))), _) => return Ok((node, answers)),
             (Ok(Some(Ok((node, Err(failure))))), _) => {
                 may_mend.extend((failure.may_pass() && began.elapsed() < CHANNEL_WAIT).then_some(node));
                 failures.push(failure);

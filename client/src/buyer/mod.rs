@@ -1,14 +1,14 @@
 //! Buys verified answers: merges reads, picks a node, pays, judges, and fails over.
 
 mod failover;
+mod probe;
 mod purchase;
 mod queue;
-mod spending;
 
 pub(crate) use self::failover::consult;
+pub(crate) use self::probe::probe_failing_nodes;
 pub(crate) use self::purchase::Verdicts;
 pub(crate) use self::queue::{Queue, read};
-pub(crate) use self::spending::Spending;
 
 use parp_core::call::Call;
 

@@ -17,13 +17,11 @@ use parp_net::host::now_secs;
 use parp_net::{AskError, PeerId};
 
 use super::is_light;
-use crate::channels::Channel;
+use crate::channels::spending::{Charge, Declined, Terms, max_unanswered};
+use crate::channels::{Channel, save_allowances};
 use crate::context::Context;
 use crate::{Error, reporter};
 
-/// What may be paid without an answer on one channel, in account reads. Half of it may be lost before the
-/// channel is given up, and the other half leaves room for the requests under way.
-const UNANSWERED_READS: u128 = 4_096;
 /// How often a request is signed again after a node has shown that it is owed more.
 const CATCH_UPS: usize = 3;
 /// How long a node that sent an Invalid response gets no channel, in seconds.
@@ -64,6 +62,11 @@ impl Failure {
         matches!(self, Self::OutsideWindows) || self.is_refusal(Reason::Pruned)
     }
 
+    /// Whether it is a refusal that may be the request's fault, and so does not count against the node by itself.
+    pub(super) fn is_excuse(&self) -> bool {
+        self.is_refusal(Reason::UnknownBlock) || matches!(self, Self::Ask(_)) && !self.may_pass()
+    }
+
     /// Whether asking again in a moment may go better, at this node or at the one that replaces it.
     pub(super) fn may_pass(&self) -> bool {
         let lasting = [Reason::Pruned, Reason::TooLarge, Reason::Rejected];
@@ -96,8 +99,7 @@ async fn attempt(
 ) -> Result<Vec<Verified>, Failure> {
     let peer = context.net.directory().peer(channel.parties.node).ok_or(AskError::Unreachable)?;
     let timed = calls.iter().all(is_light);
-    let (price, amount) = charge(context, channel, &calls)?;
-    let request = Request::sign(context.deployment(), &channel.session_key, channel.id, amount, header.hash(), calls);
+    let (request, price) = sign(context, channel, header, calls).await?;
     let began = Instant::now();
     let outcome = match context.net.pay(peer, request.encode()).await {
         Ok(bytes) => assess(context, channel, peer, header, request, bytes).await,
@@ -113,11 +115,10 @@ async fn attempt(
         }
         Err(Failure::Ask(error @ (AskError::Refused(_) | AskError::Unreachable | AskError::Foreign))) => {
             live.tab.refused(price);
-            context.spending.release(price);
             if let AskError::Refused(Refusal { standing: Some(standing), .. }) = error
                 && standing.voucher.is_signed_by(context.deployment(), channel.parties.session_key)
             {
-                context.spending.add(live.tab.catch_up(standing));
+                live.tab.catch_up(standing);
             }
         }
         Err(_) => live.tab.unanswered(price),
@@ -125,19 +126,40 @@ async fn attempt(
     outcome
 }
 
-/// Returns the request's price, and the cumulative amount to sign.
-fn charge(context: &Context, channel: &Channel, calls: &[Call]) -> Result<(u128, u128), Failure> {
-    let mut live = channel.live();
-    // It may have been retired, and its release asked for, since it was picked.
-    let consent = live.consent.filter(|_| !live.retired).ok_or(CannotPay::Budget)?;
-    let (price, budget) = (consent.prices.of(calls), live.chain.budget);
-    context.spending.reserve(price, now_secs()).map_err(Failure::Limit)?;
-    let amount = live.tab.charge(price, budget, max_unanswered(consent.prices.level()));
-    Ok((price, amount.inspect_err(|_| context.spending.release(price))?))
-}
-
-fn max_unanswered(price_level: u64) -> u128 {
-    UNANSWERED_READS * u128::from(price_level)
+/// The only place where a voucher is signed. Also returns the request's price.
+async fn sign(
+    context: &Context,
+    channel: &Channel,
+    header: &Header,
+    calls: Vec<Call>,
+) -> Result<(Request, u128), Failure> {
+    let Context { config, spending, .. } = context;
+    loop {
+        let charged = {
+            let mut live = channel.live();
+            // It may have been retired, and its release asked for, since it was picked.
+            let prices = live.consent.filter(|_| !live.retired).ok_or(CannotPay::Budget)?.prices;
+            let terms = Terms { channel: channel.id, prices, budget: live.chain.budget };
+            spending.lock().charge(terms, &mut live.tab, &calls, now_secs())
+        };
+        match charged {
+            Ok(Charge { price, amount }) => {
+                let key = &channel.session_key;
+                return Ok((Request::sign(context.deployment(), key, channel.id, amount, header.hash(), calls), price));
+            }
+            Err(Declined::NotStored) => {
+                let stored = save_allowances(context).await.map_err(Error::from);
+                stored
+                    .inspect_err(|error| _ = context.failure.send_replace(Some(error.clone())))
+                    .map_err(Failure::Limit)?;
+            }
+            Err(Declined::TooDear) => return Err(Failure::Limit(Error::NoNode { max_price: config.max_price_wei })),
+            Err(Declined::DailyLimit) => {
+                return Err(Failure::Limit(Error::SpendingLimit { limit: config.daily_limit_wei }));
+            }
+            Err(Declined::Channel(why)) => return Err(why.into()),
+        }
+    }
 }
 
 async fn assess(
@@ -195,15 +217,13 @@ async fn drop_node(context: &Context, channel: &Channel) {
 /// Draws the consequences of a failure for the channel.
 fn note(context: &Context, channel: &Channel, failure: &Failure) {
     tracing::debug!(node = %channel.parties.node, %failure, "a request failed");
-    let (mut live, now) = (channel.live(), Instant::now());
+    let (mut live, now) = (channel.live(), context.moment());
     match failure {
         _ if failure.is_refusal(Reason::UnknownChannel) => {
             live.bound = false;
             live.record.failed(now);
         }
-        // The block may be newer than the node's head, or on a fork that it never saw.
-        _ if failure.is_refusal(Reason::UnknownBlock) => {}
-        Failure::Ask(_) if failure.may_pass() => live.record.failed(now),
+        Failure::Ask(_) if !failure.is_excuse() => live.record.failed(now),
         _ => {}
     }
     let (bound, low, lost_too_much) =

@@ -11,6 +11,7 @@ use parp_core::channel::{Consent, Parties, State, Status};
 use parp_core::key::Key;
 use parp_core::ledger::Tab;
 use parp_net::host::now_secs;
+use rand::seq::IteratorRandom;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
@@ -21,6 +22,9 @@ use crate::{Config, Error};
 /// How long a node gets no new channel after the first that ended through its fault. Each further one
 /// quadruples it, so that a node cannot drain the wallet by making it open and close for ever.
 const FIRST_SHUN: Duration = Duration::from_secs(15);
+
+/// Transactions that a node may deny before its channel is given up. A reorg or a slow index can excuse one.
+const MAX_DENIALS: u32 = 3;
 
 /// For how many mining timeouts an opening may wait in a pool. By default that outlasts any honest consent.
 const OPENING_TURNS: u32 = 20;
@@ -226,6 +230,16 @@ impl Book {
         self.retire(channel, why);
     }
 
+    /// The node has denied a transaction that another has proven.
+    pub(crate) fn discredit(&self, node: Address) {
+        for channel in self.channels().iter().filter(|channel| channel.parties.node == node) {
+            let denials = channel.live().record.denied(Instant::now());
+            if denials >= MAX_DENIALS {
+                self.blame(channel, "the node hides transactions");
+            }
+        }
+    }
+
     /// How many channels ended through the node's fault, or `None` while it gets no new one for that.
     pub(crate) fn forgiven_faults(&self, node: Address) -> Option<u32> {
         let Some(&(count, last)) = self.faults.lock().get(&node) else { return Some(0) };
@@ -242,6 +256,16 @@ impl Book {
             usable.then(|| ((avoided, live.is_low(), cost), channel.clone()))
         };
         self.channels().iter().filter_map(ranked).min_by_key(|(rank, _)| *rank).map(|(_, channel)| channel)
+    }
+
+    /// Like [`Self::best`], at random among those in good standing.
+    pub(crate) fn any(&self, asked: &[Address]) -> Option<Arc<Channel>> {
+        let is_good = |channel: &Arc<Channel>| {
+            let live = channel.live();
+            live.state() == ChannelState::Bonded && !live.record.rank(0, Instant::now()).0
+        };
+        let others = self.channels().into_iter().filter(|channel| !asked.contains(&channel.parties.node));
+        others.filter(is_good).choose(&mut rand::rng()).or_else(|| self.best(asked))
     }
 
     pub(crate) fn wanted(&self) -> usize {

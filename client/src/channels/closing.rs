@@ -9,6 +9,7 @@ use parp_core::registry::Registry;
 use parp_net::host::now_secs;
 
 use super::Channel;
+use super::gas::Urgency;
 use super::wallet::Wallet;
 use crate::Error;
 use crate::context::Context;
@@ -28,8 +29,10 @@ pub(super) async fn close_next(
             continue;
         }
         let Some(action) = next_action(context, &channel, header, registry).await? else { continue };
-        match wallet.send(header, &action).await {
+        let urgency = if context.book.wanted() == 0 { Urgency::Asked } else { Urgency::CanWait };
+        match wallet.send(header, action, urgency).await {
             Ok(()) => break,
+            Err(error @ Error::Store(_)) => return Err(error),
             Err(error) => {
                 tracing::debug!(node = %channel.parties.node, %error, "could not close a channel yet");
                 channel.live().next_close_attempt = Some(Instant::now() + RETRY);
@@ -58,7 +61,9 @@ async fn next_action(
         Status::Open if retired && tab.under_way() == 0 => {
             // A released channel is never served again, so its retirement must survive a crash.
             super::save_amounts(context).await?;
-            Some(release(context, channel).await.unwrap_or(Action::StartClose(parties, tab.spent() - tab.lost())))
+            // Less than a node holds a voucher for would look like a stale close, and cost the wallet its further channels.
+            let signed = context.spending.lock().signed_at_most(channel.id).max(tab.signed()).min(chain.budget);
+            Some(release(context, channel).await.unwrap_or(Action::StartClose(parties, signed)))
         }
         _ => None,
     })

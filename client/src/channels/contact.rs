@@ -56,7 +56,7 @@ async fn tend(context: &Context, channel: Arc<Channel>) -> B256 {
         };
         // Any reply answers a ping.
         let reached = outcome.is_ok() || unbound.is_none() && matches!(outcome, Err(AskError::Refused(_)));
-        channel.live().record.reached(reached, Instant::now());
+        channel.live().record.reached(reached, context.moment());
         if !reached {
             if outcome == Err(AskError::Unreachable) && Instant::now() >= lookup.0 {
                 lookup = (Instant::now() + lookup.1, (2 * lookup.1).min(LONGEST_LOOKUP_PAUSE));

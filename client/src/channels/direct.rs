@@ -8,6 +8,7 @@ use alloy_primitives::{Address, B256, Bytes, U64, U128, U256};
 use parp_contracts::{channels, deposits};
 use parp_core::channel::{Action, Parties, State, Status};
 use parp_core::digest::Deployment;
+use parp_core::fees::{self, LastBid, Market, says_underpriced};
 use parp_core::gas::{GasCosts, Probe};
 use parp_core::text::says_already_known;
 use serde::Deserialize;
@@ -15,9 +16,10 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::closing::can_settle;
-use super::wallet::{MAX_QUOTED_TIP, Offer, gas_limit, signed};
+use super::gas::{Funds, MAX_QUOTED_TIP, gas_limit};
+use super::wallet::signed;
 use crate::backend::{Backend, BackendError};
-use crate::store::{ChannelRow, Store};
+use crate::store::{Saved, Store};
 use crate::{Config, Error};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
@@ -47,12 +49,15 @@ pub(crate) enum Step {
     Closing(Address),
     Waiting { node: Address, until: u64 },
     Settling(Address),
+    Paying { cost: u128, base_fee: u128 },
+    PricedOut,
 }
 
 /// The fields of a block that no fork takes away.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Head {
+    number: U64,
     timestamp: U64,
     #[serde(default)]
     base_fee_per_gas: U64,
@@ -90,9 +95,7 @@ pub(crate) async fn close(
             let is_slashed = backend.view(closer.deployment.deposits(), deposits::isSlashedCall { node }).await?;
             let (step, action) = match state.status {
                 _ if can_settle(state, is_slashed, block_time) => (Step::Settling(node), Some(Action::Settle(parties))),
-                Status::Open => {
-                    (Step::Closing(node), Some(Action::StartClose(parties, owed(&saved.channels, parties))))
-                }
+                Status::Open => (Step::Closing(node), Some(Action::StartClose(parties, owed(&saved, parties)))),
                 Status::Closing => (Step::Waiting { node, until: state.deadline }, None),
                 Status::None | Status::Closed => continue,
             };
@@ -103,7 +106,7 @@ pub(crate) async fn close(
                 return Err(DirectError::NoEffect);
             }
             // The node may have closed the channel first.
-            if let Err(error) = closer.send(&action).await
+            if let Err(error) = closer.send(&action, &mut tell).await
                 && closer.states(&[parties]).await? == [state]
             {
                 return Err(error);
@@ -114,10 +117,11 @@ pub(crate) async fn close(
     }
 }
 
-/// What was answered on a channel, as far as the store knows. The node has the dispute window to show more.
-fn owed(rows: &[ChannelRow], parties: Parties) -> u128 {
-    let row = rows.iter().find(|row| (row.node, row.salt) == (parties.node, parties.salt));
-    row.map_or(0, |row| row.spent.saturating_sub(row.lost))
+/// What was signed on a channel, as far as the store knows. The node has the dispute window to show more.
+fn owed(saved: &Saved, parties: Parties) -> u128 {
+    let row = saved.channels.iter().find(|row| (row.node, row.salt) == (parties.node, parties.salt));
+    let allowance = saved.spending.allowances.iter().find(|allowance| allowance.channel == parties.id());
+    row.map_or(0, |row| row.spent).max(allowance.map_or(0, |allowance| allowance.signed_at_most))
 }
 
 impl Closer<'_> {
@@ -179,40 +183,48 @@ impl Closer<'_> {
         Ok(GasCosts::measured(gas))
     }
 
-    /// Offers a transaction, and again for more, until its nonce is used.
-    async fn send(&self, action: &Action) -> Result<(), DirectError> {
+    async fn market(&self) -> Result<Market, BackendError> {
+        let tip = self.backend.request::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to::<u128>();
+        let head = self.head().await?;
+        Ok(Market { block: head.number.to(), base_fee: head.base_fee_per_gas.to(), tip: tip.min(MAX_QUOTED_TIP) })
+    }
+
+    /// Sends a transaction, and bids again as the chain calls for, until its nonce is used.
+    async fn send(&self, action: &Action, tell: &mut impl FnMut(Step)) -> Result<(), DirectError> {
         let (address, nonce) = (self.config.key.address(), self.nonce().await?);
         let gas = self.estimate(Some(self.deployment.channels()), &action.input()).await?;
-        let costs = self.gas_costs().await?;
-        let balance: u128 =
-            self.backend.request::<U256>("eth_getBalance", json!([address, "latest"])).await?.saturating_to();
-        let mut last = None;
+        let balance = self.backend.request::<U256>("eth_getBalance", json!([address, "latest"])).await?.saturating_to();
+        let funds = Funds { spare: balance, allowance: u128::MAX };
+        let mut market = self.market().await?;
+        let gas_limit = gas_limit(action, gas, self.gas_costs().await?, funds, market.price());
+        let mut last = LastBid::None;
         loop {
-            let tip = self.backend.request::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to::<u128>();
-            let market = Offer::new(self.head().await?.base_fee_per_gas.to(), tip.min(MAX_QUOTED_TIP));
-            let offer = last.map_or(market, |last| market.replacing(last, balance / u128::from(gas.max(1))));
-            let gas_limit = gas_limit(&[gas], costs, balance, offer.max_fee);
-            let needed = u128::from(gas_limit).saturating_mul(offer.max_fee);
-            if last.replace(offer).is_none() && needed > balance {
-                return Err(Error::NoGas { address, balance, needed }.into());
+            let no_gas = Error::NoGas { address, balance, needed: market.cost(gas_limit) };
+            let bid = fees::bid(market, last, funds.ceiling(gas_limit)).ok_or(no_gas)?;
+            if last == LastBid::None {
+                tell(Step::Paying { cost: market.cost(gas), base_fee: market.base_fee });
+            } else if bid.max_fee < market.base_fee {
+                tell(Step::PricedOut);
             }
-            let raw = Bytes::from(signed(self.config, action, nonce, gas_limit, offer));
+            let raw = Bytes::from(signed(self.config, action, nonce, gas_limit, bid));
             match self.backend.request::<B256>("eth_sendRawTransaction", json!([raw])).await {
-                // An earlier offer holds the nonce: this run's, or that of one that was interrupted.
-                Err(BackendError::Refused { words, .. }) if is_outbid(&words) => {}
-                outcome => drop(outcome?),
+                // An interrupted run may have left a transaction with this nonce.
+                Err(BackendError::Refused { words, .. }) if says_underpriced(&words) => {
+                    if std::mem::replace(&mut last, LastBid::Underpriced(bid)) != LastBid::Underpriced(bid) {
+                        continue;
+                    }
+                }
+                Err(BackendError::Refused { words, .. }) if says_already_known(&words) => last = LastBid::Pending(bid),
+                outcome => last = outcome.map(|_| LastBid::Pending(bid))?,
             }
-            let offered_at = Instant::now();
-            while offered_at.elapsed() < self.config.mining_timeout {
+            let sent_at = Instant::now();
+            while sent_at.elapsed() < self.config.mining_timeout {
                 if self.nonce().await? > nonce {
                     return Ok(());
                 }
-                sleep(SHORTEST_PAUSE.max(offered_at.elapsed() / 4)).await;
+                sleep(SHORTEST_PAUSE.max(sent_at.elapsed() / 4)).await;
             }
+            market = self.market().await?;
         }
     }
-}
-
-fn is_outbid(refusal: &str) -> bool {
-    says_already_known(refusal) || ["underpriced", "replace"].iter().any(|word| refusal.to_lowercase().contains(word))
 }

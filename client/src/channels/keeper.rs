@@ -1,7 +1,7 @@
 //! Brings the channels in line with the chain. Each step starts from what is proven at the head and from the
 //! store, and remembers nothing that matters, so a reorg or a crash at any point is just another step.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_primitives::B256;
 use parp_core::channel::Status;
@@ -66,7 +66,7 @@ impl Keeper<'_> {
         self.observe(header).await?;
         // While this client is cut off, every node looks gone, and the chain may have moved on.
         if context.heads.fresh(&context.peers).is_err() {
-            context.book.channels().iter().for_each(|channel| channel.live().record = Default::default());
+            context.book.channels().iter().for_each(|channel| channel.live().record.forget_failures());
             return Ok(());
         }
         self.review(registry);
@@ -125,6 +125,7 @@ impl Keeper<'_> {
                     .remove_channel(channel.parties.node, channel.parties.salt, state.status == Status::Closed)
                     .await?;
                 context.book.remove(channel.id);
+                context.spending.lock().forget(channel.id);
             }
         }
         self.observed = Some(header.hash());
@@ -134,14 +135,15 @@ impl Keeper<'_> {
     /// Gives up the channels that are of no more use.
     fn review(&self, registry: &Registry) {
         let Context { book, config, .. } = self.context;
-        let (channels, now) = (book.channels(), Instant::now());
+        let channels = book.channels();
         let is_ample = |live: &Live| live.state() == ChannelState::Bonded && !live.is_low();
         let ample = channels.iter().filter(|channel| is_ample(&channel.live())).count();
         for channel in channels {
             let (node, live) = (channel.parties.node, channel.live());
             let replaced =
                 ample >= book.wanted().min(registry.active().filter(|entry| !book.is_distrusted(entry.node)).count());
-            let (wanted, low, outage) = (live.is_wanted(), live.is_low(), live.record.outage(now));
+            let (wanted, low, outage) = (live.is_wanted(), live.is_low(), live.record.outage());
+            let is_too_dear = u128::from(live.price_level()) > config.max_price_wei;
             drop(live);
             if !wanted {
                 continue;
@@ -149,6 +151,8 @@ impl Keeper<'_> {
                 book.retire(&channel, "all channels are to be closed");
             } else if !registry.is_active(node) || book.is_distrusted(node) {
                 book.retire(&channel, "the node is leaving, slashed or not trusted");
+            } else if is_too_dear && config.opens_channels {
+                book.retire(&channel, "its prices are above --max-price");
             } else if outage > config.abandon_after {
                 book.blame(&channel, "the node is out of service");
             } else if low && replaced {

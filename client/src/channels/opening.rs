@@ -6,12 +6,14 @@ use alloy_primitives::Address;
 use alloy_primitives::map::AddressMap;
 use futures::future::join_all;
 use parp_core::channel::{Action, Consent, Parties};
+use parp_core::fees::Market;
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
 use parp_core::registry::Registry;
 use parp_net::host::now_secs;
 use rand::Rng;
 
+use super::gas::{self, MAX_QUOTED_TIP};
 use super::wallet::{self, Wallet};
 use super::{Channel, search};
 use crate::Error;
@@ -33,11 +35,20 @@ pub(super) struct Opener<'a> {
     context: &'a Context,
     looking_since: Option<Instant>,
     rebuffed: AddressMap<Instant>,
+    /// Whether this run has had no open channel yet.
+    is_first: bool,
+}
+
+/// A node, and the price level that it was chosen for. It can change its advert at any time.
+#[derive(Clone, Copy)]
+struct Choice {
+    node: Address,
+    price_level: u64,
 }
 
 impl<'a> Opener<'a> {
     pub(super) fn new(context: &'a Context) -> Self {
-        Self { context, looking_since: None, rebuffed: AddressMap::default() }
+        Self { context, looking_since: None, rebuffed: AddressMap::default(), is_first: true }
     }
 
     /// Opens as many of the missing channels as it can. Returns whether a transaction was sent.
@@ -48,6 +59,7 @@ impl<'a> Opener<'a> {
         registry: &Registry,
     ) -> Result<bool, Error> {
         let Context { book, config, .. } = self.context;
+        self.is_first &= !book.channels().iter().any(|channel| channel.live().is_wanted());
         let (missing, taken) = self.vacancies();
         if missing == 0 || self.is_still_looking(registry) {
             book.set_obstacle(None);
@@ -60,14 +72,28 @@ impl<'a> Opener<'a> {
             return Ok(false);
         }
         let balance = wallet::account(self.context, header).await?.balance.saturating_to::<u128>();
-        let reserve = u128::from(gas_costs(&config.network.chain, header).channel_reserve());
-        let needed = config.budget_wei.saturating_add(reserve * wallet::max_fee(header));
+        let costs = gas_costs(&config.network.chain, header);
+        let market = Market::at(header, MAX_QUOTED_TIP);
+        // The fee may double before the channel is closed.
+        let needed =
+            config.budget_wei.saturating_add(u128::from(costs.channel_reserve()) * (market.base_fee + market.price()));
         book.set_obstacle((balance < needed).then_some(Error::Unfunded {
             address: config.key.address(),
             balance,
             needed,
         }));
         nodes.truncate(missing.min(usize::try_from(balance / needed.max(1)).unwrap_or(usize::MAX)));
+        if nodes.is_empty() {
+            return Ok(false);
+        }
+        let allowance = |urgency| self.context.gas.lock().budget.allowance(urgency, now_secs());
+        let Some((count, urgency)) = gas::openings(nodes.len(), self.is_first, costs, market.price(), allowance) else {
+            let wait = Error::GasLimit { limit: config.daily_gas_wei };
+            self.context.gas.lock().note_wait(wait.clone());
+            book.set_obstacle(Some(wait));
+            return Ok(false);
+        };
+        nodes.truncate(count);
 
         let openings = self.shake_hands(header, nodes).await?;
         if openings.is_empty() {
@@ -76,17 +102,17 @@ impl<'a> Opener<'a> {
         for (parties, consent) in &openings {
             self.remember(parties, *consent).await?;
         }
-        wallet.send(header, &Action::Open(openings)).await.map(|()| true)
+        wallet.send(header, Action::Open(openings), urgency).await.map(|()| true)
     }
 
     /// How many channels are missing, and the nodes that need no other.
     fn vacancies(&self) -> (usize, Vec<Address>) {
-        let (book, now) = (&self.context.book, Instant::now());
+        let book = &self.context.book;
         let stand_in_after = STAND_IN_AFTER.min(self.context.config.abandon_after);
         let (mut serving, mut taken) = (0, Vec::new());
         for channel in book.channels() {
             let live = channel.live();
-            let out = live.record.outage(now) > stand_in_after;
+            let out = live.record.outage() > stand_in_after;
             if live.is_wanted() && !live.is_low() || live.is_unsettled() && out {
                 taken.push(channel.parties.node);
                 serving += usize::from(live.is_wanted() && !out);
@@ -119,7 +145,7 @@ impl<'a> Opener<'a> {
     /// The nodes worth a channel, best first: by price and the record of earlier channels, and among
     /// equals at random by stake, so that clients spread out and splitting a stake gains nothing.
     /// Before all come those whose opening a reorg undid, since their vouchers are worthless until it is redone.
-    fn ranked(&mut self, registry: &Registry, taken: &[Address]) -> Vec<Address> {
+    fn ranked(&mut self, registry: &Registry, taken: &[Address]) -> Vec<Choice> {
         let Context { book, config, net, cases, .. } = self.context;
         let (channels, now) = (book.channels(), Instant::now());
         self.rebuffed.retain(|_, at| at.elapsed() < REBUFF);
@@ -138,21 +164,21 @@ impl<'a> Opener<'a> {
                 let last = channels.iter().rfind(|channel| channel.parties.node == node).map(|channel| channel.live());
                 let (is_owed, record) = last.map(|live| (live.is_undone(), live.record)).unwrap_or_default();
                 let draw = -rand::rng().random::<f64>().ln() / entry.stake as f64;
-                ranked.push(((!is_owed, faults, record.rank(level, now)), draw, node));
+                ranked.push(((!is_owed, faults, record.rank(level, now)), draw, Choice { node, price_level: level }));
             }
         }
         ranked.sort_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
-        ranked.into_iter().map(|(.., node)| node).collect()
+        ranked.into_iter().map(|(.., choice)| choice).collect()
     }
 
-    async fn shake_hands(&mut self, header: &Header, nodes: Vec<Address>) -> Result<Vec<(Parties, Consent)>, Error> {
-        if nodes.is_empty() {
-            return Ok(Vec::new());
-        }
+    async fn shake_hands(&mut self, header: &Header, choices: Vec<Choice>) -> Result<Vec<(Parties, Consent)>, Error> {
         let context = self.context;
+        let nodes = Vec::from_iter(choices.iter().map(|choice| choice.node));
+        let level = |node| choices.iter().find(|choice| choice.node == node).map_or(0, |choice| choice.price_level);
         let unused = search::next_unused(context, header, nodes.clone()).await?;
         *context.book.handshaking.lock() = nodes;
-        let consents = join_all(unused.iter().map(|parties| handshake(context, header, parties))).await;
+        let consents =
+            join_all(unused.iter().map(|parties| handshake(context, header, parties, level(parties.node)))).await;
         context.book.handshaking.lock().clear();
 
         let mut openings = Vec::new();
@@ -191,9 +217,9 @@ impl<'a> Opener<'a> {
     }
 }
 
-async fn handshake(context: &Context, header: &Header, parties: &Parties) -> Result<Consent, String> {
+async fn handshake(context: &Context, header: &Header, parties: &Parties, price_level: u64) -> Result<Consent, String> {
     let (directory, budget) = (context.net.directory(), context.config.budget_wei);
-    let (peer, advert) = directory.peer(parties.node).zip(directory.advert(parties.node)).ok_or("it has no stake")?;
+    let peer = directory.peer(parties.node).ok_or("it has no stake")?;
     let reply =
         tokio::time::timeout(HANDSHAKE_TIMEOUT, context.net.ask(peer, &FreeRequest::Handshake(*parties, budget))).await;
     let FreeReply::Consent(consent) = reply.map_err(|_| "no reply")?.map_err(|error| error.to_string())? else {
@@ -206,9 +232,7 @@ async fn handshake(context: &Context, header: &Header, parties: &Parties) -> Res
         consent if consent.expiry < now_secs().max(header.timestamp) + CONSENT_MARGIN => {
             Err("its consent ends too soon".into())
         }
-        consent if consent.prices.level() > advert.offer().prices.level() => {
-            Err("it asks more than it advertised".into())
-        }
+        consent if consent.prices.level() > price_level => Err("it asks more than it advertised".into()),
         consent => Ok(consent),
     }
 }

@@ -8,33 +8,76 @@ const LONGEST_PENALTY: Duration = Duration::from_secs(60);
 const HOPELESS_FAILURES: u32 = 8;
 /// A latency that counts as much as the price: a node twice as dear wins if it is this much faster.
 const LATENCY_SCALE: Duration = Duration::from_millis(200);
+/// The most that counts of the time between two observations, since nothing is known of what lay between.
+const LONGEST_STEP: Duration = Duration::from_secs(15);
+/// How long others are asked first after a node has denied a transaction that is in a block.
+const DENIAL_PENALTY: Duration = Duration::from_secs(3_600);
+
+/// When a node has failed.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Moment {
+    pub(crate) now: Instant,
+    /// When other nodes were last known to work.
+    pub(crate) others_up_at: Instant,
+}
+
+/// The time in which a node is known to have been down while others were not.
+#[derive(Debug, Clone, Copy)]
+struct Outage {
+    counted_until: Instant,
+    length: Duration,
+}
+
+impl Outage {
+    fn extend(outage: &mut Option<Self>, Moment { now, others_up_at }: Moment) {
+        let outage = outage.get_or_insert(Self { counted_until: now, length: Duration::ZERO });
+        outage.length += others_up_at.saturating_duration_since(outage.counted_until).min(LONGEST_STEP);
+        outage.counted_until = outage.counted_until.max(others_up_at);
+    }
+}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Record {
     /// A moving average over light requests.
     latency: Option<Duration>,
+    /// Paid requests in a row.
     failures: u32,
-    /// From the first to the last of them. A node that is not asked again has had no chance to mend.
-    failing: Option<(Instant, Instant)>,
-    unreachable_since: Option<Instant>,
+    failing: Option<Outage>,
+    unreachable: Option<Outage>,
     avoided_until: Option<Instant>,
+    /// How often it has denied a transaction, and when last.
+    denials: Option<(u32, Instant)>,
 }
 
 impl Record {
     pub(crate) fn served(&mut self, latency: Option<Duration>) {
-        let latency = latency.map(|new| self.latency.map_or(new, |old| (3 * old + new) / 4)).or(self.latency);
-        *self = Self { latency, ..Self::default() };
+        self.latency = latency.map(|new| self.latency.map_or(new, |old| (3 * old + new) / 4)).or(self.latency);
+        self.forget_failures();
     }
 
-    pub(crate) fn failed(&mut self, now: Instant) {
-        self.was_of_no_use(now);
-        self.avoid(now);
+    pub(crate) fn forget_failures(&mut self) {
+        *self = Self { latency: self.latency, denials: self.denials, ..Self::default() };
+    }
+
+    pub(crate) fn failed(&mut self, moment: Moment) {
+        self.was_of_no_use(moment);
+        self.avoid(moment.now);
     }
 
     /// A failure that says nothing about which node to ask first.
-    pub(crate) fn was_of_no_use(&mut self, now: Instant) {
-        self.failing = Some((self.failing.map_or(now, |(first, _)| first), now));
+    pub(crate) fn was_of_no_use(&mut self, moment: Moment) {
+        Outage::extend(&mut self.failing, moment);
         self.failures = self.failures.saturating_add(1);
+    }
+
+    /// Whether its last paid request has failed.
+    pub(crate) fn is_failing(&self) -> bool {
+        self.failures > 0
+    }
+
+    /// Notes that it has denied a transaction that another node then proved. Returns how often it has.
+    pub(crate) fn denied(&mut self, now: Instant) -> u32 {
+        self.denials.insert((self.denials.map_or(0, |(count, _)| count) + 1, now)).0
     }
 
     /// Others are tried first for a while, which grows with the failures in a row.
@@ -42,19 +85,14 @@ impl Record {
         self.avoided_until = Some(now + (FIRST_PENALTY * (1 << self.failures.min(6))).min(LONGEST_PENALTY));
     }
 
-    pub(crate) fn reached(&mut self, reached: bool, now: Instant) {
-        self.unreachable_since = (!reached).then(|| self.unreachable_since.unwrap_or(now));
+    pub(crate) fn reached(&mut self, reached: bool, moment: Moment) {
+        if reached { self.unreachable = None } else { Outage::extend(&mut self.unreachable, moment) }
     }
 
     /// For how long the node has been of no use.
-    pub(crate) fn outage(&self, now: Instant) -> Duration {
+    pub(crate) fn outage(&self) -> Duration {
         let failing = self.failing.filter(|_| self.failures >= HOPELESS_FAILURES);
-        [failing, self.unreachable_since.map(|since| (since, now))]
-            .into_iter()
-            .flatten()
-            .map(|(since, until)| until.saturating_duration_since(since))
-            .max()
-            .unwrap_or_default()
+        [failing, self.unreachable].into_iter().flatten().map(|outage| outage.length).max().unwrap_or_default()
     }
 
     pub(crate) fn latency(&self) -> Option<Duration> {
@@ -63,7 +101,9 @@ impl Record {
 
     /// Lower is better.
     pub(crate) fn rank(&self, price_level: u64, now: Instant) -> (bool, u128) {
-        let avoided = self.avoided_until.is_some_and(|until| now < until) || self.unreachable_since.is_some();
+        let avoided = self.avoided_until.is_some_and(|until| now < until)
+            || self.unreachable.is_some()
+            || self.denials.is_some_and(|(_, at)| now < at + DENIAL_PENALTY);
         // Whole steps, so that jitter does not move reads between equal nodes and spoil their caches.
         let slowness = (self.latency.unwrap_or_default() + LATENCY_SCALE).as_millis() / 25;
         (avoided, (u128::from(price_level) + 1) * slowness)
@@ -94,18 +134,38 @@ mod tests {
         assert!(with_latency(900).rank(5, now) > with_latency(10).rank(10, now));
     }
 
+    /// The outage after failures at these seconds, each with the second at which others were last up.
+    fn outage(failures: impl IntoIterator<Item = (u64, u64)>) -> u64 {
+        let (start, mut record) = (Instant::now(), Record::default());
+        let at = |secs| start + Duration::from_secs(secs);
+        failures.into_iter().for_each(|(now, up)| record.failed(Moment { now: at(now), others_up_at: at(up) }));
+        record.outage().as_secs()
+    }
+
     #[test]
-    fn a_failure_is_forgiven_and_only_many_over_time_make_an_outage() {
+    fn a_failure_is_forgiven_in_time_or_by_an_answer() {
         let (now, mut record) = (Instant::now(), with_latency(10));
-        let later = now + 2 * LONGEST_PENALTY;
-        record.failed(now);
+        record.failed(Moment { now, others_up_at: now });
         assert!(record.rank(1, now) > with_latency(900).rank(100, now));
-        assert_eq!((record.rank(1, later).0, record.outage(later)), (false, Duration::ZERO));
-        (1..HOPELESS_FAILURES).for_each(|_| record.failed(now));
-        assert_eq!(record.outage(later), Duration::ZERO);
-        record.failed(later);
-        assert_eq!(record.outage(later), 2 * LONGEST_PENALTY);
+        assert!(!record.rank(1, now + 2 * LONGEST_PENALTY).0 && record.is_failing());
         record.served(None);
-        assert_eq!(record.outage(later), Duration::ZERO);
+        assert!(!record.rank(1, now).0 && !record.is_failing());
+    }
+
+    #[test]
+    fn an_outage_is_many_failures_over_a_time_in_which_others_work() {
+        let every_ten_secs = |count| (0..count).map(|step| (10 * step, 10 * step));
+        assert_eq!([outage(every_ten_secs(7)), outage(every_ten_secs(31))], [0, 300]);
+        assert_eq!(outage((0..600).map(|secs| (secs, 0))), 0, "all are down");
+        assert_eq!(outage((0..4).chain(300..304).map(|secs| (secs, secs - secs % 300))), 15, "two short ones");
+    }
+
+    #[test]
+    fn a_node_that_denies_a_transaction_stays_last_however_well_it_serves() {
+        let (now, mut record) = (Instant::now(), with_latency(10));
+        assert_eq!(record.denied(now), 1);
+        record.served(None);
+        assert!(record.rank(1, now) > with_latency(900).rank(100, now));
+        assert_eq!((record.rank(1, now + DENIAL_PENALTY).0, record.denied(now)), (false, 2));
     }
 }

@@ -17,8 +17,25 @@ const REMEMBERED_NODES: usize = 8;
 const REMEMBER_INTERVAL: Duration = Duration::from_secs(300);
 
 pub(crate) async fn save_amounts(context: &Context) -> Result<(), StoreError> {
-    let (day, spent) = context.spending.today();
-    context.store.save_amounts(rows(context), day, spent).await
+    let _turn = context.saving.lock().await;
+    write_amounts(context).await
+}
+
+/// Returns once the allowances that are granted now are in the store. Concurrent requests share one write.
+pub(crate) async fn save_allowances(context: &Context) -> Result<(), StoreError> {
+    let _turn = context.saving.lock().await;
+    let is_stored = context.spending.lock().is_stored();
+    if is_stored { Ok(()) } else { write_amounts(context).await }
+}
+
+async fn write_amounts(context: &Context) -> Result<(), StoreError> {
+    for retired in context.book.channels().iter().filter(|channel| channel.live().retired) {
+        context.spending.lock().end_allowance(retired.id);
+    }
+    let snapshot = context.spending.lock().snapshot();
+    context.store.save_amounts(rows(context), snapshot.clone()).await?;
+    context.spending.lock().note_stored(&snapshot);
+    Ok(())
 }
 
 pub(crate) async fn remember_peers(context: &Context) -> Result<(), StoreError> {

@@ -58,6 +58,9 @@ pub(super) struct Joining {
     /// The most to pay for requests in a UTC day [default: 0.01 ether]
     #[arg(long, value_name = "AMOUNT", value_parser = parse_wei, help_heading = "Money")]
     daily_limit: Option<u128>,
+    /// The most gas in a UTC day for what can wait: further channels, and replacing one [default: 0.005 ether]
+    #[arg(long, value_name = "AMOUNT", value_parser = parse_wei, help_heading = "Money")]
+    daily_gas: Option<u128>,
 }
 
 impl Joining {
@@ -68,6 +71,7 @@ impl Joining {
             peers: self.peer.clone(),
             max_price_wei: self.max_price.unwrap_or(default.max_price_wei),
             daily_limit_wei: self.daily_limit.unwrap_or(default.daily_limit_wei),
+            daily_gas_wei: self.daily_gas.unwrap_or(default.daily_gas_wei),
             ..default
         })
     }

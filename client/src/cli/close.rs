@@ -10,6 +10,7 @@ use parp_net::host::output::{Lines, Output, span};
 use parp_net::host::{Exit, Failure, now_secs, waiting_for};
 use serde_json::json;
 
+use super::gas_estimate;
 use super::session::{Reach, Session};
 use crate::backend::Backend;
 use crate::channels::direct::{self, DirectError, Step};
@@ -115,6 +116,10 @@ fn describe(step: Step) -> String {
     match step {
         Step::Closing(node) => format!("closing the channel with {node}"),
         Step::Settling(node) => format!("settling the channel with {node}"),
+        Step::Paying { cost, base_fee } => format!("its gas will cost {}", gas_estimate(cost, base_fee)),
+        Step::PricedOut => {
+            "the base fee is above what the wallet can pay, so the transaction waits for it to fall".into()
+        }
         Step::Waiting { node, until } => format!(
             "the dispute window of the channel with {node} ends in {}. Wait, or run this again then",
             span(until.saturating_sub(now_secs()))
@@ -125,6 +130,7 @@ fn describe(step: Step) -> String {
 async fn follow(session: &Session, mut status: Status) -> Result<Vec<ChannelStatus>, Failure> {
     let mut held = B256Map::<ChannelStatus>::default();
     let (usual, mut noted_at) = (Error::ChannelsClosed.to_string(), Instant::now());
+    let (earlier, mut told_fee) = (status.gas.last_transaction, None);
     loop {
         if let Some(problem) = status.problem.filter(|problem| *problem != usual && noted_at.elapsed() > REMINDER) {
             let _ = writeln!(io::stderr(), "note: {}. If that lasts, {WITHOUT_HEADS}", printable(&problem));
@@ -139,6 +145,14 @@ async fn follow(session: &Session, mut status: Status) -> Result<Vec<ChannelStat
             if was.is_some() || channel.funded {
                 held.insert(id, channel);
             }
+        }
+        let sent = status.gas.last_transaction.filter(|sent| Some(*sent) != earlier);
+        if let Some(sent) = sent.filter(|sent| told_fee.is_none_or(|told: u128| sent.base_fee / 2 > told)) {
+            let left =
+                if told_fee.is_none() { held.len() } else { held.values().filter(|channel| channel.funded).count() };
+            let _ =
+                writeln!(io::stderr(), "the gas will cost {}", gas_estimate(sent.cost * left as u128, sent.base_fee));
+            told_fee = Some(sent.base_fee);
         }
         if status.settled {
             return Ok(held.into_values().collect());

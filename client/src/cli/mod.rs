@@ -13,6 +13,7 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use parp_core::units::format_roughly;
 use parp_net::host::{Exit, Failure, parse_args, run_program};
 
 use crate::{EndpointError, Error};
@@ -92,6 +93,10 @@ async fn run(command: Command) -> Result<(), Failure> {
         Command::Evidence(report) => report.evidence().await,
         Command::Network(command) => command.run(),
     }
+}
+
+fn gas_estimate(cost: u128, base_fee: u128) -> String {
+    format!("about {}, at a base fee of {}", format_roughly(cost), format_roughly(base_fee))
 }
 
 fn with_exit_code(failure: Failure) -> Failure {

@@ -37,7 +37,7 @@ impl Report {
     }
 
     pub(super) async fn channels(self) -> Result<(), Failure> {
-        let Status { channels, spent_today, daily_limit, wallet, .. } = self.status().await?;
+        let Status { channels, spent_today, daily_limit, gas, wallet, .. } = self.status().await?;
         let row = |channel: &ChannelStatus| {
             let state = format!("{:?}", channel.state).to_lowercase();
             [channel.node.to_string(), state, format_wei(channel.budget), format_wei(channel.spent)]
@@ -52,10 +52,10 @@ impl Report {
         let totals = Lines::default()
             .with_each("Settled", settled.into_iter().map(returned))
             .with("Wallet", wallet)
-            .with("Spent today", format_args!("{} of {}", format_wei(spent_today), format_wei(daily_limit)));
+            .with("Spent today", format_args!("{} of {}", format_wei(spent_today), format_wei(daily_limit)))
+            .with("Gas today", format_args!("{} of {}", format_wei(gas.spent_today), format_wei(gas.daily_limit)));
         let (spent_today, daily_limit) = (spent_today.to_string(), daily_limit.to_string());
-        let json =
-            json!({ "wallet": wallet, "channels": channels, "spent_today": spent_today, "daily_limit": daily_limit });
+        let json = json!({ "wallet": wallet, "channels": channels, "spent_today": spent_today, "daily_limit": daily_limit, "gas": gas });
         self.output.print(json, format_args!("{rows}\n{totals}"))
     }
 
@@ -63,7 +63,11 @@ impl Report {
         let Status { verdicts, evidence, slashed, .. } = self.status().await?;
         let row = |case: &CaseStatus| {
             let state = if case.slashed { "slashed" } else { "reported" };
-            [case.node.to_string(), state.into(), printable(case.offence.as_deref().unwrap_or("a false list"))]
+            [
+                case.node.to_string(),
+                state.into(),
+                printable(case.offence.as_deref().unwrap_or("an answer that fails its check")),
+            ]
         };
         let rows = table(["NODE", "STATE", "LIE"], evidence.iter().map(row), "No lie is being reported");
         let VerdictCounts { valid, invalid, fraud } = verdicts;
@@ -78,7 +82,8 @@ impl Report {
         let session = self.reach.open().await?;
         let status = session.status().await;
         let status = session.end(status).await?;
-        for problem in status.problem.iter().chain(&status.warnings) {
+        let waiting = status.gas.waiting.as_ref().filter(|why| status.problem.as_ref() != Some(why));
+        for problem in status.problem.iter().chain(waiting).chain(&status.warnings) {
             let _ = writeln!(io::stderr(), "note: {}", printable(problem));
         }
         Ok(status)

@@ -130,7 +130,8 @@ fn steps(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
     let (count, budget) = consented.fold((0, 0), |(count, budget), channel| (count + 1, budget + channel.budget));
     let channels =
         (count > 0).then(|| format!("{count} with {} in all, waiting for the chain's proof", format_wei(budget)));
-    [("Head", head), ("Nodes", nodes), ("Channels", channels)]
+    let gas = status.gas.last_transaction.map(|sent| super::gas_estimate(sent.cost, sent.base_fee));
+    [("Head", head), ("Nodes", nodes), ("Channels", channels), ("Gas", gas)]
         .into_iter()
         .map_while(|(label, what)| Some((label, what?)))
 }

@@ -11,7 +11,7 @@ use parp_core::call::Call;
 use parp_core::header::Header;
 use parp_core::limits::MAX_REQUEST_BYTES;
 use parp_core::text::says_already_known;
-use parp_core::verdict::{Answer, Verified};
+use parp_core::verdict::Answer;
 
 use super::error::at_most;
 use super::transactions::{MAX_CONSULTED, OPINIONS};
@@ -74,7 +74,7 @@ impl Eth {
                     continue;
                 }
             };
-            let Some(Answer::Sent(outcome)) = reply.as_ref().map(Verified::answer) else { break };
+            let Some(Answer::Sent(outcome)) = reply.as_ref().map(|opinion| opinion.reply.answer()) else { break };
             // A node that failed, or was overtaken for being slow, may have passed the transaction on all the same.
             let unheard = asked.len() > refusals.len() + 1;
             match outcome {

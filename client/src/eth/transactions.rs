@@ -11,10 +11,11 @@ use bytes::Bytes;
 use lru::LruCache;
 use parp_core::call::{Call, Location};
 use parp_core::header::Header;
-use parp_core::verdict::{Answer, Verified};
+use parp_core::verdict::Answer;
 
 use super::{Eth, RpcError, decode};
 use crate::reader::ReadError;
+use crate::source::Opinion;
 
 /// Nodes whose word is taken where there is no proof: one alone could hide or swallow a transaction.
 pub(super) const OPINIONS: usize = 2;
@@ -27,6 +28,8 @@ pub(super) const FEW_ITEMS: usize = 8;
 const HEAD_WAIT: Duration = Duration::from_secs(2);
 /// How far past the head a block may be, to be waited for.
 const HEAD_WAIT_BLOCKS: u64 = 4;
+/// Backends index the transactions of this many blocks at least, so nobody is blamed for not knowing an older one.
+const INDEXED_BLOCKS: u64 = 1_000_000;
 const MAX_PLACES: NonZeroUsize = NonZeroUsize::new(1024).expect("not zero");
 
 /// What was last learnt of each transaction's place.
@@ -116,25 +119,31 @@ impl Eth {
     async fn ask_for_place(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
         let mut may_wait = !self.reader.source().trails_the_chain();
         let (mut asked, mut denials) = (Vec::new(), 0);
-        let (mut answered, mut unanswered, mut unproven) = (false, RpcError::NobodyToAsk, None);
+        let (mut heard, mut unanswered, mut unproven) = (Vec::new(), RpcError::NobodyToAsk, None);
         for _ in 0..MAX_CONSULTED {
-            let reply = match self.reader.source().consult(head, Call::Locate(hash), &mut asked).await {
+            let Opinion { node, reply } = match self.reader.source().consult(head, Call::Locate(hash), &mut asked).await
+            {
                 Ok(None) => break,
-                Ok(reply) => reply,
+                Ok(Some(opinion)) => opinion,
                 Err(error) => {
                     unanswered = error.into();
                     continue;
                 }
             };
-            answered = true;
-            if let Some(Answer::Located(Some(place))) = reply.as_ref().map(Verified::answer) {
+            if let Answer::Located(Some(place)) = reply.answer() {
                 if may_wait && (1..=HEAD_WAIT_BLOCKS).contains(&place.number.saturating_sub(head.number)) {
                     may_wait = false;
                     self.wait_for_block(place.number).await;
                 }
                 let newest = self.reader.latest().await?;
                 match self.prove(&newest, hash, *place).await {
-                    Ok(Some(included)) => return Ok(Some(included)),
+                    Ok(Some(included)) => {
+                        if head.number.checked_sub(place.number).is_some_and(|age| age < INDEXED_BLOCKS) {
+                            let mistaken = heard.iter().filter(|(_, said)| said != reply.answer());
+                            mistaken.for_each(|(node, _)| self.reader.source().discredit(*node));
+                        }
+                        return Ok(Some(included));
+                    }
                     // A place past the head says that there is none up to it.
                     Ok(None) => denials += usize::from(place.number > newest.number),
                     Err(error) => unproven = Some(error),
@@ -142,6 +151,7 @@ impl Eth {
             } else {
                 denials += 1;
             }
+            heard.push((node, reply.answer().clone()));
             // Outvoted, a place that cannot be proven counts for nothing: one liar could turn every poll into an error.
             if denials == OPINIONS {
                 return Ok(None);
@@ -149,7 +159,7 @@ impl Eth {
         }
         match unproven {
             Some(error) => Err(error.into()),
-            None if answered => Ok(None),
+            None if !heard.is_empty() => Ok(None),
             None => Err(unanswered),
         }
     }

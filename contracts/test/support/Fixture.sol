@@ -41,9 +41,13 @@ abstract contract Fixture {
     /// @dev From the artifact, because `new` would have the compiler optimise the contracts again for each suite.
     function _deploy() internal {
         bytes memory arguments = abi.encode(MIN_STAKE, UNBONDING, WINDOW, Split(2000, 1000, 2000));
-        fraudProofs = FraudProofs(VM.deployCode("FraudProofs.sol:FraudProofs", arguments));
+        fraudProofs = FraudProofs(VM.deployCode(_artifact(), arguments));
         deposits = fraudProofs.deposits();
         channels = fraudProofs.channels();
+    }
+
+    function _artifact() internal pure virtual returns (string memory) {
+        return "FraudProofs.sol:FraudProofs";
     }
 
     function _account(bytes memory name) internal returns (address account) {

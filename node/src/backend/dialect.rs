@@ -19,6 +19,8 @@ const UNKNOWN_BLOCK: [&str; 5] =
 const UNKNOWN_METHOD: [&str; 4] =
     ["method not", "does not exist/is not available", "not implemented", "unsupported method"];
 const UNFUNDED: [&str; 4] = ["insufficient funds", "insufficientfunds", "outoffunds", "upfront cost exceeds"];
+/// A limit on gas times the fee cap, which is 1 ether in geth and reth unless their operator sets another.
+const OVER_FEE_CAP: [&str; 2] = ["exceeds the configured cap", "fee cap exceeded"];
 
 impl BackendError {
     /// For a request about a block whose header the backend has given: whether it lacks the rest.
@@ -38,6 +40,15 @@ impl BackendError {
     /// Whether the sender cannot pay. geth's "exceeds allowance" is about gas, and is not this.
     pub(crate) fn is_unfunded(&self) -> bool {
         self.says(&UNFUNDED)
+    }
+
+    /// Whether the same transaction may be taken if it offers less.
+    pub(crate) fn wants_lower_bid(&self) -> bool {
+        self.is_unfunded() || self.says(&OVER_FEE_CAP)
+    }
+
+    pub(crate) fn wants_higher_bid(&self) -> bool {
+        matches!(self, Self::Refused { message, .. } if parp_core::fees::says_underpriced(message))
     }
 }
 

@@ -1,16 +1,20 @@
 //! The methods that a node needs, in the protocol's own types.
 
+use std::time::Duration;
+
 use alloy_eips::{BlockNumberOrTag, Encodable2718};
 use alloy_json_rpc::RpcRecv;
-use alloy_primitives::{Address, B256, Bytes as Hex, U64, U128, U256};
+use alloy_primitives::{Address, B256, Bytes as Hex, U64, U128, U256, keccak256};
 use alloy_rpc_types_eth::{self as rpc, AccessList};
 use alloy_sol_types::SolCall;
 use bytes::Bytes;
 use parp_contracts::channels::channelsOfCall;
 use parp_core::call::{Execution, Location, Target};
 use parp_core::channel::State;
+use parp_core::fees::{HELD_BACK, Market};
 use parp_core::gas::{GasCosts, Probe};
 use parp_core::header::Header;
+use parp_core::text::says_already_known;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -21,23 +25,12 @@ const CHANNELS_AT_ONCE: usize = 500;
 /// A backend that knows of this many blocks more than it has is syncing. geth also reports a sync while it indexes.
 const SYNC_LAG: u64 = 8;
 const LIGHT_SLOTS: usize = 4;
+/// A transaction that is being mined may be in neither the pool nor a block for a moment.
+const POOL_LOOKS: [Duration; 3] = [Duration::ZERO, Duration::from_millis(100), Duration::from_millis(400)];
 /// No block has more.
 const MAX_OMMERS: usize = 2;
 /// The contracts' errors that time alone can mend.
 const TOO_EARLY: [&str; 2] = ["NotUnbonded", "WindowStillOpen"];
-
-/// What gas costs now, in wei.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Fees {
-    pub(crate) base: u128,
-    pub(crate) tip: u128,
-}
-
-impl Fees {
-    pub(crate) fn cost(self, gas: u64) -> u128 {
-        self.base.saturating_add(self.tip).saturating_mul(gas.into())
-    }
-}
 
 /// Only the nodes are read, because the fields beside them differ among backends and are sometimes wrong.
 #[derive(Debug, Deserialize)]
@@ -210,6 +203,23 @@ impl Backend {
         self.request::<B256>("eth_sendRawTransaction", json!([Hex::copy_from_slice(transaction)])).await.map(drop)
     }
 
+    /// Sends a transaction without blobs, and makes sure that the pool has it. When geth's pool is full, it
+    /// answers with success and keeps the transaction outside.
+    pub(crate) async fn send_to_pool(&self, transaction: &[u8]) -> Result<(), BackendError> {
+        match self.send(transaction).await {
+            Err(BackendError::Refused { message, .. }) if says_already_known(&message) => return Ok(()),
+            outcome => outcome?,
+        }
+        let params = json!([keccak256(transaction)]);
+        for pause in POOL_LOOKS {
+            tokio::time::sleep(pause).await;
+            if self.request::<Option<Value>>("eth_getTransactionByHash", params.clone()).await != Ok(None) {
+                return Ok(());
+            }
+        }
+        Err(BackendError::Refused { message: HELD_BACK.into(), data: None })
+    }
+
     /// The gas that a [`transaction`] needs.
     pub(crate) async fn estimate(&self, transaction: Value) -> Result<u64, BackendError> {
         Ok(self.simulate::<U64>("eth_estimateGas", transaction).await?.to())
@@ -242,9 +252,9 @@ impl Backend {
         Ok(self.request::<U128>("eth_maxPriorityFeePerGas", json!([])).await?.to())
     }
 
-    pub(crate) async fn fees(&self) -> Result<Fees, BackendError> {
+    pub(crate) async fn market(&self) -> Result<Market, BackendError> {
         let (head, tip) = tokio::try_join!(self.head_in_any_fork(), self.tip())?;
-        Ok(Fees { base: head.header.base_fee_per_gas.unwrap_or_default().into(), tip })
+        Ok(Market::at(&head.header, tip))
     }
 
     pub(crate) async fn nonce(&self, account: Address, block: BlockNumberOrTag) -> Result<u64, BackendError> {

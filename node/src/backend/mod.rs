@@ -23,7 +23,7 @@ use reqwest::Url;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
-pub(crate) use self::eth::{Fees, transaction};
+pub(crate) use self::eth::transaction;
 use self::gather::Gathering;
 use self::headers::HeaderMethods;
 pub(crate) use self::headers::KnownFields;

@@ -4,11 +4,14 @@
 //! holds an [`Unsaved`], and waits for it first.
 
 pub(crate) mod store;
+mod unpaid;
 
+use std::num::NonZeroUsize;
 use std::time::{Duration, Instant};
 
-use alloy_primitives::B256;
 use alloy_primitives::map::{B256Map, B256Set};
+use alloy_primitives::{Address, B256};
+use lru::LruCache;
 use parking_lot::Mutex;
 use parp_core::call::Prices;
 use parp_core::channel::{Consent, Parties, State, Status};
@@ -19,14 +22,15 @@ use parp_net::host::{Database, StoreError};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
+use self::unpaid::UnpaidWork;
+
 /// Handshakes keep no state, so their limit on locked budgets does not bound the rows.
 const MAX_CHANNELS: usize = 100_000;
 const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Half of what the node serves at once, and more than a client sends.
 const MAX_UNDER_WAY: u32 = 128;
-/// Work that ends in a refund is free, so a channel may cause 100 account reads' worth a second, and 4,096 at once.
-const WASTE_PER_READ: Duration = Duration::from_millis(10);
-const MAX_WASTE: Duration = WASTE_PER_READ.saturating_mul(4_096);
+/// The oldest is forgiven for each further one. Each has cost the gas of a channel.
+const MAX_DEBTORS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 
 /// One channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,14 +46,22 @@ pub(crate) struct Channel {
     /// A block by which it was Closed, as it has been ever since.
     closed_by: Option<u64>,
     under_way: u32,
-    /// When the work that was refunded is forgiven.
-    wasted_until: Option<Instant>,
+    unpaid_work: UnpaidWork,
 }
 
 impl Channel {
     pub(crate) fn new(parties: Parties, consent: Option<Consent>, chain: State) -> Self {
         let till = Till { served: chain.paid, best: None };
-        Self { parties, consent, till, released_at: None, chain, closed_by: None, under_way: 0, wasted_until: None }
+        Self {
+            parties,
+            consent,
+            till,
+            released_at: None,
+            chain,
+            closed_by: None,
+            under_way: 0,
+            unpaid_work: UnpaidWork::default(),
+        }
     }
 
     pub(crate) fn is_unsettled(&self) -> bool {
@@ -59,6 +71,11 @@ impl Channel {
     /// Wei that were served and can be redeemed, and that the chain has not paid.
     pub(crate) fn owed(&self) -> u128 {
         self.voucher().map_or(0, |best| self.till.served.min(best.amount) - self.chain.paid)
+    }
+
+    /// Whether its wallet has closed it below what was served, and no dispute has mended that.
+    fn is_in_default(&self) -> bool {
+        matches!(self.chain.status, Status::Closing | Status::Closed) && self.owed() > 0
     }
 
     /// The voucher to show the chain, if the node is owed anything.
@@ -82,13 +99,16 @@ impl Channel {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Unsaved(u64);
 
-#[derive(Default)]
 struct Pages {
     channels: B256Map<Channel>,
     changed: B256Set,
     changes: u64,
     /// Wei that the channels which are forgotten had paid.
     settled: u128,
+    /// The wallets of those that were forgotten in default.
+    debtors: LruCache<Address, ()>,
+    new_debtors: Vec<Address>,
+    unpaid_work: UnpaidWork,
 }
 
 pub(crate) struct Book {
@@ -100,44 +120,58 @@ pub(crate) struct Book {
     request_ended: Notify,
 }
 
-/// An admitted request. Its price is refunded unless [`Self::keep`] is called.
+/// A request under way. Unless [`Self::keep`] is called, its price is refunded and its work is metered.
 pub(crate) struct Payment<'a> {
     book: &'a Book,
     channel: B256,
     refund: u128,
-    waste: Duration,
+    /// In account reads.
+    work: u32,
     unsaved: Unsaved,
 }
 
 impl Payment<'_> {
-    /// Says that its refund will have cost the node no work.
-    pub(crate) fn excuse(&mut self) {
-        self.waste = Duration::ZERO;
+    /// Takes the voucher of a request whose signature has been checked, and starts to save it.
+    pub(crate) fn take(&mut self, request: &Request) -> Result<(), Refusal> {
+        let (voucher, mut pages) = (request.voucher(), self.book.pages.lock());
+        let channel = pages.channels.get_mut(&self.channel).ok_or(Reason::UnknownChannel)?;
+        let price = channel.terms()?.prices.of(request.calls());
+        // The best voucher counts too, since a reorg can open the channel again with less.
+        if voucher.amount.max(channel.till.amount()) > channel.chain.budget {
+            return Err(Reason::Rejected.because("the amount is above the budget"));
+        }
+        if !channel.till.admit(voucher, price) {
+            return Err(Refusal { standing: channel.till.standing().map(Box::new), ..Reason::Underpaid.into() });
+        }
+        self.refund = price;
+        self.work = Prices::at_level(1).of(request.calls()) as u32;
+        self.unsaved = self.book.note(&mut pages, self.channel);
+        Ok(())
     }
 
     /// Keeps the price, once the voucher is on disk.
     pub(crate) async fn keep(mut self) -> Result<(), Refusal> {
         self.book.saved(self.unsaved).await?;
-        (self.refund, self.waste) = (0, Duration::ZERO);
+        (self.refund, self.work) = (0, 0);
         Ok(())
     }
 }
 
 impl Drop for Payment<'_> {
     fn drop(&mut self) {
-        let mut pages = self.book.pages.lock();
+        let pages = &mut *self.book.pages.lock();
         let Some(channel) = pages.channels.get_mut(&self.channel) else { return };
         channel.under_way = channel.under_way.saturating_sub(1);
         channel.till.refund(self.refund);
-        if !self.waste.is_zero() {
-            channel.wasted_until = channel.wasted_until.max(Some(Instant::now())).map(|until| until + self.waste);
+        if self.work > 0 {
+            UnpaidWork::charge(&mut channel.unpaid_work, &mut pages.unpaid_work, self.work, Instant::now());
         }
         if channel.released_at.is_some() {
             self.book.request_ended.notify_waiters();
         }
         if self.refund > 0 {
             // If a crash loses the refund, the client has paid for one request without an answer.
-            let _ = self.book.note(&mut pages, self.channel);
+            let _ = self.book.note(pages, self.channel);
         }
     }
 }
@@ -147,7 +181,17 @@ impl Book {
     pub(crate) async fn load(database: Database) -> Result<Self, StoreError> {
         let channels =
             store::channels(&database).await?.into_iter().map(|channel| (channel.parties.id(), channel)).collect();
-        let pages = Pages { channels, settled: store::settled(&database).await?, ..Pages::default() }.into();
+        let mut debtors = LruCache::sparse(MAX_DEBTORS);
+        store::debtors(&database).await?.into_iter().for_each(|wallet| _ = debtors.put(wallet, ()));
+        let pages = Mutex::new(Pages {
+            channels,
+            changed: B256Set::default(),
+            changes: 0,
+            settled: store::settled(&database).await?,
+            debtors,
+            new_debtors: Vec::new(),
+            unpaid_work: UnpaidWork::default(),
+        });
         Ok(Self { database, pages, changed: Notify::new(), saved: Default::default(), request_ended: Notify::new() })
     }
 
@@ -155,16 +199,17 @@ impl Book {
     pub(crate) async fn write(&self) -> StoreError {
         loop {
             self.changed.notified().await;
-            let (rows, settled, changes) = {
+            let (rows, settled, new_debtors, changes) = {
                 let mut pages = self.pages.lock();
                 let changed = std::mem::take(&mut pages.changed);
                 (
                     changed.into_iter().map(|id| (id, pages.channels.get(&id).copied())).collect(),
                     pages.settled,
+                    std::mem::take(&mut pages.new_debtors),
                     pages.changes,
                 )
             };
-            if let Err(error) = store::save(&self.database, rows, settled).await {
+            if let Err(error) = store::save(&self.database, rows, settled, new_debtors).await {
                 return error;
             }
             self.saved.send_replace(changes);
@@ -211,6 +256,13 @@ impl Book {
         pages.settled + pages.channels.values().map(|channel| channel.chain.paid).sum::<u128>()
     }
 
+    /// Whether the wallet has closed a channel below what it was served.
+    pub(crate) fn is_debtor(&self, wallet: Address) -> bool {
+        let pages = self.pages.lock();
+        pages.debtors.contains(&wallet)
+            || pages.channels.values().any(|channel| channel.parties.wallet == wallet && channel.is_in_default())
+    }
+
     /// Takes on a channel that the chain shows Open.
     pub(crate) fn bind(&self, parties: Parties, consent: Consent, chain: State) -> Result<Unsaved, Refusal> {
         let mut pages = self.pages.lock();
@@ -232,32 +284,19 @@ impl Book {
         channel.terms().map(|_| channel.parties)
     }
 
-    /// Takes payment for a request whose signature has been checked, and starts to save the voucher.
-    pub(crate) fn admit(&self, request: &Request) -> Result<Payment<'_>, Refusal> {
-        let (voucher, mut pages) = (request.voucher(), self.pages.lock());
-        let channel = pages.channels.get_mut(&voucher.channel).ok_or(Reason::UnknownChannel)?;
-        let price = channel.terms()?.prices.of(request.calls());
-        // The best voucher counts too, since a reorg can open the channel again with less.
-        if voucher.amount.max(channel.till.amount()) > channel.chain.budget {
-            return Err(Reason::Rejected.because("the amount is above the budget"));
-        }
+    /// Lets work on a request begin. Until its voucher is taken, it counts as one read: that of its header.
+    pub(crate) fn begin(&self, id: B256) -> Result<Payment<'_>, Refusal> {
+        let mut pages = self.pages.lock();
+        let channel = pages.channels.get_mut(&id).ok_or(Reason::UnknownChannel)?;
+        channel.terms()?;
         if channel.under_way >= MAX_UNDER_WAY {
             return Err(Reason::Overloaded.because("the channel has too many requests under way"));
         }
-        if channel.wasted_until.is_some_and(|until| until > Instant::now() + MAX_WASTE) {
+        if channel.unpaid_work.bars_channel(Instant::now()) {
             return Err(Reason::Overloaded.because("too many of the channel's requests have failed"));
         }
-        if !channel.till.admit(voucher, price) {
-            return Err(Refusal { standing: channel.till.standing().map(Box::new), ..Reason::Underpaid.into() });
-        }
         channel.under_way += 1;
-        Ok(Payment {
-            book: self,
-            channel: voucher.channel,
-            refund: price,
-            waste: WASTE_PER_READ * Prices::at_level(1).of(request.calls()) as u32,
-            unsaved: self.note(&mut pages, voucher.channel),
-        })
+        Ok(Payment { book: self, channel: id, refund: 0, work: 1, unsaved: Unsaved(0) })
     }
 
     /// Stops serving a channel for good. Returns its till once that is on disk, and once the requests under way
@@ -294,6 +333,9 @@ impl Book {
             channel.chain = state;
             channel.closed_by = (state.status == Status::Closed).then(|| channel.closed_by.unwrap_or(number));
             if channel.closed_by.is_some_and(|closed| number.saturating_sub(closed) > depth) {
+                let debtor = channel.is_in_default().then_some(channel.parties.wallet);
+                debtor.inspect(|wallet| _ = pages.debtors.put(*wallet, ()));
+                pages.new_debtors.extend(debtor);
                 pages.channels.remove(&id);
                 pages.settled += state.paid;
                 let _ = self.note(&mut pages, id);

@@ -1,15 +1,15 @@
 //! The node's tables.
 
-use alloy_primitives::B256;
+use alloy_primitives::{Address, B256};
 use parp_core::channel::{Consent, Parties, State};
 use parp_core::key::Signature;
-use parp_core::ledger::Till;
+use parp_core::ledger::{DailyTotal, Till};
 use parp_core::request::Voucher;
 use parp_net::host::{Database, Schema, StoreError, Stored};
 use rusqlite::types::Type;
 use rusqlite::{OptionalExtension, Row, params};
 
-use super::Channel;
+use super::{Channel, MAX_DEBTORS};
 use crate::heads::LastHead;
 
 pub(crate) const SCHEMA: Schema = Schema {
@@ -28,6 +28,9 @@ pub(crate) const SCHEMA: Schema = Schema {
         INSERT INTO earnings VALUES ('0');",
         "CREATE TABLE last_head (one INTEGER PRIMARY KEY, number INTEGER NOT NULL, hash BLOB NOT NULL, time INTEGER NOT NULL) STRICT;
         CREATE TABLE beacon (kind TEXT NOT NULL, key INTEGER NOT NULL, record BLOB NOT NULL, PRIMARY KEY (kind, key)) STRICT;",
+        "CREATE TABLE debtors (wallet BLOB NOT NULL UNIQUE) STRICT;
+        CREATE TABLE witness_losses (day INTEGER NOT NULL, wei TEXT NOT NULL) STRICT;
+        INSERT INTO witness_losses VALUES (0, '0');",
     ],
 };
 
@@ -60,13 +63,26 @@ pub(super) async fn settled(database: &Database) -> Result<u128, StoreError> {
     Ok(wei)
 }
 
+/// The wallets that have left a channel with a debt, oldest first.
+pub(super) async fn debtors(database: &Database) -> Result<Vec<Address>, StoreError> {
+    let wallet = |row: &Row<'_>| row.get(0).map(|Stored(wallet)| wallet);
+    database
+        .transact(move |db| db.prepare("SELECT wallet FROM debtors ORDER BY rowid")?.query_map([], wallet)?.collect())
+        .await
+}
+
 /// Writes these channels, and deletes the ids that have none, whose earnings are in `settled`.
 pub(super) async fn save(
     database: &Database,
     rows: Vec<(B256, Option<Channel>)>,
     settled: u128,
+    new_debtors: Vec<Address>,
 ) -> Result<(), StoreError> {
     let write = move |db: &rusqlite::Transaction<'_>| {
+        for wallet in new_debtors {
+            db.execute("REPLACE INTO debtors VALUES (?)", [Stored(wallet)])?;
+            db.execute("DELETE FROM debtors WHERE rowid <= last_insert_rowid() - ?", [MAX_DEBTORS.get() as i64])?;
+        }
         for (id, channel) in rows {
             let Some(Channel { parties, consent, till, released_at, .. }) = channel else {
                 db.prepare_cached("DELETE FROM channels WHERE id = ?")?.execute([Stored(id)])?;
@@ -113,4 +129,15 @@ pub(crate) async fn last_head(database: &Database) -> Result<Option<LastHead>, S
 pub(crate) async fn save_last_head(database: &Database, head: LastHead) -> Result<(), StoreError> {
     let values = (Stored(head.number), Stored(head.hash), Stored(head.timestamp));
     database.transact(move |db| db.execute("REPLACE INTO last_head VALUES (1, ?, ?, ?)", values).map(drop)).await
+}
+
+/// The gas of the last day's reports of fraud that have failed, or whose outcome is not known.
+pub(crate) async fn witness_losses(database: &Database) -> Result<DailyTotal, StoreError> {
+    let read = |row: &Row<'_>| row.try_into().map(|(Stored(day), Stored(wei))| DailyTotal { day, wei });
+    database.transact(move |db| db.query_row("SELECT day, wei FROM witness_losses", [], read)).await
+}
+
+pub(crate) async fn save_witness_losses(database: &Database, total: DailyTotal) -> Result<(), StoreError> {
+    let values = (Stored(total.day), Stored(total.wei));
+    database.transact(move |db| db.execute("UPDATE witness_losses SET day = ?, wei = ?", values).map(drop)).await
 }

@@ -58,6 +58,13 @@ impl Fixture {
     }
 }
 
+impl Book {
+    fn admit(&self, request: &Request) -> Result<Payment<'_>, Refusal> {
+        let mut payment = self.begin(request.voucher().channel)?;
+        payment.take(request).map(|()| payment)
+    }
+}
+
 async fn writing<T>(book: &Book, body: impl Future<Output = T>) -> T {
     tokio::select! {
         error = book.write() => panic!("{error}"),
@@ -100,9 +107,34 @@ async fn one_channel_neither_fills_the_node_nor_makes_it_work_for_nothing() {
     assert_eq!((under_way.len(), fixture.refusal(&book, 0).reason), (128, Reason::Overloaded));
     writing(&book, futures::future::try_join_all(under_way.into_iter().map(Payment::keep))).await.unwrap();
 
-    (0..1_000).for_each(|_| book.admit(&heavy).unwrap().excuse());
     let refunded = (0..1_000).take_while(|_| book.admit(&heavy).is_ok()).count();
     assert_eq!((refunded, fixture.refusal(&book, 0).reason), (2, Reason::Overloaded));
+}
+
+#[tokio::test]
+async fn a_request_that_is_refused_before_its_voucher_is_taken_is_metered_too() {
+    let fixture = Fixture::new();
+    let book = fixture.bound().await;
+    let begun = (0..100_000).take_while(|_| book.begin(fixture.parties.id()).is_ok()).count();
+    assert!((4_096..100_000).contains(&begun), "{begun}");
+}
+
+#[tokio::test]
+async fn a_wallet_that_closes_below_its_debt_is_remembered_after_its_channel() {
+    for (paid, is_debtor) in [(9, true), (10, false)] {
+        let fixture = Fixture::new();
+        let (book, Parties { wallet, .. }) = (fixture.bound().await, fixture.parties);
+        writing(&book, book.admit(&fixture.request(10)).unwrap().keep()).await.unwrap();
+        assert!(!book.is_debtor(wallet));
+        for (status, number) in [(Status::Closing, 1), (Status::Closed, 2), (Status::Closed, 99)] {
+            book.observe([(fixture.parties.id(), State { status, paid, ..OPEN })], number, 12);
+            assert_eq!(book.is_debtor(wallet), is_debtor);
+        }
+        let unsaved = Unsaved(book.pages.lock().changes);
+        writing(&book, book.saved(unsaved)).await.unwrap();
+        let reloaded = fixture.reloaded().await;
+        assert_eq!((reloaded.get(fixture.parties.id()), reloaded.is_debtor(wallet)), (None, is_debtor));
+    }
 }
 
 #[tokio::test]

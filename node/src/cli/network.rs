@@ -5,6 +5,7 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 use clap::{Args, ValueEnum};
+use parp_contracts::Version;
 use parp_core::beacon::Settings;
 use parp_core::chain::{Chain, Fork};
 use parp_core::digest::Deployment;
@@ -171,6 +172,7 @@ fn ensure_new(path: &Path) -> Result<(), Failure> {
 impl TermsArgs {
     fn terms(&self) -> Terms {
         Terms {
+            version: Version::NEWEST,
             min_stake: self.min_stake,
             unbonding_delay_secs: self.unbonding_delay,
             dispute_window_secs: self.dispute_window,

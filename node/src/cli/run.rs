@@ -71,6 +71,9 @@ struct TermsArgs {
     /// Take on budgets up to this multiple of the stake, in all
     #[arg(long, value_name = "N", default_value_t = 10)]
     stake_multiple: u32,
+    /// The most gas to lose in a UTC day on reports of fraud that fail
+    #[arg(long, value_name = "AMOUNT", default_value = "0.025ether", value_parser = parse_wei)]
+    witness_budget: u128,
 }
 
 impl Run {
@@ -95,6 +98,7 @@ impl Run {
             prices: self.terms.price_of.iter().fold(Prices::at_level(self.terms.price), with),
             min_budget_wei: self.terms.min_budget,
             stake_multiple: self.terms.stake_multiple,
+            witness_budget_wei: self.terms.witness_budget,
             poll_interval: self.poll_interval,
             ..self.node.config()?
         })

@@ -26,7 +26,7 @@ pub(super) async fn examine(config: &Config) -> Vec<Finding> {
     let (backend, deployment) = (&config.backend, config.network.deployment());
     let (software, checked) = tokio::join!(Software::of_backend(backend), startup::check_backend(backend, &deployment));
     let head = match checked {
-        Ok(()) => backend.head().await.map_err(|cause| backend.blame(cause)),
+        Ok(_) => backend.head().await.map_err(|cause| backend.blame(cause)),
         Err(error) => Err(error),
     };
     let head = match head {
@@ -129,7 +129,7 @@ async fn lack_below(backend: &Backend, newest: u64) -> Result<Option<Need>, Back
 
 async fn gas(config: &Config) -> Result<Finding, BackendError> {
     let (backend, node) = (&config.backend, config.key.address());
-    let (balance, fees, costs) = tokio::try_join!(backend.balance(node), backend.fees(), backend.gas_costs())?;
+    let (balance, fees, costs) = tokio::try_join!(backend.balance(node), backend.market(), backend.gas_costs())?;
     let advised = fees.cost(costs.node_reserve());
     let low = Trouble::LowGas { node, balance, advised };
     Ok(if balance < fees.cost(costs.channel_reserve()) {

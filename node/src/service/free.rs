@@ -5,18 +5,19 @@ use std::time::Duration;
 
 use alloy_primitives::B256;
 use bytes::Bytes;
-use parp_core::call::Target;
+use parp_core::call::{Prices, Target};
 use parp_core::channel::{Consent, MAX_BUDGET, Parties, State, Status};
 use parp_core::digest::Deployment;
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::key::Signature;
 use parp_core::refusal::{Reason, Refusal};
 use parp_core::units::format_wei;
+use parp_net::PeerId;
 use parp_net::host::now_secs;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::relay;
+use super::relay::Simulator;
 use super::witness::Witness;
 use crate::context::Context;
 use crate::{Prover, beacon};
@@ -36,21 +37,21 @@ pub(super) struct Free {
 }
 
 impl Free {
-    pub(super) async fn answer(self: Arc<Self>, request: FreeRequest) -> Option<Bytes> {
-        let (deployment, backend) = (self.context.deployment(), self.prover.backend());
+    pub(super) async fn answer(self: Arc<Self>, peer: PeerId, request: FreeRequest) -> Option<Bytes> {
+        let simulator = Simulator { context: &self.context, backend: self.prover.backend(), peer };
         let outcome = match request {
             FreeRequest::Hello => Ok(self.context.net.directory().greeting()),
             FreeRequest::Headers(hash, count) => self.headers(hash, count).await,
-            FreeRequest::Proofs(hash, targets) => self.proofs(hash, &targets).await,
+            FreeRequest::Proofs(hash, targets) => self.proofs(peer, hash, &targets).await,
             FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => {
                 beacon::answer(&self.context, &self.beacon_calls, &request).await
             }
             FreeRequest::Handshake(parties, budget) => self.handshake(parties, budget),
             FreeRequest::Bind(parties, consent) => self.bind(parties, *consent).await,
             FreeRequest::Close(parties, signature) => self.close(parties, signature).await,
-            FreeRequest::Quote(draft) => relay::quote(backend, deployment, draft).await,
-            FreeRequest::Relay(transaction) => relay::relay(backend, deployment, &transaction).await,
-            FreeRequest::Report(report) => self.witness.report(backend, report).await.map(|()| FreeReply::Done),
+            FreeRequest::Quote(draft) => simulator.quote(draft).await,
+            FreeRequest::Relay(transaction) => simulator.relay(&transaction).await,
+            FreeRequest::Report(report) => self.witness.report(&simulator, &report).await.map(|()| FreeReply::Done),
             _ => Err(Reason::Unavailable.into()),
         };
         Some(match outcome {
@@ -78,11 +79,15 @@ impl Free {
         Ok(FreeReply::Headers(headers))
     }
 
-    async fn proofs(&self, hash: B256, targets: &[Target]) -> Outcome {
+    async fn proofs(&self, peer: PeerId, hash: B256, targets: &[Target]) -> Outcome {
         if !is_free(self.context.deployment(), targets) {
             return Err(
                 Reason::Rejected.because("only the PARP contracts and one other account, without slots, are free")
             );
+        }
+        let other = targets.iter().find(|target| !self.context.deployment().has(target.account));
+        if other.is_some_and(|other| !self.context.net.allows_account(peer, other.account)) {
+            return Err(Reason::Overloaded.because("a peer gets one account for free, and an address range a few"));
         }
         let nodes = self.prover.prove_familiar(&self.prover.header(hash).await?, targets).await?;
         Ok(FreeReply::Nodes(nodes.nodes().cloned().collect()))
@@ -92,6 +97,7 @@ impl Free {
         let Context { config, book, .. } = &*self.context;
         self.ensure_ours(&parties)?;
         self.context.ensure_fit()?;
+        self.ensure_no_debtor(&parties)?;
         let entry = self.context.entry().filter(|entry| entry.is_active());
         let stake = entry.ok_or_else(|| Reason::Unavailable.because("the node is not staked, or is leaving"))?.stake;
         if !(config.min_budget_wei.max(1)..=MAX_BUDGET).contains(&budget) {
@@ -104,8 +110,7 @@ impl Free {
                 Reason::Overloaded.because(format_args!("the node's stake covers only {} more", format_wei(room)))
             );
         }
-        // A development chain's clock can be far ahead of ours, or stand still.
-        let expiry = now_secs().max(self.context.head().timestamp).saturating_add(CONSENT_LIFETIME);
+        let expiry = self.context.chain_time().saturating_add(CONSENT_LIFETIME);
         let consent = Consent::sign(self.context.deployment(), &config.key, &parties, budget, config.prices, expiry);
         Ok(FreeReply::Consent(consent.into()))
     }
@@ -114,6 +119,13 @@ impl Free {
         self.ensure_ours(&parties)?;
         if !consent.is_for(self.context.deployment(), &parties) {
             return Err(Reason::Rejected.because("the node gave no such consent"));
+        }
+        // A client binds again at each start, with a consent that has long expired.
+        if self.context.book.get(parties.id()).is_none() {
+            self.ensure_no_debtor(&parties)?;
+            if !is_binding(&consent, &self.context.config.prices, self.context.chain_time()) {
+                return Err(Reason::Rejected.because("the consent has expired, and the prices have risen since"));
+            }
         }
         let chain = self.on_chain(&parties).await?;
         if (chain.status, chain.budget) != (Status::Open, consent.budget) {
@@ -146,10 +158,20 @@ impl Free {
         if ours { Ok(()) } else { Err(Reason::Rejected.because("the channel is with another node")) }
     }
 
+    fn ensure_no_debtor(&self, parties: &Parties) -> Result<(), Refusal> {
+        let owes = self.context.book.is_debtor(parties.wallet);
+        if owes { Err(Reason::Rejected.because("the wallet has closed a channel below what it owed")) } else { Ok(()) }
+    }
+
     async fn on_chain(&self, parties: &Parties) -> Result<State, Refusal> {
         let mut states = self.prover.backend().channels(self.context.deployment().channels(), &[parties.id()]).await?;
         Ok(states.pop().unwrap_or_default())
     }
+}
+
+/// The chain does not say which consent opened a channel, so an old one must not bring old prices back.
+fn is_binding(consent: &Consent, present: &Prices, now_secs: u64) -> bool {
+    now_secs <= consent.expiry || consent.prices.are_at_least(present)
 }
 
 fn is_free(deployment: &Deployment, targets: &[Target]) -> bool {
@@ -162,6 +184,14 @@ mod tests {
     use alloy_primitives::Address;
 
     use super::*;
+
+    #[test]
+    fn an_expired_consent_binds_only_if_no_price_is_lower_than_now() {
+        let consent = Consent { budget: 1, prices: Prices::at_level(5), expiry: 100, signature: Signature([0; 64]) };
+        let one_dearer = Prices::at_level(1).with("send", 11).unwrap();
+        assert!(is_binding(&consent, &Prices::at_level(40), 100) && is_binding(&consent, &consent.prices, 101));
+        assert!(!is_binding(&consent, &Prices::at_level(6), 101) && !is_binding(&consent, &one_dearer, 101));
+    }
 
     #[test]
     fn free_proofs_cover_the_contracts_and_one_bare_account() {

@@ -9,6 +9,7 @@ mod witness;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parp_core::ledger::DailyTotal;
 use parp_net::{Inbound, Inbox, PeerId};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
@@ -30,11 +31,17 @@ const FAVOURED: Limits = Limits { requests: 128, backend_calls: lanes::FAVOURED 
 const STRANGERS: Limits = Limits { requests: 32, backend_calls: lanes::STRANGERS };
 
 /// Serves the inbox for as long as `tasks` runs. `witness_share` is in basis points.
-pub(crate) fn start(context: &Arc<Context>, inbox: Inbox, witness_share: u16, tasks: &mut JoinSet<()>) {
+pub(crate) fn start(
+    context: &Arc<Context>,
+    inbox: Inbox,
+    witness_share: u16,
+    witness_losses: DailyTotal,
+    tasks: &mut JoinSet<()>,
+) {
     let paid = Arc::new(Paid::new(context.clone(), context.prover.lane(PAID.backend_calls)));
     tasks.spawn(drain(inbox.paid, PAID.requests, move |peer, request| paid.clone().answer(peer, request)));
 
-    let witness = Arc::new(Witness::start(context.clone(), witness_share, tasks));
+    let witness = Witness::start(context.clone(), witness_share, witness_losses, tasks);
     for (queue, limits) in [(inbox.favoured, FAVOURED), (inbox.strangers, STRANGERS)] {
         let free = Arc::new(Free {
             context: context.clone(),
@@ -42,7 +49,7 @@ pub(crate) fn start(context: &Arc<Context>, inbox: Inbox, witness_share: u16, ta
             witness: witness.clone(),
             beacon_calls: Semaphore::new(crate::beacon::CALLS),
         });
-        tasks.spawn(drain(queue, limits.requests, move |_, request| free.clone().answer(request)));
+        tasks.spawn(drain(queue, limits.requests, move |peer, request| free.clone().answer(peer, request)));
     }
 }
 

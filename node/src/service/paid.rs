@@ -20,7 +20,7 @@ use super::outbox::Outbox;
 use crate::Prover;
 use crate::context::Context;
 
-/// Within the swarm's own timeout, so that a slow backend ends in a refusal, which costs the client nothing.
+/// Within the swarm's own timeout, so that a slow backend ends in a refusal, whose price counts toward the next request.
 const DEADLINE: Duration = Duration::from_secs(12);
 /// Checking more than this takes too long for an async task.
 const INLINE_BYTES: usize = 64 << 10;
@@ -51,6 +51,10 @@ impl Paid {
         count.fetch_add(1, Ordering::Relaxed);
         Some(outcome.unwrap_or_else(|refusal| {
             tracing::debug!(%peer, %refusal, "refused a paid request");
+            // A peer that has paid once skips the rate limits, and must not get signatures checked for nothing.
+            if !self.context.net.charge(peer, 1) {
+                self.context.net.end_favour(peer);
+            }
             refusal.encode()
         }))
     }
@@ -66,16 +70,12 @@ impl Paid {
     async fn serve(&self, peer: PeerId, request: Request) -> Result<Bytes, Refusal> {
         let too_slow = |_| Reason::Unavailable.because("the backend is too slow");
         let deadline = Instant::now() + DEADLINE;
+        let mut payment = self.context.book.begin(request.voucher().channel)?;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
-        let mut payment = self.context.book.admit(&request)?;
+        payment.take(&request)?;
         let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
             .await
-            .map_err(too_slow)?
-            .inspect_err(|refusal| {
-                if refusal.reason == Reason::Pruned {
-                    payment.excuse();
-                }
-            })?;
+            .map_err(too_slow)??;
 
         let (bytes, nodes) = (size(&claims)?, || claims.iter().flat_map(|claim| &claim.proof));
         let room = if bytes > INLINE_BYTES || nodes().count() > INLINE_NODES {

@@ -248,6 +248,12 @@ impl Prices {
         self.0.iter().zip(KINDS).map(|(price, (_, weight))| price.div_ceil(weight)).max().unwrap_or_default()
     }
 
+    /// Whether no kind of call is cheaper here than in `other`.
+    #[doc(hidden)]
+    pub fn are_at_least(&self, other: &Self) -> bool {
+        self.0.iter().zip(other.0).all(|(own, other)| *own >= other)
+    }
+
     /// The price of a request.
     #[doc(hidden)]
     pub fn of(&self, calls: &[Call]) -> u128 {

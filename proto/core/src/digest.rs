@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use alloy_primitives::{Address, B256, Keccak256, U256, keccak256};
 use alloy_sol_types::eip712_domain;
-use parp_contracts::Contract;
+use parp_contracts::{Contract, Version};
 
 macro_rules! type_hashes {
     ($($name:ident = $text:expr;)*) => { $(static $name: LazyLock<B256> = LazyLock::new(|| keccak256($text));)* };
@@ -27,6 +27,7 @@ type_hashes! {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Deployment {
     chain_id: u64,
+    version: Version,
     deposits: Domain,
     channels: Domain,
     fraud_proofs: Domain,
@@ -50,15 +51,26 @@ impl Domain {
 }
 
 impl Deployment {
-    /// The deployment whose fraud module is at `fraud_proofs`.
+    /// The deployment of version 1 whose fraud module is at `fraud_proofs`.
     pub fn new(chain_id: u64, fraud_proofs: Address) -> Self {
         let domain = |contract: Contract| Domain::new(chain_id, contract.address(fraud_proofs));
         Self {
             chain_id,
+            version: Version::V1,
             deposits: domain(Contract::Deposits),
             channels: domain(Contract::Channels),
             fraud_proofs: domain(Contract::FraudProofs),
         }
+    }
+
+    /// The same addresses and digests, in another version of the contracts.
+    pub fn with_version(self, version: Version) -> Self {
+        Self { version, ..self }
+    }
+
+    /// The version of the contracts.
+    pub fn version(&self) -> Version {
+        self.version
     }
 
     /// The network's id, which protocol names, topics and stores carry.

@@ -3,10 +3,12 @@
 use std::fmt;
 
 use alloy_primitives::{Address, B256, U256, keccak256};
+use alloy_sol_types::abi::AbiDecoderConfig;
 use alloy_sol_types::{SolCall, SolInterface};
 use bytes::Bytes;
-use parp_contracts::fraud_proofs as abi;
+use parp_contracts::v2::fraud_proofs as abi;
 
+use crate::WireError;
 use crate::call::Call;
 use crate::channel::Parties;
 use crate::commitment;
@@ -19,6 +21,7 @@ use crate::request::Request;
 use crate::response::{Claim, Response};
 use crate::trie::{self, Node};
 use crate::verdict::Invalid;
+use crate::wire;
 
 /// A request and its response, with all that it takes to judge them.
 #[derive(Debug, Clone)]
@@ -43,7 +46,7 @@ pub enum Offence {
     Block,
     /// It signed a proof that shows nothing for the key asked.
     Proof,
-    /// It signed another value than its proof shows.
+    /// It signed another value than the block has.
     Value,
     /// It signed a false list of transactions or receipts.
     List,
@@ -74,6 +77,7 @@ pub struct Evidence {
 enum Exhibit {
     Terms,
     Proof { header: Bytes, claim: abi::Claim, proof: Vec<alloy_primitives::Bytes> },
+    Value { header: Bytes, claim: abi::Claim, proof_hash: B256, true_proof: Vec<alloy_primitives::Bytes> },
     List { header: Bytes, claim: abi::Claim, difference: abi::Difference },
 }
 
@@ -91,6 +95,20 @@ impl Evidence {
         let proof = to_abi(&exchange.response.claims[index].proof);
         let header = exchange.header.raw().clone();
         Self::new(exchange, offence, Exhibit::Proof { header, claim: reveal(exchange, index), proof })
+    }
+
+    /// Accuses the node of the value that it claimed at `index`, given the true proof. Version 1 does not take it.
+    ///
+    /// # Panics
+    /// If the exchange has no call or no claim at `index`.
+    pub fn of_value(exchange: &Exchange, index: usize, true_proof: &[Node]) -> Self {
+        let exhibit = Exhibit::Value {
+            header: exchange.header.raw().clone(),
+            claim: reveal(exchange, index),
+            proof_hash: exchange.response.claims[index].proof_hash(),
+            true_proof: to_abi(true_proof),
+        };
+        Self::new(exchange, Offence::Value, exhibit)
     }
 
     /// Accuses the node of item `item` of the list that it claimed at `index`, given the true proof of that item.
@@ -111,11 +129,6 @@ impl Evidence {
         Self::new(exchange, Offence::List, Exhibit::List { header, claim: reveal(exchange, index), difference })
     }
 
-    /// Shows the claim's own proof.
-    pub(crate) fn of_false_claim(exchange: &Exchange, offence: Offence, index: usize) -> Result<Self, Invalid> {
-        ensure_fits(&exchange.response.claims[index].proof).map(|()| Self::of_proof(exchange, offence, index))
-    }
-
     /// Shows the differing item that has the smallest true proof.
     pub(crate) fn of_false_list(exchange: &Exchange, index: usize, truth: &[Bytes]) -> Result<Self, Invalid> {
         let claimed = &exchange.response.claims[index].items;
@@ -130,9 +143,9 @@ impl Evidence {
         };
         let (item, proof) = differing
             .filter_map(|item| Some((item, in_list(root, item, &mut &nodes).ok()?.proof)))
-            .min_by_key(|(_, proof)| proof_bytes(proof))
+            .min_by_key(|(_, proof)| (!fits(proof), calldata_bytes(proof)))
             .ok_or(Invalid::Uncheckable)?;
-        ensure_fits(&proof).map(|()| Self::of_list(exchange, index, item, &proof))
+        if fits(&proof) { Ok(Self::of_list(exchange, index, item, &proof)) } else { Err(Invalid::TooLarge) }
     }
 
     fn new(exchange: &Exchange, offence: Offence, exhibit: Exhibit) -> Self {
@@ -167,11 +180,30 @@ impl Evidence {
     /// The input of the call that slashes and rewards `witness`. Whoever sends it, the reward goes there.
     pub fn report(&self, deployment: &Deployment, session_key: &Key, witness: Address) -> Bytes {
         let signature = signature_to_abi(session_key.sign(deployment.report(self.response_hash, witness)));
-        let (exchange, report) = (self.exchange.clone(), abi::Report { witness, signature });
+        self.input(abi::Report { witness, signature })
+    }
+
+    /// The form for a store: a report that names no witness.
+    pub fn encode(&self) -> Bytes {
+        self.input(abi::Report { witness: Address::ZERO, signature: abi::Signature { r: B256::ZERO, vs: B256::ZERO } })
+    }
+
+    /// Reads what [`Self::encode`] wrote.
+    pub fn decode(bytes: &[u8]) -> Result<Self, WireError> {
+        wire::required(Self::from_input(bytes), "evidence").map(|(evidence, _)| evidence)
+    }
+
+    fn input(&self, report: abi::Report) -> Bytes {
+        let exchange = self.exchange.clone();
         match self.exhibit.clone() {
             Exhibit::Terms => abi::slashForTermsCall { exchange, report }.abi_encode(),
             Exhibit::Proof { header, claim, proof } => {
                 abi::slashForProofCall { exchange, report, header: header.into(), claim, proof }.abi_encode()
+            }
+            Exhibit::Value { header, claim, proof_hash, true_proof } => {
+                let header = header.into();
+                abi::slashForValueCall { exchange, report, header, claim, proofHash: proof_hash, trueProof: true_proof }
+                    .abi_encode()
             }
             Exhibit::List { header, claim, difference } => {
                 abi::slashForListCall { exchange, report, header: header.into(), claim, difference }.abi_encode()
@@ -179,50 +211,75 @@ impl Evidence {
         }
         .into()
     }
+
+    /// Takes only the canonical encoding. Other offsets could make a small input decode to a huge value, and gaps
+    /// would cost gas.
+    fn from_input(input: &[u8]) -> Option<(Self, abi::Report)> {
+        use abi::FraudProofsCalls as Calls;
+        let call = Calls::abi_decode_with_config(input, AbiDecoderConfig::new().strict(true)).ok()?;
+        let (exchange, report, offence, exhibit) = match call {
+            Calls::slashForTerms(call) => {
+                let is_amount = call.exchange.request.amount != call.exchange.response.amount;
+                (call.exchange, call.report, if is_amount { Offence::Amount } else { Offence::Block }, Exhibit::Terms)
+            }
+            Calls::slashForProof(abi::slashForProofCall { exchange, report, header, claim, proof }) => {
+                (exchange, report, Offence::Proof, Exhibit::Proof { header: header.0, claim, proof })
+            }
+            Calls::slashForValue(abi::slashForValueCall { exchange, report, header, claim, proofHash, trueProof }) => {
+                let exhibit = Exhibit::Value { header: header.0, claim, proof_hash: proofHash, true_proof: trueProof };
+                (exchange, report, Offence::Value, exhibit)
+            }
+            Calls::slashForList(abi::slashForListCall { exchange, report, header, claim, difference }) => {
+                (exchange, report, Offence::List, Exhibit::List { header: header.0, claim, difference })
+            }
+            _ => return None,
+        };
+        Some((Self { offence, response_hash: hash_of_response(&exchange)?, exchange, exhibit }, report))
+    }
 }
 
-/// Who a report is about, as far as a witness can tell before it asks its backend.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+fn hash_of_response(abi::Exchange { parties, request, response, .. }: &abi::Exchange) -> Option<B256> {
+    let parties =
+        Parties { wallet: parties.wallet, session_key: parties.sessionKey, node: parties.node, salt: parties.salt };
+    let request_hash = digest::hash_words(&[request.blockHash, request.root]);
+    let voucher = digest::voucher_hash(parties.id(), request.amount.try_into().ok()?, request_hash);
+    Some(digest::response_hash(voucher, response.amount.try_into().ok()?, response.blockHash, response.root))
+}
+
+/// A stranger's report, as far as a witness can check it before it asks its backend.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Accusation {
     /// The node, which did sign the response in the report.
     pub accused: Address,
     /// Who is to be rewarded.
     pub witness: Address,
+    /// The call to send, encoded anew.
+    pub input: Bytes,
 }
 
 impl Accusation {
-    /// Reads a stranger's report. `None` unless it is a call to slash, with a response that the accused signed.
+    /// `None` unless it is a call to slash and nothing more, with a response that the accused signed.
     pub fn read(deployment: &Deployment, report: &[u8]) -> Option<Self> {
-        // All three calls start with these two static structs. The dynamic rest is left to the contract,
-        // because ABI offsets can make a small input decode to a huge value.
-        let (selector, arguments) = report.split_first_chunk()?;
-        let slashes =
-            [abi::slashForTermsCall::SELECTOR, abi::slashForProofCall::SELECTOR, abi::slashForListCall::SELECTOR];
-        let head = abi::FraudProofsCalls::abi_decode_raw(abi::slashForTermsCall::SELECTOR, arguments).ok();
-        let abi::FraudProofsCalls::slashForTerms(call) = head.filter(|_| slashes.contains(selector))? else {
-            return None;
-        };
-
-        let abi::Exchange { parties, request, response, signature } = call.exchange;
-        let parties =
-            Parties { wallet: parties.wallet, session_key: parties.sessionKey, node: parties.node, salt: parties.salt };
-        let request_hash = digest::hash_words(&[request.blockHash, request.root]);
-        let voucher = digest::voucher_hash(parties.id(), request.amount.try_into().ok()?, request_hash);
-        let response =
-            digest::response_hash(voucher, response.amount.try_into().ok()?, response.blockHash, response.root);
-        let signer = Signature::from_words(signature.r, signature.vs).signer(deployment.response(response))?;
-        (signer == parties.node).then_some(Self { accused: signer, witness: call.report.witness })
+        let (evidence, report) = Evidence::from_input(report)?;
+        let abi::Exchange { parties, signature, .. } = &evidence.exchange;
+        let signer = Signature::from_words(signature.r, signature.vs).signer(deployment.response(evidence.hash()))?;
+        (signer == parties.node).then(|| Self {
+            accused: signer,
+            witness: report.witness,
+            input: evidence.input(report),
+        })
     }
 }
 
-/// Comes before evidence is built, which hashes the whole response: a node could have that done for every claim.
-fn ensure_fits(proof: &[Node]) -> Result<(), Invalid> {
-    let fits = proof.len() <= MAX_EVIDENCE_PROOF_NODES && proof_bytes(proof) <= MAX_EVIDENCE_PROOF_BYTES;
-    if fits { Ok(()) } else { Err(Invalid::TooLarge) }
+/// Whether the fraud module takes a proof of this size.
+pub(crate) fn fits(proof: &[Node]) -> bool {
+    proof.len() <= MAX_EVIDENCE_PROOF_NODES
+        && proof.iter().map(|node| node.rlp().len()).sum::<usize>() <= MAX_EVIDENCE_PROOF_BYTES
 }
 
-fn proof_bytes(proof: &[Node]) -> usize {
-    proof.iter().map(|node| node.rlp().len()).sum()
+/// What a proof adds to a transaction: each node has an offset and a length, and fills whole words.
+pub(crate) fn calldata_bytes(proof: &[Node]) -> usize {
+    proof.iter().map(|node| 64 + node.rlp().len().next_multiple_of(32)).sum()
 }
 
 fn reveal(exchange: &Exchange, index: usize) -> abi::Claim {

@@ -58,6 +58,22 @@ impl GasCosts {
         (PAYEE_ALLOWANCE * 64 / 63 + self.new_slot * 5 / 4).max(self.new_account)
     }
 
+    /// More than it takes to open this many channels in one transaction.
+    pub fn opening(self, channels: usize) -> u64 {
+        let half = self.hostile_payee() / 2;
+        half.saturating_add((half + self.new_slot).saturating_mul(channels as u64))
+    }
+
+    /// More than it takes to redeem, dispute, close or settle a channel, if those who are paid behave.
+    pub fn closing(self) -> u64 {
+        self.hostile_payee()
+    }
+
+    /// More than it takes to slash with this much evidence, whatever the four who are paid do.
+    pub fn slashing(self, bytes: usize) -> u64 {
+        (2 * self.calldata_byte).saturating_mul(bytes as u64).saturating_add(5 * self.hostile_payee())
+    }
+
     /// What a wallet sets aside for a channel: its slot, and three transactions to open, close and settle it. Each
     /// of those takes less than a payee can waste.
     pub fn channel_reserve(self) -> u64 {

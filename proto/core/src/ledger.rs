@@ -47,6 +47,11 @@ impl Tab {
         self.under_way
     }
 
+    /// The highest amount that is known to be signed.
+    pub fn signed(&self) -> u128 {
+        self.signed
+    }
+
     /// The amount to sign for a request of this price. One of the three outcomes must follow.
     pub fn charge(&mut self, price: u128, budget: u128, max_unanswered: u128) -> Result<u128, CannotPay> {
         let amount = self.spent + self.under_way + price;
@@ -67,7 +72,7 @@ impl Tab {
         self.spent += price;
     }
 
-    /// The request was refused, so its price counts toward the next one.
+    /// The request was refused. The node keeps the voucher, so its price counts toward the next one.
     pub fn refused(&mut self, price: u128) {
         self.under_way -= price;
     }
@@ -130,5 +135,37 @@ impl Till {
     /// What to show a client that disagrees.
     pub fn standing(&self) -> Option<Standing> {
         self.best.map(|voucher| Standing { served: self.served, voucher })
+    }
+}
+
+/// Wei that count toward a limit for one UTC day.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct DailyTotal {
+    /// Days since 1970.
+    pub day: u64,
+    /// The sum so far.
+    pub wei: u128,
+}
+
+impl DailyTotal {
+    /// This total if it is of the day of `now_secs`, and else an empty one.
+    #[must_use]
+    pub fn at(self, now_secs: u64) -> Self {
+        let day = now_secs / 86_400;
+        if day == self.day { self } else { Self { day, wei: 0 } }
+    }
+
+    /// Counts `wei` more on the day of `now_secs`. The entry that it returns can be taken back.
+    pub fn add(&mut self, wei: u128, now_secs: u64) -> Self {
+        *self = self.at(now_secs);
+        self.wei = self.wei.saturating_add(wei);
+        Self { day: self.day, wei }
+    }
+
+    /// Undoes [`Self::add`], unless that was on another day.
+    pub fn take_back(&mut self, entry: Self) {
+        if entry.day == self.day {
+            self.wei = self.wei.saturating_sub(entry.wei);
+        }
     }
 }

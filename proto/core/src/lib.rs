@@ -20,6 +20,8 @@ pub mod digest;
 #[doc(hidden)]
 pub mod evidence;
 #[doc(hidden)]
+pub mod fees;
+#[doc(hidden)]
 pub mod free;
 #[doc(hidden)]
 pub mod gas;

@@ -1,6 +1,7 @@
 //! The network file: all that a client or a node needs to know of a network, and all that a client trusts.
 
 use alloy_primitives::{Address, B256};
+use parp_contracts::Version;
 use serde::{Deserialize, Serialize};
 
 use crate::beacon;
@@ -44,6 +45,9 @@ pub struct Network {
 #[serde(deny_unknown_fields)]
 #[doc(hidden)]
 pub struct Contracts {
+    /// Format 1 has no such key, and means version 1.
+    #[serde(default, with = "contracts_version", skip_serializing_if = "contracts_version::is_first")]
+    pub version: Version,
     /// The fraud module. The addresses of the other two follow from it.
     #[serde(with = "text::address")]
     pub fraud_proofs: Address,
@@ -154,7 +158,8 @@ impl Network {
     #[doc(hidden)]
     pub fn oldest_format(&self) -> u32 {
         let Chain { forks, announced, .. } = &self.chain;
-        if announced.is_empty() && forks.iter().all(|entry| entry.fork < Fork::Amsterdam) { 1 } else { 2 }
+        let has_new_forks = !announced.is_empty() || forks.iter().any(|entry| entry.fork >= Fork::Amsterdam);
+        if has_new_forks || self.contracts.version > Version::V1 { 2 } else { 1 }
     }
 
     /// The file's text.
@@ -166,7 +171,7 @@ impl Network {
     /// The deployment that signatures are bound to.
     #[doc(hidden)]
     pub fn deployment(&self) -> Deployment {
-        Deployment::new(self.chain.id, self.contracts.fraud_proofs)
+        Deployment::new(self.chain.id, self.contracts.fraud_proofs).with_version(self.contracts.version)
     }
 
     /// How long a checkpoint can be trusted. For a stake quorum that is half the unbonding delay, so that its
@@ -199,5 +204,27 @@ impl Network {
             // A block waits an epoch at most for a checkpoint, which takes two more to be final.
             Heads::Beacon(beacon) => 3 * u64::from(beacon.chain.slots_per_epoch.get()),
         }
+    }
+}
+
+mod contracts_version {
+    use parp_contracts::Version;
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
+
+    pub(super) fn is_first(version: &Version) -> bool {
+        *version == Version::V1
+    }
+
+    pub(super) fn serialize<S: Serializer>(version: &Version, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_u32(*version as u32)
+    }
+
+    pub(super) fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Version, D::Error> {
+        let number = u32::deserialize(deserializer)?;
+        Version::ALL.iter().copied().find(|version| *version as u32 == number).ok_or_else(|| {
+            let newest = Version::NEWEST as u32;
+            D::Error::custom(format!("the contracts have version {number}, and this release knows 1 to {newest}"))
+        })
     }
 }

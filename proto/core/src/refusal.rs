@@ -1,4 +1,4 @@
-//! How a peer says no. A refusal is unsigned, so it can never pass for an answer, and it costs nothing.
+//! How a peer says no. A refusal is unsigned, so it can never pass for an answer.
 
 use std::fmt;
 

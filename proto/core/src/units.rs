@@ -48,6 +48,13 @@ pub fn format_wei(wei: u128) -> String {
     format!("{} {unit}", number.trim_end_matches('0').trim_end_matches('.'))
 }
 
+/// Writes an estimate, rounded up to two digits.
+#[doc(hidden)]
+pub fn format_roughly(wei: u128) -> String {
+    let step = 10u128.pow(wei.checked_ilog10().unwrap_or(0).saturating_sub(1));
+    format_wei(wei.div_ceil(step).saturating_mul(step))
+}
+
 pub(crate) mod wei {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 

@@ -2,15 +2,19 @@
 
 use alloy_primitives::{B256, KECCAK256_EMPTY, U256, keccak256};
 use bytes::Bytes;
+use parp_contracts::Version;
 
 use crate::call::{Call, Location, Target};
 use crate::digest::Deployment;
-use crate::evidence::{Evidence, Exchange, Offence};
+use crate::evidence::{Evidence, Exchange, Offence, calldata_bytes, fits};
 use crate::header::Header;
 use crate::lookup::{Account, Shown, decode_account, decode_slot, lookup};
 use crate::response::Claim;
 use crate::text;
 use crate::trie::{self, Node, Pool, ProofError};
+
+/// More than the proof of any account or slot on mainnet. A liar's own proof is looked past only if it is larger.
+const MODEST_PROOF_BYTES: usize = 10 << 10;
 
 /// What a client makes of a response.
 #[derive(Debug)]
@@ -21,7 +25,7 @@ pub enum Verdict {
     Invalid(Invalid),
     /// The node signed a lie that the fraud module can check.
     Fraud(Box<Evidence>),
-    /// The list claimed for this call is false. Judge again with the true one to get Fraud or Invalid.
+    /// The claim for this call fails, and only the true answer can convict. Judge again with [`truths_wanted`].
     Undecided(Call),
 }
 
@@ -106,6 +110,8 @@ pub struct Verified {
     block_hash: B256,
     call: Call,
     answer: Answer,
+    /// For a call about one key. It convicts whoever has claimed another value.
+    proof: Vec<Node>,
 }
 
 impl Verified {
@@ -122,6 +128,11 @@ impl Verified {
     /// The answer.
     pub fn answer(&self) -> &Answer {
         &self.answer
+    }
+
+    fn refutes(&self, header: &Header, claim: &Claim) -> bool {
+        let shown = lookup(header, &self.call, &mut self.proof.iter()).and_then(Result::ok);
+        shown.is_some_and(|shown| shown.value_hash != keccak256(&claim.value))
     }
 }
 
@@ -146,52 +157,100 @@ pub fn judge(deployment: &Deployment, exchange: &Exchange, truths: &[Verified]) 
     let mut answers = Vec::with_capacity(response.claims.len());
     let mut invalid = (response.claims.len() != request.calls().len()).then_some(Invalid::ClaimCount);
     let mut undecided = None;
+    let mut charges = Vec::new();
     for (index, (call, claim)) in request.calls().iter().zip(&response.claims).enumerate() {
-        let evidence = match check(header, call, claim) {
+        let fault = match check(header, call, claim) {
             Ok(answer) => {
                 answers.push(answer);
                 continue;
             }
-            Err(Fault::Uncheckable) => Err(Invalid::Uncheckable),
-            Err(Fault::Proof(_)) => Evidence::of_false_claim(exchange, Offence::Proof, index),
-            Err(Fault::Value) => Evidence::of_false_claim(exchange, Offence::Value, index),
-            Err(Fault::List) => match true_list(truths, header, call) {
-                Some(truth) => Evidence::of_false_list(exchange, index, truth),
-                None => {
-                    undecided.get_or_insert(call);
-                    continue;
-                }
-            },
+            Err(fault) => fault,
         };
-        match evidence {
-            Ok(evidence) => return Verdict::Fraud(evidence.into()),
-            Err(why) => invalid = invalid.or(Some(why)),
+        let truth = truths.iter().find(|truth| truth.block_hash == header.hash() && truth.call == *call);
+        if truth.is_none() && truth_may_help(deployment, fault) {
+            undecided.get_or_insert(call);
         }
+        let why = match (fault, truth) {
+            (Fault::List, Some(Verified { answer: Answer::List(items), .. })) => {
+                match Evidence::of_false_list(exchange, index, items) {
+                    Ok(evidence) => return Verdict::Fraud(evidence.into()),
+                    Err(why) => why,
+                }
+            }
+            (Fault::List | Fault::Uncheckable, _) => Invalid::Uncheckable,
+            (Fault::Proof(_) | Fault::Value, _) => {
+                let offence = if fault == Fault::Value { Offence::Value } else { Offence::Proof };
+                charges.push(Charge { index, proof: &claim.proof, own_offence: Some(offence) });
+                let refuting = truth.filter(|truth| truth_may_help(deployment, fault) && truth.refutes(header, claim));
+                charges.extend(refuting.map(|truth| Charge { index, proof: &truth.proof, own_offence: None }));
+                Invalid::TooLarge
+            }
+        };
+        invalid.get_or_insert(why);
     }
-    match (undecided, invalid) {
-        (Some(call), _) => Verdict::Undecided(call.clone()),
-        (None, Some(why)) => Verdict::Invalid(why),
-        (None, None) => Verdict::Valid(answers),
+    // Evidence is built once, since that hashes the whole response.
+    let cheapest = charges.iter().filter(|charge| fits(charge.proof)).min_by_key(|charge| calldata_bytes(charge.proof));
+    match (cheapest, undecided, invalid) {
+        (Some(charge), ..) => Verdict::Fraud(charge.evidence(exchange).into()),
+        (None, Some(call), _) => Verdict::Undecided(call.clone()),
+        (None, None, Some(why)) => Verdict::Invalid(why),
+        (None, None, None) => Verdict::Valid(answers),
     }
 }
 
-fn true_list<'a>(truths: &'a [Verified], header: &Header, call: &Call) -> Option<&'a [Bytes]> {
-    truths.iter().find_map(|truth| match &truth.answer {
-        Answer::List(items) if truth.block_hash == header.hash() && truth.call == *call => Some(&items[..]),
-        _ => None,
-    })
+/// One way to convict for the claim at `index`.
+struct Charge<'a> {
+    index: usize,
+    proof: &'a [Node],
+    /// What the proof shows, if it is the node's own.
+    own_offence: Option<Offence>,
+}
+
+impl Charge<'_> {
+    fn evidence(&self, exchange: &Exchange) -> Evidence {
+        match self.own_offence {
+            Some(offence) => Evidence::of_proof(exchange, offence, self.index),
+            None => Evidence::of_value(exchange, self.index, self.proof),
+        }
+    }
+}
+
+/// A sound proof of another value is the true proof already.
+fn truth_may_help(deployment: &Deployment, fault: Fault) -> bool {
+    fault == Fault::List || matches!(fault, Fault::Proof(_)) && deployment.version() >= Version::V2
+}
+
+/// The calls whose true answers may convict a node that has signed `exchange`, or do so for much less gas.
+pub fn truths_wanted(deployment: &Deployment, exchange: &Exchange) -> Vec<Call> {
+    let Exchange { header, request, response, .. } = exchange;
+    if (response.amount, response.block_hash) != (request.voucher().amount, request.block_hash()) {
+        return Vec::new();
+    }
+    let mut wanted = Vec::new();
+    for (call, claim) in request.calls().iter().zip(&response.claims) {
+        match check(header, call, claim) {
+            Err(Fault::Proof(_) | Fault::Value)
+                if fits(&claim.proof) && calldata_bytes(&claim.proof) <= MODEST_PROOF_BYTES =>
+            {
+                return Vec::new();
+            }
+            Err(fault) if truth_may_help(deployment, fault) && !wanted.contains(call) => wanted.push(call.clone()),
+            _ => {}
+        }
+    }
+    wanted
 }
 
 /// Checks one claim against a header. Clients judge by it, and nodes run it on their own claims before they sign.
 pub fn check(header: &Header, call: &Call, claim: &Claim) -> Result<Verified, Fault> {
     let mut proof = claim.proof.iter();
-    let answer = match lookup(header, call, &mut proof).transpose()? {
+    let (answer, proof) = match lookup(header, call, &mut proof).transpose()? {
         Some(_) if proof.len() > 0 => return Err(ProofError::Spare.into()),
         Some(shown) if shown.value_hash != keccak256(&claim.value) => return Err(Fault::Value),
-        Some(shown) => read(call, shown, &claim.value).map_err(|_| Fault::Uncheckable)?,
-        None => check_whole(header, call, claim)?,
+        Some(shown) => (read(call, shown, &claim.value).map_err(|_| Fault::Uncheckable)?, claim.proof.clone()),
+        None => (check_whole(header, call, claim)?, Vec::new()),
     };
-    Ok(Verified { block_hash: header.hash(), call: call.clone(), answer })
+    Ok(Verified { block_hash: header.hash(), call: call.clone(), answer, proof })
 }
 
 /// Gives a proven value its type. A failure here is the block's doing and not a lie.
@@ -241,8 +300,9 @@ fn check_hint(header: &Header, claim: &Claim) -> Option<Vec<Verified>> {
                 (Call::Code(_), None) if shown.value_hash != KECCAK256_EMPTY => continue,
                 _ => shown.value.clone(),
             };
+            let proof = shown.proof.clone();
             let answer = read(&call, shown, &value).ok()?;
-            answers.push(Verified { block_hash: header.hash(), call, answer });
+            answers.push(Verified { block_hash: header.hash(), call, answer, proof });
         }
     }
     Some(answers)

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
+use alloy_primitives::Address;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::multiaddr::Protocol;
@@ -29,6 +30,9 @@ const USELESS_GOSSIP_RATE: Rate = Rate { per_second: 100, burst: 2_000 };
 /// A new identity is free, so the handshake that it needs is charged to its prefix.
 const CONNECTION_COST: u32 = 20;
 const CONNECTIONS_PER_PREFIX: usize = 64;
+/// A prefix gets free proofs of as many accounts as it may have connections, and of one more every 10 s.
+const ACCOUNT_COST: u32 = 10;
+const ACCOUNTS_RATE: Rate = Rate { per_second: 1, burst: CONNECTIONS_PER_PREFIX as u32 * ACCOUNT_COST };
 
 const BAN: Duration = Duration::from_secs(60);
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8_192).unwrap();
@@ -46,12 +50,14 @@ struct Guest {
     bucket: Bucket,
     gossip: Bucket,
     favoured: bool,
+    /// The one account that it gets free proofs of.
+    account: Option<Address>,
 }
 
 impl Guest {
     fn new(address: &Multiaddr, now: Instant) -> Self {
         let (bucket, gossip) = (Bucket::full(PEER_RATE, now), Bucket::full(USELESS_GOSSIP_RATE, now));
-        Self { prefix: prefix(address), bucket, gossip, favoured: false }
+        Self { prefix: prefix(address), bucket, gossip, favoured: false, account: None }
     }
 }
 
@@ -75,6 +81,9 @@ pub(crate) struct Tolls {
     inbound_by_prefix: HashMap<IpAddr, usize>,
     prefixes: LruCache<IpAddr, Bucket>,
     favoured_prefixes: LruCache<IpAddr, Bucket>,
+    accounts_by_prefix: LruCache<IpAddr, Bucket>,
+    /// A client that connects again is not counted again.
+    counted_accounts: LruCache<(IpAddr, Address), ()>,
     strangers: Bucket,
     banned: LruCache<PeerId, Instant>,
 }
@@ -87,6 +96,8 @@ impl Tolls {
             inbound_by_prefix: HashMap::new(),
             prefixes: LruCache::sparse(REMEMBERED),
             favoured_prefixes: LruCache::sparse(REMEMBERED),
+            accounts_by_prefix: LruCache::sparse(REMEMBERED),
+            counted_accounts: LruCache::sparse(REMEMBERED),
             strangers: Bucket::full(STRANGERS_RATE, Instant::now()),
             banned: LruCache::sparse(REMEMBERED),
         }
@@ -104,6 +115,23 @@ impl Tolls {
         } else {
             prefix.is_none_or(|prefix| self.charge_prefix(prefix, cost, now)) && self.strangers.take(cost, now)
         }
+    }
+
+    /// Whether a connected peer gets free proofs of `account`. A client needs those of its own wallet, and no more.
+    pub(crate) fn allows_account(&mut self, peer: PeerId, account: Address, now: Instant) -> bool {
+        let Some(guest) = self.guests.get_mut(&peer) else { return false };
+        if let Some(own) = guest.account {
+            return own == account;
+        }
+        if let Some(prefix) = guest.prefix.filter(|prefix| self.counted_accounts.get(&(*prefix, account)).is_none()) {
+            let bucket = self.accounts_by_prefix.get_or_insert_mut(prefix, || Bucket::full(ACCOUNTS_RATE, now));
+            if !bucket.take(ACCOUNT_COST, now) {
+                return false;
+            }
+            self.counted_accounts.put((prefix, account), ());
+        }
+        guest.account = Some(account);
+        true
     }
 
     /// Whether a gossip message is worth its check. It is charged until [`Self::gossip_was_new`].
@@ -310,6 +338,23 @@ mod tests {
         };
         assert_eq!((0..100).filter(|_| is_served("192.0.2.1")).count(), 6);
         assert!(is_served("198.51.100.1"));
+    }
+
+    #[test]
+    fn a_peer_gets_one_account_and_new_identities_get_few_more() {
+        let (mut gate, now) = (Tolls::new(), Instant::now());
+        let first = guest(&mut gate, "192.0.2.1", now);
+        assert_eq!(
+            [0, 1, 0].map(|byte| gate.allows_account(first, Address::repeat_byte(byte), now)),
+            [true, false, true]
+        );
+        let mut is_served = |ip, byte, secs| {
+            let peer = guest(&mut gate, ip, now);
+            gate.allows_account(peer, Address::repeat_byte(byte), now + Duration::from_secs(secs))
+        };
+        assert_eq!((1..200).filter(|byte| is_served("192.0.2.2", *byte, 0)).count(), 63);
+        assert!(is_served("192.0.2.3", 0, 0) && is_served("198.51.100.1", 200, 0));
+        assert_eq!((100..200).filter(|byte| is_served("192.0.2.2", *byte, 60)).count(), 6);
     }
 
     #[test]

@@ -257,6 +257,21 @@ impl Net {
         self.0.link.gate.lock().set_favoured(peer, true);
     }
 
+    /// Makes a peer a stranger again, until it next pays.
+    pub fn end_favour(&self, peer: PeerId) {
+        self.0.link.gate.lock().set_favoured(peer, false);
+    }
+
+    /// Charges a peer for work beyond what its request was charged on arrival. Returns whether it had the tokens.
+    pub fn charge(&self, peer: PeerId, tokens: u32) -> bool {
+        self.0.link.gate.lock().allows(peer, tokens, Instant::now())
+    }
+
+    /// Whether a peer gets free proofs of this account, which is none of the contracts.
+    pub fn allows_account(&self, peer: PeerId, account: Address) -> bool {
+        self.0.link.gate.lock().allows_account(peer, account, Instant::now())
+    }
+
     /// Gossips a message as it is.
     pub async fn publish(&self, topic: Topic, message: Bytes) {
         self.command(Command::Publish(topic, message)).await;

@@ -59,6 +59,11 @@ pub fn program() -> Option<PathBuf> {
 impl Geth {
     /// Starts `program` with a new chain, on which anvil's account 0 has ether.
     pub async fn start(program: &Path, era: Era) -> Result<Self> {
+        Self::start_with(program, era, "").await
+    }
+
+    /// Like [`Self::start`], with further flags.
+    pub async fn start_with(program: &Path, era: Era, flags: &str) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("parp-geth-").tempdir()?;
         let amsterdam_time = if era == Era::Amsterdam { 0 } else { now_secs() + DISTANT_SECS };
         let secret: [u8; 32] = rand::random();
@@ -72,7 +77,7 @@ impl Geth {
         let flags = format!(
             "--config geth.toml --datadir . --networkid {CHAIN_ID} --syncmode full --cache 128 --ipcdisable \
              --nodiscover --maxpeers 0 --nat none --netrestrict 127.0.0.0/8 --authrpc.port {engine_port} \
-             --authrpc.jwtsecret jwt --http --http.port {port} --http.api eth,web3,txpool,debug"
+             --authrpc.jwtsecret jwt --http --http.port {port} --http.api eth,web3,txpool,debug {flags}"
         );
         let mut command = Command::new("sh");
         command.args(["-c", TETHER, "sh"]).arg(program).args(flags.split_whitespace()).current_dir(&folder);

@@ -5,16 +5,16 @@ use std::time::Duration;
 use alloy_primitives::B256;
 use anyhow::{Context, Result, ensure};
 use parp_core::channel::{Action, Parties, State, Status};
-use parp_core::units::{GWEI, format_wei};
+use parp_core::units::{ETHER, format_wei};
 use serde_json::json;
 
 use super::Options;
 use crate::report::Recorder;
 use crate::world::{SimClient, World};
 
-const READS: usize = 5;
-/// Enough for 60 reads at the nodes' price.
-const SMALL_BUDGET: u128 = 60 * GWEI;
+const READS: usize = 2;
+/// How many reads a small budget pays for.
+const SMALL_BUDGET_READS: u128 = 60;
 
 /// A client, and the channel that it has used.
 struct Customer {
@@ -27,7 +27,7 @@ struct Customer {
 
 pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let mut world = World::staked(&recorder, options.nodes.unwrap_or(5).max(5), options.seed).await?;
-    world.nodes.iter_mut().for_each(|node| node.config.min_budget_wei = SMALL_BUDGET);
+    let price = world.make_reads_worth_a_dispute().await?;
     world.start_nodes().await?;
 
     stale_close(&mut world).await.context("a stale close")?;
@@ -36,7 +36,7 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     node_vanishes(&mut world).await.context("a node that vanishes")?;
     node_closes(&mut world).await.context("a node that closes")?;
     store_is_lost(&mut world).await.context("a lost store")?;
-    budget_runs_low(&world).await.context("a budget that runs low")?;
+    budget_runs_low(&world, price).await.context("a budget that runs low")?;
     node_leaves(&mut world).await.context("a node that leaves")?;
     world.audit().await
 }
@@ -108,10 +108,16 @@ async fn store_is_lost(world: &mut World) -> Result<()> {
     customer.conclude(world, "the client loses its store, and finds its channels from its key").await
 }
 
-async fn budget_runs_low(world: &World) -> Result<()> {
-    let mut client = world.bonded_client(|config| (config.channels, config.budget_wei) = (1, SMALL_BUDGET)).await?;
+async fn budget_runs_low(world: &World, price: u128) -> Result<()> {
+    let mut client = world
+        .bonded_client(|config| {
+            config.channels = 1;
+            config.budget_wei = SMALL_BUDGET_READS * price;
+            config.daily_limit_wei = ETHER;
+        })
+        .await?;
     // Any read that fails ends the story.
-    for _ in 0..3 * SMALL_BUDGET / GWEI {
+    for _ in 0..3 * SMALL_BUDGET_READS {
         client.read_something_new().await?;
     }
     client.retire().await?;

@@ -109,7 +109,7 @@ fn question(lie: Lie, Sample { contract, block_hash, transaction }: Sample) -> (
         },
         Lie::HiddenLog => ("eth_getLogs", json!([{ "blockHash": block_hash }])),
         Lie::WrongCode => ("eth_getCode", json!([contract, "latest"])),
-        Lie::Amount | Lie::StaleBlock => ("eth_getBalance", json!([contract, "latest"])),
+        Lie::Amount | Lie::StaleBlock | Lie::Padded { .. } => ("eth_getBalance", json!([contract, "latest"])),
     }
 }
 

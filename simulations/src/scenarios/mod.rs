@@ -6,6 +6,7 @@ mod conformance;
 mod crash;
 mod dispute;
 mod flood;
+mod greed;
 mod lies;
 mod partition;
 mod reorg;
@@ -65,6 +66,7 @@ scenarios! {
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
     crash: "Real processes get SIGKILL at 200 random moments, also while opening, paying, closing and reporting",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
+    greed: "Nodes, clients and strangers bend the rules for money. What each trick takes is counted",
     sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",
     flood: "A client pays a node that is flooded with free requests, junk gossip and bogus evidence",
     swarm: "100 nodes and 500 clients come up, each told of one peer. A tenth of the nodes lie",

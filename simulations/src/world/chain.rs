@@ -112,6 +112,18 @@ impl World {
         Ok(self.testbed.backend.balance(account).await?)
     }
 
+    /// How many of an account's transactions are mined.
+    pub async fn nonce(&self, account: Address) -> Result<u64> {
+        Ok(self.testbed.backend.request::<U64>("eth_getTransactionCount", json!([account, "latest"])).await?.to())
+    }
+
+    /// Sends away all of a key's ether but about `wei`.
+    pub async fn drain(&self, key: &Key, wei: u128) -> Result<()> {
+        let excess = self.balance(key.address()).await? - wei;
+        self.testbed.sender(key).send(Some(self.testbed.funder.address()), excess, Default::default()).await?;
+        Ok(())
+    }
+
     /// A channel's state now.
     pub async fn channel(&self, id: B256) -> Result<State> {
         let contract = self.testbed.network.deployment().channels();
@@ -147,6 +159,15 @@ impl World {
         let Some(log) = slashes.into_iter().find(|log| log.inner.node == node) else { return Ok(None) };
         let receipt = self.receipt(log.transaction_hash.context("a log has no transaction")?).await?;
         Ok(Some(Slash { event: log.inner.data, gas: receipt.gas_used }))
+    }
+
+    /// The receipts of the whole chain.
+    pub async fn receipts(&self) -> Result<Vec<TransactionReceipt>> {
+        let (chain, mut receipts) = (&self.testbed.backend, Vec::new());
+        for number in (1..=chain.head().await?.number).map(U64::from) {
+            receipts.append(&mut chain.request("eth_getBlockReceipts", json!([number])).await?);
+        }
+        Ok(receipts)
     }
 
     async fn receipt(&self, hash: B256) -> Result<TransactionReceipt> {

@@ -11,6 +11,7 @@ use parp_core::digest::Deployment;
 use parp_core::evidence::Accusation;
 use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::refusal::{Reason, Refusal};
+use parp_core::request::{Request, Voucher};
 use parp_net::{Inbound, Inbox};
 use parp_node::Sender;
 use tokio::sync::{mpsc, oneshot};
@@ -41,12 +42,30 @@ struct Switches {
     next_excuses: Mutex<VecDeque<Reason>>,
     script: Mutex<Arc<Mutex<VecDeque<BadWitness>>>>,
     held: Mutex<VecDeque<oneshot::Sender<Bytes>>>,
+    diversion: Mutex<Option<Diversion>>,
+    /// Those of the requests that were refused with an excuse.
+    vouchers: Mutex<Vec<Voucher>>,
+}
+
+struct Diversion {
+    takes: fn(&FreeRequest) -> bool,
+    to_story: mpsc::UnboundedSender<Inbound<FreeRequest>>,
 }
 
 impl Conduct {
     pub(super) fn new(sender: Sender, deployment: &Deployment) -> Self {
-        let (hangs, excuse, next_excuses, script, held) = Default::default();
-        Self(Arc::new(Switches { sender, deployment: deployment.clone(), hangs, excuse, next_excuses, script, held }))
+        let (hangs, excuse, next_excuses, script, held, diversion, vouchers) = Default::default();
+        Self(Arc::new(Switches {
+            sender,
+            deployment: deployment.clone(),
+            hangs,
+            excuse,
+            next_excuses,
+            script,
+            held,
+            diversion,
+            vouchers,
+        }))
     }
 
     /// While it hangs, the node takes requests and answers none.
@@ -64,6 +83,18 @@ impl Conduct {
         self.0.next_excuses.lock().extend(reasons);
     }
 
+    /// The best voucher that a refused request has brought.
+    pub fn best_refused_voucher(&self) -> Option<Voucher> {
+        self.0.vouchers.lock().iter().copied().max_by_key(|voucher| voucher.amount)
+    }
+
+    /// Hands the free requests that it `takes` to the story, for as long as that keeps the receiver.
+    pub fn divert(&self, takes: fn(&FreeRequest) -> bool) -> mpsc::UnboundedReceiver<Inbound<FreeRequest>> {
+        let (to_story, diverted) = mpsc::unbounded_channel();
+        *self.0.diversion.lock() = Some(Diversion { takes, to_story });
+        diverted
+    }
+
     /// Each report takes the next entry of `script`, until it is empty. Nodes share a script, because which of
     /// them is asked first depends on the evidence.
     pub fn witness_by(&self, script: Arc<Mutex<VecDeque<BadWitness>>>) {
@@ -73,19 +104,41 @@ impl Conduct {
     pub(super) fn intercept(&self, inbox: Inbox) -> Inbox {
         Inbox {
             paid: self.filter(self.excuse(inbox.paid), |_| None),
-            favoured: self.filter(inbox.favoured, evidence),
-            strangers: self.filter(inbox.strangers, evidence),
+            favoured: self.filter(self.undiverted(inbox.favoured), evidence),
+            strangers: self.filter(self.undiverted(inbox.strangers), evidence),
         }
     }
 
-    fn excuse<T: Send + 'static>(&self, mut from_swarm: mpsc::Receiver<Inbound<T>>) -> mpsc::Receiver<Inbound<T>> {
+    fn undiverted(&self, mut from_swarm: mpsc::Receiver<Inbound<FreeRequest>>) -> mpsc::Receiver<Inbound<FreeRequest>> {
+        let (to_node, rest) = mpsc::channel(1);
+        let conduct = self.clone();
+        tokio::spawn(async move {
+            while let Some(inbound) = from_swarm.recv().await {
+                let kept = match &*conduct.0.diversion.lock() {
+                    Some(Diversion { takes, to_story }) if takes(&inbound.request) => {
+                        to_story.send(inbound).err().map(|unsent| unsent.0)
+                    }
+                    _ => Some(inbound),
+                };
+                if let Some(inbound) = kept {
+                    let _ = to_node.send(inbound).await;
+                }
+            }
+        });
+        rest
+    }
+
+    fn excuse(&self, mut from_swarm: mpsc::Receiver<Inbound<Bytes>>) -> mpsc::Receiver<Inbound<Bytes>> {
         let (to_node, rest) = mpsc::channel(1);
         let conduct = self.clone();
         tokio::spawn(async move {
             while let Some(inbound) = from_swarm.recv().await {
                 let excuse = conduct.0.next_excuses.lock().pop_front().or(*conduct.0.excuse.lock());
                 match excuse {
-                    Some(reason) => _ = inbound.reply.send(Refusal::from(reason).encode()),
+                    Some(reason) => {
+                        conduct.0.vouchers.lock().extend(Request::decode(inbound.request).map(|paid| *paid.voucher()));
+                        let _ = inbound.reply.send(Refusal::from(reason).encode());
+                    }
                     None => _ = to_node.send(inbound).await,
                 }
             }

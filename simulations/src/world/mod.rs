@@ -13,11 +13,13 @@ mod large;
 mod links;
 mod node;
 mod sentinel;
+mod stranger;
+mod tap;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_primitives::Address;
+use alloy_primitives::{Address, U64};
 use anyhow::{Context, Result, bail};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
@@ -25,6 +27,7 @@ use parp_core::call::Prices;
 use parp_core::units::ETHER;
 use parp_net::Multiaddr;
 use parp_node::Backend;
+use serde_json::json;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
@@ -38,6 +41,8 @@ use self::large::Large;
 pub use self::large::Role;
 pub use self::links::{Datagrams, Links};
 pub use self::node::SimNode;
+pub use self::stranger::Stranger;
+pub use self::tap::Tap;
 use crate::geth::Geth;
 use crate::local_chain::LocalChain;
 use crate::report::Recorder;
@@ -48,6 +53,8 @@ pub const WALLET: u128 = ETHER;
 /// How long a condition is waited for. It is generous, since it bounds only a run that has gone wrong.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+/// More than a close takes with room for a hostile payee, and far less than fifty redemptions.
+const DISPUTE_WORTH_GAS: u64 = 400_000;
 const GLANCE: Duration = Duration::from_millis(25);
 
 /// A chain with the contracts, and the nodes on it. Clients belong to the scenario.
@@ -62,6 +69,8 @@ pub struct World {
     pub observations: Arc<Mutex<Observations>>,
     wallets: std::sync::atomic::AtomicUsize,
     large: Option<Large>,
+    /// The least that new clients accept as a price.
+    accepted_price: u128,
     tasks: JoinSet<()>,
     folder: TempDir,
     chain: LocalChain,
@@ -84,7 +93,8 @@ impl World {
         if let LocalChain::Geth(geth) = &self.chain { Ok(geth) } else { bail!("the chain is no geth") }
     }
 
-    fn new(recorder: &Recorder, chain: LocalChain, testbed: Testbed) -> Result<Self> {
+    /// A world on a chain that has its deployment already.
+    pub fn new(recorder: &Recorder, chain: LocalChain, testbed: Testbed) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("parp-sim-").tempdir()?;
         let nodes = (0..testbed.stakers.len()).map(|index| SimNode::new(&testbed, index, folder.path())).collect();
         let (observations, wallets, mut tasks): (Arc<Mutex<_>>, _, JoinSet<()>) = Default::default();
@@ -97,6 +107,7 @@ impl World {
             observations,
             wallets,
             large: None,
+            accepted_price: 0,
             tasks,
             folder,
             chain,
@@ -108,6 +119,31 @@ impl World {
         let mut world = Self::staked(recorder, nodes, seed).await?;
         world.start_nodes().await?;
         Ok(world)
+    }
+
+    /// Has the nodes, from their next start, ask so much that one read is worth a dispute and is not yet worth
+    /// redeeming. New clients accept that. Returns the price level.
+    pub async fn make_reads_worth_a_dispute(&mut self) -> Result<u128> {
+        let chain = &self.testbed.backend;
+        let tip: U64 = chain.request("eth_maxPriorityFeePerGas", json!([])).await?;
+        let level = DISPUTE_WORTH_GAS * (chain.head().await?.base_fee_per_gas.unwrap_or_default() + tip.to::<u64>());
+        self.set_prices(level);
+        Ok(level.into())
+    }
+
+    /// Has the nodes ask this price level from their next start, and new clients accept it.
+    pub fn set_prices(&mut self, level: u64) {
+        self.nodes.iter_mut().for_each(|node| node.config.prices = Prices::at_level(level));
+        self.accepted_price = level.into();
+    }
+
+    /// Puts a [`Tap`] behind all nodes, from their next start.
+    pub async fn tap(&mut self) -> Result<Tap> {
+        let tap = Tap::start(&self.testbed.backend).await?;
+        for node in &mut self.nodes {
+            node.config.backend = tap.backend()?;
+        }
+        Ok(tap)
     }
 
     /// Starts every node. Each is told of the first alone.
@@ -172,6 +208,7 @@ impl World {
             parp_client::Config::new(self.testbed.network.clone(), self.testbed.wallet(index, WALLET).await?);
         config.data_dir = self.folder.path().join(format!("client-{index}"));
         config.peers = self.entrance().into_iter().collect();
+        config.max_price_wei = config.max_price_wei.max(self.accepted_price);
         // The chain mines at once, so what has not happened in this time will not.
         config.mining_timeout = Duration::from_secs(3);
         self.large.iter().for_each(|large| large.fit_client(index, &mut config));

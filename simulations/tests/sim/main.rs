@@ -16,4 +16,5 @@ mod scenarios;
 mod spoilers;
 mod user;
 mod vectors;
+mod version_1;
 mod wallet;

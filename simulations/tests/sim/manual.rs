@@ -128,3 +128,13 @@ async fn every_command_of_the_manuals_works() -> Result<()> {
     assert!(left.is_empty(), "these blocks have not run: {left:#?}");
     Ok(())
 }
+
+#[test]
+fn the_manuals_network_files_are_read() {
+    let examples = include_str!("../../../docs/network-file.md").split("```toml").skip(1);
+    let examples = Vec::from_iter(examples.filter_map(|rest| rest.split("```").next()));
+    let [common, quorum, beacon] = examples[..] else { panic!("there are {} examples", examples.len()) };
+    for heads in [quorum, beacon] {
+        parp_core::network::Network::parse(format!("{common}{heads}").as_bytes()).unwrap();
+    }
+}

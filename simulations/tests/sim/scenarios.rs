@@ -68,6 +68,11 @@ fn dispute() {
 }
 
 #[test]
+fn greed() {
+    assert_eq!(holds("greed")["rows"].as_array().unwrap().len(), 13);
+}
+
+#[test]
 fn sybil() {
     holds("sybil --nodes 3 --clients 12 --block-time 2");
 }

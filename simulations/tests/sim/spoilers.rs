@@ -28,6 +28,13 @@ async fn world(nodes: usize) -> Result<World> {
     World::running(&Recorder::new("spoilers", 0), nodes, 0).await
 }
 
+/// One whose nodes answer a stale close.
+async fn dear_world(nodes: usize) -> Result<World> {
+    let mut world = World::staked(&Recorder::new("spoilers", 0), nodes, 0).await?;
+    world.make_reads_worth_a_dispute().await?;
+    world.start_nodes().await.map(|()| world)
+}
+
 /// A client that has paid on its one channel.
 async fn customer(world: &World) -> Result<(SimClient, Parties)> {
     let client =
@@ -63,7 +70,7 @@ async fn an_owner_that_fools_the_estimate_does_not_stop_a_close() -> Result<()> 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wallet_that_fools_the_estimate_does_not_get_away_with_a_stale_close() -> Result<()> {
-    let world = world(3).await?;
+    let world = dear_world(3).await?;
     let (mut client, parties) = customer(&world).await?;
     let spent = client.busiest()?.spent;
     client.crash();
@@ -105,7 +112,7 @@ async fn with_slow_calls(chain: Arc<Backend>, method: &'static str, params: Valu
 
 #[tokio::test(flavor = "multi_thread")]
 async fn more_stale_closes_than_a_node_answers_at_once_are_all_answered() -> Result<()> {
-    let mut world = world(1).await?;
+    let mut world = dear_world(1).await?;
     let mut cheats = Vec::new();
     for _ in 0..20 {
         let (mut client, parties) = customer(&world).await?;

@@ -54,7 +54,7 @@ function chart({ spending, spent_today }) {
 function slashes({ evidence, slashed }) {
   const cases = evidence.map(({ node, offence, slashed }) => [
     short(node),
-    `${slashed ? "slashed" : "reported"}: ${offence ?? "a false list"}`,
+    `${slashed ? "slashed" : "reported"}: ${offence ?? "an answer that fails its check"}`,
   ]);
   const others = slashed.filter((node) => !evidence.some((open) => open.node === node));
   return [...cases, ...others.map((node) => [short(node), "slashed"])];
@@ -80,6 +80,7 @@ function show(status) {
     peers: status.peers,
     wallet: status.wallet,
     spent: `${amount(status.spent_today)} of ${amount(status.daily_limit)}`,
+    gas: `${amount(status.gas.spent_today)} of ${amount(status.gas.daily_limit)}`,
     ...status.verdicts,
   };
   for (const [id, value] of Object.entries(facts)) put(element(id), value);
@@ -99,8 +100,9 @@ function show(status) {
   fill("channels", channels.map(channel), "None");
   fill("slashes", slashes(status), "No node has been caught lying");
   chart(status);
-  put(element("warnings"), status.warnings.join("\n"));
-  element("warnings").hidden = status.warnings.length === 0;
+  const warnings = [...status.warnings, status.gas.waiting].filter((text) => text && text !== status.problem);
+  put(element("warnings"), warnings.join("\n"));
+  element("warnings").hidden = warnings.length === 0;
   tell(status.problem ? "not ready" : "ready", status.problem);
 }
 

@@ -48,7 +48,7 @@ impl Machine {
         let rules = chain.rules_on(header, number, environment.time.unwrap_or(header.timestamp)).map_err(unknown)?;
         let spec = spec(rules.fork).ok_or_else(|| unknown(UnknownRules::LaterFork))?;
         let stated_gas = request.gas;
-        let transaction = transaction(request, chain.id, rules.fork)?;
+        let mut transaction = transaction(request, chain.id, rules.fork)?;
         let mut block = block(header, rules, &environment);
 
         let mut config = CfgEnv::new_with_spec(spec).with_chain_id(chain.id);
@@ -78,7 +78,11 @@ impl Machine {
             gas: transaction.gas_limit,
             known_code: Vec::new(),
         });
-        let state = State::new(fetcher, overrides, environment.block_hash.unwrap_or_default())?;
+        let mut state = State::new(fetcher, overrides, environment.block_hash.unwrap_or_default())?;
+        // Whether a deployment pays for a new account depends on the address that this nonce gives.
+        if transaction.kind.is_create() {
+            transaction.nonce = state.basic(transaction.caller)?.unwrap_or_default().nonce;
+        }
         Ok(Self { state, config, block, transaction, stated_gas })
     }
 

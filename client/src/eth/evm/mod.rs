@@ -63,11 +63,10 @@ impl Eth {
         // Dropped with this future, so that a call stops paying once nobody waits for it.
         let (_waiting, abandoned) = oneshot::channel();
         let fetcher = Fetcher::new(self.reader.clone(), header, abandoned);
-        let mut machine = Machine::new(fetcher, request, state.unwrap_or_default(), environment.unwrap_or_default())?;
         let permit = self.executions.clone().acquire_owned().await;
         tokio::task::spawn_blocking(move || {
             let _permit = permit;
-            job(&mut machine)
+            job(&mut Machine::new(fetcher, request, state.unwrap_or_default(), environment.unwrap_or_default())?)
         })
         .await?
     }

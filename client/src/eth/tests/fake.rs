@@ -25,7 +25,7 @@ use tokio::sync::watch;
 
 use crate::Error;
 use crate::eth::{Eth, RpcError};
-use crate::source::{Settled, Source};
+use crate::source::{Opinion, Settled, Source};
 
 pub(crate) const CHAIN_ID: u64 = 7;
 pub(crate) const BASE_FEE: u64 = 1000;
@@ -265,11 +265,14 @@ impl Source for Fake {
         header: &'a Header,
         call: Call,
         asked: &'a mut Vec<Address>,
-    ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
         let opinion = self.opinions.lock().pop_front().transpose();
         let nodes = usize::from(!matches!(opinion, Ok(None))) + std::mem::take(&mut *self.overtaken.lock());
         asked.extend(vec![Address::ZERO; nodes]);
-        let verify = |value| verdict::check(header, &call, &Claim::of_value(value)).unwrap();
+        let verify = |value| Opinion {
+            node: Address::ZERO,
+            reply: verdict::check(header, &call, &Claim::of_value(value)).unwrap(),
+        };
         ready(opinion.map(|value| value.map(verify))).boxed()
     }
 

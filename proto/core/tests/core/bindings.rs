@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
-use parp_contracts::{Contract, channels, deposits};
+use parp_contracts::{Contract, Version, channels, deposits};
 use parp_core::call::{Call, Prices};
 use parp_core::channel::{Action, Consent, MAX_BUDGET, Parties, State, Status};
 use parp_core::evidence::{Evidence, Offence};
@@ -135,16 +135,21 @@ fn the_registry_is_read_from_storage_with_every_fate() {
 
 #[test]
 fn deployed_code_is_recognised_and_no_other() {
-    let (evm, all) = (Evm::new(), [Contract::Deposits, Contract::Channels, Contract::FraudProofs]);
-    for contract in all {
-        let code = evm.code(contract.address(CAST.deployment.fraud_proofs()));
-        assert_eq!(all.map(|other| other.is_code(&code)), all.map(|other| other == contract));
-        assert!(!contract.is_code(&[&code[..], &[0]].concat()));
-        // An opcode, its operand, and the end.
-        for at in [0, 1, code.len() - 1] {
-            let mut changed = code.clone();
-            changed[at] ^= 1;
-            assert!(!contract.is_code(&changed));
+    let all = [Contract::Deposits, Contract::Channels, Contract::FraudProofs];
+    for &version in Version::ALL {
+        let evm = Evm::of(version);
+        let code_of = |contract: Contract| evm.code(contract.address(CAST.deployment.fraud_proofs()));
+        assert_eq!(Contract::FraudProofs.is_code(&code_of(Contract::FraudProofs)), version == Version::V1);
+        for contract in all {
+            let code = code_of(contract);
+            assert_eq!(all.map(|other| version.is_code(other, &code)), all.map(|other| other == contract));
+            assert!(!version.is_code(contract, &[&code[..], &[0]].concat()));
+            // An opcode, its operand, and the end.
+            for at in [0, 1, code.len() - 1] {
+                let mut changed = code.clone();
+                changed[at] ^= 1;
+                assert!(!version.is_code(contract, &changed));
+            }
         }
     }
 }

@@ -3,7 +3,7 @@
 use alloy_primitives::aliases::U96;
 use alloy_primitives::{Address, B256, TxKind, U256, keccak256};
 use alloy_sol_types::SolCall;
-use parp_contracts::{deposits, fraud_proofs};
+use parp_contracts::{Version, deposits, fraud_proofs};
 use parp_core::key::Key;
 use parp_core::lookup::Account;
 use parp_core::trie::Pool;
@@ -28,6 +28,10 @@ pub(crate) struct Evm(MainnetEvm<MainnetContext<InMemoryDB>>);
 impl Evm {
     /// The contracts, with the fixture's node staked.
     pub(crate) fn new() -> Self {
+        Self::of(Version::NEWEST)
+    }
+
+    pub(crate) fn of(version: Version) -> Self {
         let mut db = InMemoryDB::default();
         for rich in [OWNER, CAST.wallet.address()] {
             db.insert_account_info(rich, AccountInfo::from_balance(U256::from(u128::MAX)));
@@ -37,7 +41,7 @@ impl Evm {
             .modify_cfg_chained(|cfg| (cfg.chain_id, cfg.disable_nonce_check) = (CHAIN_ID, true));
         let mut evm = Self(context.build_mainnet());
         evm.set_time(START);
-        let code = parp_contracts::deployment_code(&fraud_proofs::constructorCall {
+        let code = version.deployment_code(&fraud_proofs::constructorCall {
             minStake: U96::from(ETHER),
             unbondingDelay: UNBONDING_DELAY as u32,
             disputeWindow: DISPUTE_WINDOW as u32,

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
+use parp_contracts::Version;
 use parp_core::call::{Call, Execution, Location, Target};
 use parp_core::channel::Parties;
 use parp_core::digest::Deployment;
@@ -33,7 +34,7 @@ pub(crate) struct Cast {
 }
 
 pub(crate) static CAST: LazyLock<Cast> = LazyLock::new(|| {
-    let deployment = Deployment::new(CHAIN_ID, DEPLOYER.create(0));
+    let deployment = Deployment::new(CHAIN_ID, DEPLOYER.create(0)).with_version(Version::NEWEST);
     let (node, wallet) = (Key::from_seed(b"node"), Key::from_seed(b"wallet"));
     let (parties, session) = Parties::derive(&deployment, &wallet, node.address(), 0);
     Cast { deployment, node, wallet, session, parties }
@@ -196,10 +197,13 @@ impl Block {
         exchange(&self.header, calls, claims)
     }
 
-    /// The true lists, as another node would give them.
+    /// The true answer to a call, as another node would give it.
+    pub(crate) fn truth(&self, call: &Call) -> Verified {
+        verdict::check(&self.header, call, &self.claim(call)).unwrap()
+    }
+
+    /// The true lists, and then the other true answers.
     pub(crate) fn truths(&self) -> Vec<Verified> {
-        [Call::Transactions, Call::Receipts]
-            .map(|call| verdict::check(&self.header, &call, &self.claim(&call)).unwrap())
-            .into()
+        [Call::Transactions, Call::Receipts].iter().chain(&Self::calls()).map(|call| self.truth(call)).collect()
     }
 }

@@ -8,6 +8,7 @@ mod bindings;
 mod decoders;
 mod differential;
 mod evm;
+mod fees;
 mod fixture;
 mod ledger;
 mod network;

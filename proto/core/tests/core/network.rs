@@ -1,5 +1,6 @@
 //! The network file, as people save and edit it.
 
+use parp_contracts::Version;
 use parp_core::chain::Fork;
 use parp_core::network::{Discovery, Heads, Network};
 use parp_core::units::ETHER;
@@ -51,6 +52,15 @@ fn a_file_reads_and_is_written_back() {
 }
 
 #[test]
+fn only_later_contracts_need_the_later_format() {
+    let mut network = Network::parse(FILE.as_bytes()).unwrap();
+    assert_eq!((network.deployment().version(), network.to_toml().matches("version").count()), (Version::V1, 1));
+    network.contracts.version = Version::V2;
+    let read = Network::parse(network.to_toml().as_bytes()).unwrap();
+    assert_eq!((read.version, read.deployment().version()), (2, Version::V2));
+}
+
+#[test]
 fn every_way_to_save_it_reads_the_same() {
     let network = Network::parse(FILE.as_bytes()).unwrap();
     let wide = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>();
@@ -79,6 +89,7 @@ fn each_mistake_is_named_with_its_line() {
             2,
             "format version 3, and this release reads up to 2: upgrade",
         ),
+        ("[contracts]", "[contracts]\nversion = 3", 11, "version 3, and this release knows 1 to 2"),
         ("\"prague\"", "\"parg\"", 8, "unknown variant `parg`"),
         ("id = 1337", "id = 1337\nannounced = [{ name = \"see x.io\", time = 5 }]", 8, "one word"),
         ("1.5 ether", "1.5", 27, "ether, gwei or wei"),

@@ -2,13 +2,14 @@
 
 use alloy_primitives::{Address, B256, U256};
 use bytes::Bytes;
+use parp_contracts::Version;
 use parp_core::call::{Call, Location, Target};
 use parp_core::digest::Deployment;
-use parp_core::evidence::{Accusation, Exchange, Offence};
+use parp_core::evidence::{Accusation, Evidence, Exchange, Offence};
 use parp_core::limits::MAX_EVIDENCE_PROOF_BYTES;
 use parp_core::response::{Claim, Response};
 use parp_core::trie::Node;
-use parp_core::verdict::{Answer, Invalid, Verdict, Verified, check, judge};
+use parp_core::verdict::{Answer, Invalid, Verdict, Verified, check, judge, truths_wanted};
 
 use crate::fixture::{AMOUNT, Block, CAST, CHAIN_ID, CODE, CONTRACT, NOBODY, SLOT, claim, exchange, on_terms, request};
 
@@ -136,6 +137,29 @@ fn a_false_list_is_undecided_until_the_true_one_of_that_block_is_there() {
 }
 
 #[test]
+fn from_version_2_on_a_padded_lie_is_convicted_by_the_true_proof() {
+    let block = Block::new();
+    let calls = vec![Call::Account(NOBODY), Call::Storage(CONTRACT, SLOT)];
+    // The first claim's value is true, and is there to draw the accuser off.
+    let padded = |bytes: usize| {
+        let padding = vec![Node::new(vec![1; bytes])];
+        exchange(&block.header, calls.clone(), vec![claim("", padding.clone()), claim("false", padding)])
+    };
+    let [modest, dear, huge] = [100, MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_BYTES + 1].map(padded);
+    assert_eq!([&modest, &dear, &huge].map(|lie| truths_wanted(&CAST.deployment, lie).len()), [0, 2, 2]);
+    assert_eq!(outcome(&dear, &[]), Outcome::Fraud(Offence::Proof));
+    assert_eq!(outcome(&huge, &[]), Outcome::Undecided(Call::Account(NOBODY)));
+    for lie in [&dear, &huge] {
+        let Verdict::Fraud(evidence) = judge(&CAST.deployment, lie, &block.truths()) else { panic!() };
+        assert!(evidence.offence() == Offence::Value && evidence.encode().len() < 4_000);
+    }
+
+    let first = CAST.deployment.clone().with_version(Version::V1);
+    assert!(matches!(judge(&first, &huge, &block.truths()), Verdict::Invalid(Invalid::TooLarge)));
+    assert_eq!(truths_wanted(&first, &huge), []);
+}
+
+#[test]
 fn what_the_contract_cannot_check_is_invalid() {
     let hint = || Call::Touched(Bytes::new());
     let unproven = Target::encode_list(&[Target { account: Address::repeat_byte(2), slots: Vec::new() }]);
@@ -175,13 +199,24 @@ fn one_provable_lie_convicts_whatever_else_is_wrong() {
 #[test]
 fn a_witness_reads_who_is_accused_only_from_a_signed_response() {
     let block = Block::new();
-    for (call, amount) in [(Call::Ommers, 1), (Call::Account(CONTRACT), AMOUNT), (Call::Receipts, AMOUNT)] {
-        let lie = on_terms(exchange(&block.header, vec![call], vec![Claim::default()]), amount, block.header.hash());
+    for (call, nodes, amount) in [
+        (Call::Ommers, 0, 1),
+        (Call::Account(CONTRACT), 0, AMOUNT),
+        (Call::Account(CONTRACT), 131, AMOUNT),
+        (Call::Receipts, 0, AMOUNT),
+    ] {
+        let lie = exchange(&block.header, vec![call], vec![claim("", vec![Node::new(vec![1]); nodes])]);
+        let lie = on_terms(lie, amount, block.header.hash());
         let Verdict::Fraud(evidence) = judge(&CAST.deployment, &lie, &block.truths()) else { panic!() };
         let report = evidence.report(&CAST.deployment, &CAST.session, NOBODY);
-        let expected = Accusation { accused: CAST.node.address(), witness: NOBODY };
+        let expected = Accusation { accused: CAST.node.address(), witness: NOBODY, input: report.clone() };
         assert_eq!(Accusation::read(&CAST.deployment, &report), Some(expected));
         assert_eq!(Accusation::read(&Deployment::new(CHAIN_ID, Address::ZERO), &report), None);
         assert_eq!(Accusation::read(&CAST.deployment, &[&[0; 4], &report[4..]].concat()), None);
+        assert_eq!(Accusation::read(&CAST.deployment, &[&report[..], &[0; 32]].concat()), None);
+
+        let stored = Evidence::decode(&evidence.encode()).unwrap();
+        assert_eq!(stored.offence(), evidence.offence());
+        assert_eq!(stored.report(&CAST.deployment, &CAST.session, NOBODY), report);
     }
 }

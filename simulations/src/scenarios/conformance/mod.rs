@@ -16,7 +16,7 @@ use anyhow::{Context, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parp_client::Error;
-use parp_client::internals::{Eth, Settled, Source};
+use parp_client::internals::{Eth, Opinion, Settled, Source};
 use parp_core::call::Call;
 use parp_core::header::Header;
 use parp_core::verdict::Verified;
@@ -127,7 +127,7 @@ impl Source for Pinned {
         header: &'a Header,
         call: Call,
         asked: &'a mut Vec<Address>,
-    ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
         self.swarm.consult(header, call, asked)
     }
 

@@ -55,7 +55,10 @@ impl Victim {
 
     pub(super) fn client(setting: &Setting<'_>, index: usize, config: &parp_client::Config) -> Result<Self> {
         let port = reserve_port()?;
-        let flags = format!("client serve --port {port} --channels {} --budget {}wei", config.channels, setting.budget);
+        let flags = format!(
+            "client serve --port {port} --channels {} --budget {}wei --daily-gas 1ether",
+            config.channels, setting.budget
+        );
         let client = Self::new(setting, format!("client-{index}"), &config.key, &config.data_dir, &flags)?;
         Ok(Self { endpoint: Some(Backend::new(&format!("http://127.0.0.1:{port}"))?), ..client })
     }

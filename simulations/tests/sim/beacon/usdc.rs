@@ -8,7 +8,7 @@ use std::sync::Arc;
 use alloy_primitives::{Address, B256, Bytes, keccak256};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
-use parp_client::internals::{Eth, Settled, Source};
+use parp_client::internals::{Eth, Opinion, Settled, Source};
 use parp_client::{Client, Error};
 use parp_core::beacon::{BeaconHeader, Settings, Update, api, merkle};
 use parp_core::call::{Call, Target};
@@ -49,7 +49,12 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
         name: "recorded".into(),
         peers: Vec::new(),
         chain: Preset::mainnet().chain,
-        contracts: Contracts { fraud_proofs: Address::ZERO, unbonding_delay_secs: 0, dispute_window_secs: 0 },
+        contracts: Contracts {
+            version: Default::default(),
+            fraud_proofs: Address::ZERO,
+            unbonding_delay_secs: 0,
+            dispute_window_secs: 0,
+        },
         discovery: Default::default(),
         heads: Heads::Beacon(ageless),
     };
@@ -264,7 +269,7 @@ impl Source for State {
         _: &'a Header,
         _: Call,
         _: &'a mut Vec<Address>,
-    ) -> BoxFuture<'a, Result<Option<Verified>, Error>> {
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
         ready(Ok(None)).boxed()
     }
 

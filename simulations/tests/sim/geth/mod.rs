@@ -1,6 +1,7 @@
 //! The main job on a real geth, under Osaka, under Amsterdam and across the fork.
 
 mod crash;
+mod fees;
 mod money;
 mod reads;
 
@@ -28,10 +29,14 @@ pub(crate) async fn start(era: Era) -> Result<Option<LocalChain>> {
     Ok(Some(LocalChain::Geth(Geth::start(&program, era).await?)))
 }
 
+/// Nodes on a geth, which do not run yet.
+async fn staked(era: Era, nodes: usize) -> Result<Option<World>> {
+    let Some(chain) = start(era).await? else { return Ok(None) };
+    World::staked_on(chain, &Recorder::new("geth", 0), nodes, 0).await.map(Some)
+}
+
 /// Running nodes on a geth.
 async fn world(era: Era, nodes: usize) -> Result<Option<World>> {
-    let Some(chain) = start(era).await? else { return Ok(None) };
-    let mut world = World::staked_on(chain, &Recorder::new("geth", 0), nodes, 0).await?;
-    world.start_nodes().await?;
-    Ok(Some(world))
+    let Some(mut world) = staked(era, nodes).await? else { return Ok(None) };
+    world.start_nodes().await.map(|()| Some(world))
 }

@@ -4,7 +4,7 @@
 use alloy_consensus::{TxEip7702, TxEnvelope};
 use alloy_eips::Encodable2718;
 use alloy_eips::eip7702::Authorization;
-use alloy_primitives::{Address, B256, Bytes, Signature, U64, U256, hex};
+use alloy_primitives::{Address, B256, Bytes, Signature, U256, hex};
 use anyhow::{Context, Result};
 use parp_contracts::deposits::owedCall;
 use parp_core::channel::{Action, Status};
@@ -19,21 +19,17 @@ use serde_json::json;
 /// Deploys code that accepts ether in a simulation, where gas costs nothing, and else burns all that it is given.
 const TWO_FACED: [u8; 16] = hex!("67 3a15600657fe5b00 5f52 6008 6018 f3");
 
-async fn nonce(world: &World, account: Address) -> Result<u64> {
-    Ok(world.testbed.backend.request::<U64>("eth_getTransactionCount", json!([account, "latest"])).await?.to())
-}
-
 /// Gives the account that code, by EIP-7702.
 async fn turn_hostile(world: &World, account: &Key) -> Result<()> {
     let (testbed, chain_id) = (&world.testbed, world.testbed.network.chain.id);
     let address = testbed.funder.send(None, 0, TWO_FACED.to_vec().into()).await?.contract.context("no contract")?;
-    let used = nonce(world, account.address()).await?;
+    let used = world.nonce(account.address()).await?;
     let authorization = Authorization { chain_id: U256::from(chain_id), address, nonce: used };
     let signature = Signature::from_erc2098(&account.sign(authorization.signature_hash()).0);
     let sponsor = testbed.wallet(99, ETHER).await?;
     let transaction = TxEip7702 {
         chain_id,
-        nonce: nonce(world, sponsor.address()).await?,
+        nonce: world.nonce(sponsor.address()).await?,
         gas_limit: 1_000_000,
         max_fee_per_gas: 20 * GWEI,
         max_priority_fee_per_gas: GWEI,
@@ -43,7 +39,7 @@ async fn turn_hostile(world: &World, account: &Key) -> Result<()> {
     };
     let raw = Bytes::from(TxEnvelope::from(sponsor.sign_transaction(transaction)).encoded_2718());
     testbed.backend.request::<B256>("eth_sendRawTransaction", json!([raw])).await?;
-    until("it has the code", || async { Ok((nonce(world, account.address()).await? > used).then_some(())) }).await
+    until("it has the code", || async { Ok((world.nonce(account.address()).await? > used).then_some(())) }).await
 }
 
 async fn is_owed(world: &World, contract: Address, payee: Address) -> Result<bool> {
@@ -51,7 +47,9 @@ async fn is_owed(world: &World, contract: Address, payee: Address) -> Result<boo
 }
 
 async fn against_hostile_payees(era: Era) -> Result<()> {
-    let Some(mut world) = super::world(era, 1).await? else { return Ok(()) };
+    let Some(mut world) = super::staked(era, 1).await? else { return Ok(()) };
+    let price = world.make_reads_worth_a_dispute().await?;
+    world.start_nodes().await?;
     let (deployment, node) = (world.testbed.network.deployment(), world.nodes[0].address());
 
     // A wallet closes at nothing, and would have the node's answer run out of gas.
@@ -62,8 +60,13 @@ async fn against_hostile_payees(era: Era) -> Result<()> {
     turn_hostile(&world, &cheat.config.key).await?;
     world.act(&cheat.config.key, &Action::StartClose(parties, 0)).await?;
     let closed = world.until_channel("the node answers", parties.id(), |state| state.status == Status::Closed).await?;
-    assert_eq!((closed.paid, nonce(&world, node).await?), (GWEI, 1));
+    assert_eq!((closed.paid, world.nonce(node).await?), (price, 1));
     assert!(is_owed(&world, deployment.channels(), cheat.address()).await?);
+
+    // From here on the price is so low that the node redeems nothing.
+    world.nodes[0].crash();
+    world.set_prices(GWEI as u64);
+    world.nodes[0].start().await?;
 
     // An accuser would do the same to its witness.
     let liar = world.add_node(STAKE, 1).await?;
@@ -72,7 +75,7 @@ async fn against_hostile_payees(era: Era) -> Result<()> {
     turn_hostile(&world, &accuser.config.key).await?;
     assert!(accuser.read_something_new().await?);
     accuser.until("the slash is proven", |status| !status.slashed.is_empty()).await?;
-    assert_eq!(nonce(&world, node).await?, 2);
+    assert_eq!(world.nonce(node).await?, 2);
     assert!(is_owed(&world, deployment.deposits(), accuser.address()).await?);
     accuser.crash();
 
@@ -81,7 +84,7 @@ async fn against_hostile_payees(era: Era) -> Result<()> {
     assert!(client.read_something_new().await?);
     turn_hostile(&world, &world.nodes[0].owner).await?;
     client.retire().await?;
-    assert_eq!(nonce(&world, client.address()).await?, 2);
+    assert_eq!(world.nonce(client.address()).await?, 2);
     assert!(is_owed(&world, deployment.channels(), world.nodes[0].owner.address()).await?);
     Ok(())
 }

@@ -41,6 +41,14 @@ impl Stage {
         Ok(false)
     }
 
+    /// The client's estimate, which must be within 2% of geth's.
+    async fn estimate(&self, request: Value) -> Result<u64> {
+        let ours = serde_json::from_value::<U64>(self.client.call("eth_estimateGas", request.clone()).await?)?.to();
+        let theirs = self.world.testbed.backend.request::<U64>("eth_estimateGas", request.clone()).await?.to::<u64>();
+        ensure!(theirs.abs_diff(ours) * 50 <= theirs, "{ours} gas to {}, where geth says {theirs}", request[0]["to"]);
+        Ok(ours)
+    }
+
     /// Estimates and sends each kind of transaction through the client, all in one block and each with its own tip.
     async fn use_a_wallet(&self, round: u8) -> Result<()> {
         let (from, chain) = (self.user.address(), &self.world.testbed.backend);
@@ -58,10 +66,7 @@ impl Stage {
         let mut hashes = Vec::new();
         for (nonce, (to, value, input)) in (first.to::<u64>()..).zip(transactions) {
             let request = json!([{ "from": from, "to": to, "value": U64::from(value), "data": input }, "latest"]);
-            let ours: U64 = serde_json::from_value(self.client.call("eth_estimateGas", request.clone()).await?)?;
-            let (ours, theirs) =
-                (ours.to::<u64>(), chain.request::<U64>("eth_estimateGas", request.clone()).await?.to());
-            ensure!(ours.abs_diff(theirs) * 50 <= theirs, "{ours} gas to {to:?}, where geth says {theirs}");
+            let ours = self.estimate(request.clone()).await?;
             if to.is_some() {
                 self.same("eth_createAccessList", request).await?;
             }
@@ -92,6 +97,9 @@ impl Stage {
         self.same("eth_getBlockReceipts", json!(["latest"])).await?;
         self.same("eth_getLogs", json!([{ "fromBlock": "0x1" }])).await?;
         self.same("eth_feeHistory", json!(["0x2", "latest", [0, 10, 50, 90, 100]])).await?;
+        // The address that this sender's first nonce would create has code already.
+        let deployment = json!([{ "from": self.world.testbed.funder.address(), "data": "0x60016000f3" }, "latest"]);
+        self.estimate(deployment).await?;
         self.same("eth_call", json!([{ "data": GLUTTON }, "latest"])).await?;
         ensure!(!self.same_or_refused("eth_estimateGas", json!([{ "data": GLUTTON }, "latest"])).await?);
         Ok(())

@@ -71,6 +71,7 @@ async fn a_node_crosses_a_change_of_committee_that_its_beacon_node_did_not_keep(
 /// Two nodes, of which the second has a beacon node that was first synced after the network's checkpoint.
 async fn with_a_young_beacon_node() -> Result<(World, MockBeacon, YoungBeacon)> {
     let mut world = world(2).await?;
+    world.make_reads_worth_a_dispute().await?;
     let old = MockBeacon::start(world.testbed.backend.clone(), 0).await?;
     let young = old.young().await?;
     // The first slot of the second period.

@@ -91,8 +91,10 @@ async fn a_wrong_data_folder_is_named_and_gets_no_store() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_nodes_first_schema_is_migrated_with_its_vouchers() -> Result<()> {
     let (site, _) = used_site().await?;
-    Connection::open(site.folder.path("node/node.sqlite"))?
-        .execute_batch("DROP TABLE earnings; DROP TABLE last_head; DROP TABLE beacon; PRAGMA user_version = 1")?;
+    Connection::open(site.folder.path("node/node.sqlite"))?.execute_batch(
+        "DROP TABLE earnings; DROP TABLE last_head; DROP TABLE beacon; DROP TABLE debtors; \
+         DROP TABLE witness_losses; PRAGMA user_version = 1",
+    )?;
     assert_eq!(wei(&site.folder.json("parp-node redeem --config node.toml --close").await?["redeemed"])?, 3 * GWEI);
 
     // What the channel has paid is still counted once the node has forgotten it.

@@ -6,10 +6,13 @@ mod values;
 
 use std::collections::BTreeMap;
 
+use parp_contracts::Version;
 use parp_core::call::Call;
+use parp_core::digest::Deployment;
 use parp_core::evidence::{Evidence, Exchange, Offence};
 use parp_core::header::Header;
 use parp_core::response::Claim;
+use parp_core::trie::Node;
 use parp_core::verdict::{Answer, Verdict, Verified, judge};
 
 use crate::evm::Evm;
@@ -22,12 +25,18 @@ const MAX_REPORT_BYTES: usize = (128 << 10) - 200;
 /// Puts exchanges before both judges, and counts the verdicts.
 struct Court {
     evm: Evm,
+    deployment: Deployment,
     verdicts: BTreeMap<String, usize>,
 }
 
 impl Court {
     fn new() -> Self {
-        Self { evm: Evm::new(), verdicts: BTreeMap::new() }
+        Self::of(Version::NEWEST)
+    }
+
+    fn of(version: Version) -> Self {
+        let deployment = CAST.deployment.clone().with_version(version);
+        Self { evm: Evm::of(version), deployment, verdicts: BTreeMap::new() }
     }
 
     fn hear_claim(&mut self, header: &Header, call: &Call, claim: Claim) -> String {
@@ -35,7 +44,7 @@ impl Court {
     }
 
     fn hear(&mut self, exchange: &Exchange, truths: &[Verified]) -> String {
-        let verdict = judge(&CAST.deployment, exchange, truths);
+        let verdict = judge(&self.deployment, exchange, truths);
         if let Verdict::Fraud(evidence) = &verdict {
             assert_eq!(self.slash(evidence), Ok(()), "Fraud does not slash: {exchange:?}");
         } else {
@@ -55,9 +64,27 @@ impl Court {
             Verdict::Valid(_) => "Present".into(),
             Verdict::Invalid(why) => format!("{why:?}"),
             Verdict::Fraud(evidence) => format!("{:?}", evidence.offence()),
+            Verdict::Undecided(call) if truths.is_empty() && ![Call::Transactions, Call::Receipts].contains(&call) => {
+                "Undecided".into()
+            }
             Verdict::Undecided(call) => panic!("the truth of {call:?} was given"),
         };
         *self.verdicts.entry(name.clone()).or_default() += 1;
+        name
+    }
+
+    /// Like [`Self::hear`], with an accuser who also brings each of `proofs` as the true one for each claim.
+    fn hear_with_proofs(&mut self, exchange: &Exchange, truths: &[Verified], proofs: &[Vec<Node>]) -> String {
+        let name = self.hear(exchange, truths);
+        if self.deployment.version() >= Version::V2 && !["Proof", "Value", "List"].contains(&&*name) {
+            for index in 0..exchange.response.claims.len() {
+                for proof in proofs {
+                    let outcome = self.slash(&Evidence::of_value(exchange, index, proof));
+                    let fair = ["NoFraud", "BadTrueProof", "UnprovableCall"];
+                    assert!(outcome.is_err_and(|error| fair.contains(&error)), "{outcome:?} for {name}: {exchange:?}");
+                }
+            }
+        }
         name
     }
 

@@ -2,6 +2,7 @@
 
 use alloy_primitives::B256;
 use bytes::Bytes;
+use parp_contracts::Version;
 use parp_core::call::Call;
 use parp_core::limits::{MAX_CALLS, MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES, MAX_HEADER_BYTES};
 use parp_core::response::Claim;
@@ -50,7 +51,11 @@ fn mainnet_proofs_under_every_truncation_and_random_mutations() {
 
 #[test]
 fn every_kind_of_call_under_every_truncation_and_random_mutations() {
-    let (mut court, rng, block) = (Court::new(), &mut seeded(11), Block::new());
+    Version::ALL.iter().copied().map(Court::of).for_each(hear_every_kind);
+}
+
+fn hear_every_kind(mut court: Court) {
+    let (rng, block) = (&mut seeded(11), Block::new());
     let truths = block.truths();
     for call in Block::calls() {
         let truth = block.claim(&call);
@@ -61,6 +66,24 @@ fn every_kind_of_call_under_every_truncation_and_random_mutations() {
         }
     }
     court.saw(&[("Present", 20), ("Absent", 5), ("Proof", 50), ("Value", 15), ("List", 8), ("Uncheckable", 20)]);
+}
+
+#[test]
+fn a_padded_claim_slashes_by_a_true_proof_exactly_when_its_value_is_false() {
+    let (mut court, rng, block) = (Court::new(), &mut seeded(13), Block::new());
+    let truths = block.truths();
+    let mut proofs = Vec::from_iter(Block::calls().iter().map(|call| block.claim(call).proof));
+    proofs.extend(Block::calls().iter().map(|call| spoil(rng, block.claim(call)).proof));
+    for call in Block::calls() {
+        let truth = block.claim(&call);
+        let padding = vec![Node::new(vec![1]); MAX_EVIDENCE_PROOF_NODES + 1];
+        let values = [truth.value.clone(), Bytes::new(), mutate(rng, &truth.value).into()];
+        let padded = values.map(|value| Claim { value, proof: padding.clone(), ..truth.clone() });
+        for claim in padded.into_iter().chain([truth]) {
+            court.hear_with_proofs(&exchange(&block.header, vec![call.clone()], vec![claim]), &truths, &proofs);
+        }
+    }
+    court.saw(&[("Value", 16), ("TooLarge", 17), ("Present", 10), ("Absent", 6)]);
 }
 
 #[test]
@@ -91,7 +114,11 @@ fn batches_with_other_terms_other_counts_and_other_signatures() {
 
 #[test]
 fn the_limits_of_evidence_are_the_same_and_the_largest_fits_a_transaction() {
-    let mut court = Court::new();
+    try_the_limits(Court::of(Version::V1), "TooLarge");
+    try_the_limits(Court::of(Version::V2), "Undecided");
+}
+
+fn try_the_limits(mut court: Court, beyond: &str) {
     let header = header(alloy_consensus::Header {
         extra_data: vec![1; MAX_HEADER_BYTES - 510].into(),
         state_root: B256::ZERO,
@@ -100,9 +127,9 @@ fn the_limits_of_evidence_are_the_same_and_the_largest_fits_a_transaction() {
     assert!(header.raw().len() > MAX_HEADER_BYTES - 32);
     for (nodes, bytes, verdict) in [
         (1, MAX_EVIDENCE_PROOF_BYTES, "Proof"),
-        (1, MAX_EVIDENCE_PROOF_BYTES + 1, "TooLarge"),
+        (1, MAX_EVIDENCE_PROOF_BYTES + 1, beyond),
         (MAX_EVIDENCE_PROOF_NODES, MAX_EVIDENCE_PROOF_BYTES, "Proof"),
-        (MAX_EVIDENCE_PROOF_NODES + 1, 200, "TooLarge"),
+        (MAX_EVIDENCE_PROOF_NODES + 1, 200, beyond),
     ] {
         // Nodes of one byte take the most padding.
         let mut proof = vec![Node::new(vec![1]); nodes - 1];
