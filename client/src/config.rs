@@ -3,11 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+#[cfg(not(target_family = "wasm"))]
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};
+#[cfg(not(target_family = "wasm"))]
+use parp_host::{FileError, default_data_dir, read_key, read_network};
 use parp_net::Multiaddr;
-use parp_net::host::{FileError, default_data_dir, read_key, read_network};
 
 pub(crate) const DEFAULT_CHANNELS: u8 = 3;
 pub(crate) const DEFAULT_BUDGET: u128 = ETHER / 100;
@@ -21,6 +24,7 @@ pub struct Config {
     /// The wallet key, which funds the channels.
     pub key: Key,
     /// Where the store is. One process at a time can use it.
+    #[cfg(not(target_family = "wasm"))]
     pub data_dir: PathBuf,
     /// Peers to start from, beside those of the network file and those remembered.
     pub peers: Vec<Multiaddr>,
@@ -36,24 +40,40 @@ pub struct Config {
     pub daily_limit_wei: u128,
     /// Wei of gas in one UTC day, beyond which only a first channel is opened and only an order to close is followed.
     pub daily_gas_wei: u128,
+    pub(crate) tuning: Tuning,
+}
+
+/// Settings that only the program itself and its simulations change.
+#[derive(Debug, Clone, Copy)]
+pub struct Tuning {
     /// Off, each read is a request of its own, as a benchmark needs.
-    #[doc(hidden)]
     pub merges_reads: bool,
     /// How long a node may be out of service before its channel is closed.
-    #[doc(hidden)]
     pub abandon_after: Duration,
     /// How long a transaction may take to be mined before it is sent again, or another witness is asked.
-    #[doc(hidden)]
     pub mining_timeout: Duration,
     /// Off for a short run, which makes do with the channels that are open.
-    #[doc(hidden)]
     pub opens_channels: bool,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self {
+            merges_reads: true,
+            // Long enough for a node to restart, since closing costs gas.
+            abandon_after: Duration::from_secs(300),
+            // Three Ethereum blocks.
+            mining_timeout: Duration::from_secs(36),
+            opens_channels: true,
+        }
+    }
 }
 
 impl Config {
     /// The default settings, with a network file and a file that has a hex private key or a JSON keystore.
     ///
     /// A keystore's password comes from `PARP_PASSWORD`, or else from a prompt if there is a terminal.
+    #[cfg(not(target_family = "wasm"))]
     pub fn from_files(network: impl AsRef<Path>, key: impl AsRef<Path>) -> Result<Self, FileError> {
         Ok(Self::new(read_network(network.as_ref())?, read_key(key.as_ref(), None)?))
     }
@@ -61,6 +81,7 @@ impl Config {
     /// The default settings.
     pub fn new(network: Network, key: Key) -> Self {
         Self {
+            #[cfg(not(target_family = "wasm"))]
             data_dir: default_data_dir(&network.deployment(), key.address()),
             network,
             key,
@@ -71,12 +92,7 @@ impl Config {
             max_price_wei: 50 * GWEI,
             daily_limit_wei: ETHER / 100,
             daily_gas_wei: ETHER / 200,
-            merges_reads: true,
-            // Long enough for a node to restart, since closing costs gas.
-            abandon_after: Duration::from_secs(300),
-            // Three Ethereum blocks.
-            mining_timeout: Duration::from_secs(36),
-            opens_channels: true,
+            tuning: Tuning::default(),
         }
     }
 }

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use alloy_primitives::Address;
+use parp_core::internals::trie::ProofError;
 use parp_core::units::format_wei;
-use parp_net::host::StoreError;
+#[cfg(not(target_family = "wasm"))]
+pub use parp_host::StoreError;
 
 /// Why a client cannot start, or cannot answer. It never answers with what it could not verify.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -142,16 +144,18 @@ pub enum Error {
     Peer(#[from] parp_net::BadPeer),
 }
 
-#[doc(hidden)]
-impl From<StoreError> for Error {
-    fn from(error: StoreError) -> Self {
-        Self::Store(error.into())
+impl Error {
+    pub(crate) fn unproven(error: ProofError) -> Self {
+        Self::Unanswered(error.to_string())
     }
 }
 
-#[doc(hidden)]
-impl From<parp_net::StartError> for Error {
-    fn from(error: parp_net::StartError) -> Self {
-        Self::Swarm(error.into())
-    }
+/// Why a store cannot be used.
+#[cfg(target_family = "wasm")]
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// Limits on money must outlast a run, so a client does not start without a store.
+    #[error("this build has no store for a browser")]
+    Unavailable,
 }

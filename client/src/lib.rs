@@ -8,50 +8,49 @@
 #![doc = include_str!("../examples/balance.rs")]
 //! ```
 
-mod backend;
+// What only the command line uses is left in, since the linker drops it.
+#![cfg_attr(any(not(feature = "cli"), target_family = "wasm"), allow(dead_code, unused_imports))]
+
 mod buyer;
+mod cases;
 mod channels;
-#[doc(hidden)]
-pub mod cli;
+#[cfg(all(feature = "cli", not(target_family = "wasm")))]
+mod cli;
 mod client;
 mod config;
-mod context;
+#[cfg(not(target_family = "wasm"))]
 mod endpoint;
 mod error;
 mod eth;
 mod heads;
+#[doc(hidden)]
+pub mod internals;
 mod peers;
+#[cfg(not(target_family = "wasm"))]
 mod provider;
 mod reader;
 mod reporter;
-mod rules;
-mod source;
 mod status;
 mod store;
 
+pub use cases::VerdictCounts;
 pub use channels::ChannelState;
+pub use channels::wallet::TransactionCost;
 pub use client::Client;
 pub use config::Config;
+#[cfg(not(target_family = "wasm"))]
 pub use endpoint::{Endpoint, EndpointConfig, EndpointError};
 pub use error::Error;
+#[doc(inline)]
+pub use error::StoreError;
 pub use eth::RpcError;
 pub use parp_core::key::Key;
 pub use parp_core::network::Network;
-pub use parp_net::Multiaddr;
+#[cfg(not(target_family = "wasm"))]
 #[doc(inline)]
-pub use parp_net::host::{FileError, StoreError};
+pub use parp_host::FileError;
+pub use parp_net::Multiaddr;
 #[doc(inline)]
 pub use parp_net::{BadPeer, StartError};
 pub use reader::ReadError;
-pub use status::{
-    CaseStatus, ChannelStatus, GasStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, TransactionCost, Trust,
-    VerdictCounts,
-};
-
-/// For the project's simulations. Not a part of the API.
-#[doc(hidden)]
-pub mod internals {
-    pub use crate::eth::Eth;
-    pub use crate::rules::spec;
-    pub use crate::source::{Opinion, Settled, Source};
-}
+pub use status::{CaseStatus, ChannelStatus, GasStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, Trust};

@@ -4,20 +4,18 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_primitives::B256;
+use alloy_primitives::{Address, B256};
 use bytes::Bytes;
-use futures::StreamExt;
-use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use parp_core::call::Target;
-use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
-use parp_core::limits::MAX_HEADERS;
-use parp_core::lookup::StateReader;
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::registry::Registry;
-use parp_core::trie::{Node, Pool};
-use parp_net::{Archive, AskError, Directory, Inbox, Net, PeerId, SyncError};
+use parp_core::internals::call::Target;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::limits::MAX_HEADERS;
+use parp_core::internals::lookup::{Account, StateReader};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::registry::Registry;
+use parp_core::internals::trie::{Node, Pool};
+use parp_net::{AskError, Backoff, Directory, Inbox, Net, PeerId, ProofCache, SyncError, ask_in_turn};
 use rand::seq::SliceRandom;
 
 use crate::Error;
@@ -25,18 +23,22 @@ use crate::Error;
 const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
 /// Peers that one question is put to at most.
 const TRIES: usize = 8;
-/// How long the first peer has before the next is asked too. It doubles twice, so that a busy swarm is not made busier.
-const HEDGE: Duration = Duration::from_millis(400);
+const RETRIES: u32 = 3;
+const RETRY_PAUSES: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(1));
 
 pub(crate) struct Peers {
     net: Net,
-    pub(crate) archive: Archive,
+    pub(crate) cache: ProofCache,
     last_helpful: Mutex<Option<PeerId>>,
 }
 
 impl Peers {
     pub(crate) fn new(net: Net) -> Self {
-        Self { net, archive: Archive::new(TRIE_NODES), last_helpful: Mutex::default() }
+        Self { net, cache: ProofCache::new(TRIE_NODES), last_helpful: Mutex::default() }
+    }
+
+    pub(crate) fn net(&self) -> &Net {
+        &self.net
     }
 
     pub(crate) fn directory(&self) -> &Directory {
@@ -68,31 +70,14 @@ impl Peers {
         enough: usize,
         accept: impl Fn(FreeReply) -> Option<T>,
     ) -> Result<Vec<T>, Vec<AskError>> {
-        let mut candidates = self.candidates().into_iter();
-        let ask = |peer| async move { (peer, self.net.ask(peer, request).await) };
-        let mut asking: FuturesUnordered<_> = candidates.by_ref().take(enough).map(ask).collect();
-        let (mut accepted, mut errors, mut hedge) = (Vec::new(), Vec::new(), HEDGE);
-        while accepted.len() < enough {
-            match tokio::time::timeout(hedge, asking.next()).await {
-                Ok(None) => break,
-                Ok(Some((peer, reply))) => match reply.map(&accept) {
-                    Ok(Some(value)) => {
-                        *self.last_helpful.lock() = Some(peer);
-                        accepted.push(value);
-                        continue;
-                    }
-                    Ok(None) => {
-                        errors.push(AskError::Refused(Reason::Unavailable.because("the reply does not verify")))
-                    }
-                    Err(error) => errors.push(error),
-                },
-                // A second opinion is not worth waiting for a peer that hangs.
-                Err(_) if !accepted.is_empty() && candidates.len() == 0 => break,
-                Err(_) => hedge = (2 * hedge).min(4 * HEDGE),
-            }
-            asking.extend(candidates.next().map(ask));
-        }
-        if accepted.is_empty() { Err(errors) } else { Ok(accepted) }
+        let accept = &accept;
+        let ask = |peer| async move {
+            let unverified = || AskError::Refused(Reason::Unavailable.because("the reply does not verify"));
+            let answer = accept(self.net.ask(peer, request).await?).ok_or_else(unverified)?;
+            *self.last_helpful.lock() = Some(peer);
+            Ok(answer)
+        };
+        ask_in_turn(self.candidates(), enough, ask).await
     }
 
     /// The error for a question that no peer answered.
@@ -113,14 +98,14 @@ impl Peers {
 
     pub(crate) async fn headers(&self, hash: B256, count: u32) -> Result<Vec<Header>, Error> {
         let count = count.clamp(1, MAX_HEADERS);
-        let known = self.archive.ancestry(hash, count);
+        let known = self.cache.ancestry(hash, count);
         if !known.is_empty() {
             return Ok(known);
         }
         let accept = |reply| if let FreeReply::Headers(headers) = reply { Some(headers) } else { None };
         match self.ask_patiently(&FreeRequest::Headers(hash, count), accept).await {
             Ok(headers) => {
-                headers.iter().for_each(|header| self.archive.keep_header(header));
+                headers.iter().for_each(|header| self.cache.keep_header(header));
                 Ok(headers)
             }
             Err(errors)
@@ -134,12 +119,18 @@ impl Peers {
 
     /// The trie nodes that prove `targets`: the PARP contracts' state, and the wallet's account.
     pub(crate) async fn prove(&self, header: &Header, targets: &[Target]) -> Result<Pool, Error> {
-        Ok(self.archive.prove(header, targets, |missing| self.fetch(header, missing)).await?)
+        self.cache.prove(header, targets, |missing| self.fetch(header, missing)).await.map_err(cause_of)
+    }
+
+    /// The proven account of the client's own wallet.
+    pub(crate) async fn account(&self, header: &Header, account: Address) -> Result<Account, Error> {
+        let nodes = self.prove(header, &[Target { account, slots: Vec::new() }]).await?;
+        StateReader::new(header, &nodes).account(account).map_err(Error::unproven)
     }
 
     pub(crate) async fn registry(&self, header: &Header) -> Result<Arc<Registry>, Error> {
         let deposits = self.net.deployment().deposits();
-        Ok(self.archive.registry(header, deposits, |missing| self.fetch(header, missing)).await?)
+        self.cache.registry(header, deposits, |missing| self.fetch(header, missing)).await.map_err(cause_of)
     }
 
     async fn fetch(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Bytes>, Error> {
@@ -161,12 +152,12 @@ impl Peers {
         request: &FreeRequest,
         accept: impl Fn(FreeReply) -> Option<T>,
     ) -> Result<T, Vec<AskError>> {
-        let mut pauses = [250, 500, 1000].map(Duration::from_millis).into_iter();
+        let mut pauses = (0..RETRIES).map(|retry| RETRY_PAUSES.nth(retry));
         loop {
             match self.ask(request, 1, &accept).await {
                 Ok(mut accepted) => return Ok(accepted.remove(0)),
                 Err(errors) => match pauses.next().filter(|_| any_overloaded(&errors)) {
-                    Some(pause) => tokio::time::sleep(pause).await,
+                    Some(pause) => parp_net::runtime::sleep(pause).await,
                     None => return Err(errors),
                 },
             }
@@ -191,13 +182,14 @@ impl Peers {
         match request {
             FreeRequest::Hello => Ok(self.net.directory().greeting()),
             // Unavailable, since a client's not having a block says nothing about the chain.
-            FreeRequest::Headers(hash, count) => Some(self.archive.ancestry(hash, count))
+            FreeRequest::Headers(hash, count) => Some(self.cache.ancestry(hash, count))
                 .filter(|found| !found.is_empty())
                 .map(FreeReply::Headers)
                 .ok_or(Reason::Unavailable),
             FreeRequest::Proofs(hash, targets) if targets.iter().all(|target| self.is_impersonal(target)) => {
-                let (header, none) = (self.archive.header(hash).ok_or(Reason::Unavailable)?, Pool::default());
-                let mut reader = StateReader::new(&header, self.archive.nodes(&none));
+                let header = self.cache.header(hash).ok_or(Reason::Unavailable)?;
+                let none = Pool::default();
+                let mut reader = StateReader::new(&header, self.cache.nodes(&none));
                 reader.cover(&targets).map_err(|_| Reason::Unavailable)?;
                 Ok(FreeReply::Nodes(reader.into_used().nodes().cloned().collect()))
             }
@@ -212,20 +204,10 @@ impl Peers {
     }
 }
 
-#[doc(hidden)]
-impl From<SyncError<Error>> for Error {
-    fn from(error: SyncError<Error>) -> Self {
-        match error {
-            SyncError::Fetch(error) => error,
-            SyncError::Proof(error) => error.into(),
-        }
-    }
-}
-
-#[doc(hidden)]
-impl From<parp_core::trie::ProofError> for Error {
-    fn from(error: parp_core::trie::ProofError) -> Self {
-        Self::Unanswered(error.to_string())
+fn cause_of(error: SyncError<Error>) -> Error {
+    match error {
+        SyncError::Fetch(error) => error,
+        SyncError::Proof(error) => Error::unproven(error),
     }
 }
 

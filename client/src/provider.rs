@@ -8,15 +8,26 @@ use alloy_rpc_client::RpcClient;
 use alloy_transport::TransportFut;
 use futures::future::join_all;
 
+use crate::Client;
 use crate::eth::{Eth, json};
 
 /// alloy would poll a local node four times as often, and each poll for a receipt is paid for.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
+impl Client {
+    /// The same methods as [`Self::request`], as an alloy provider with no port. It keeps the client running.
+    ///
+    /// For signing and filling in transactions, pass it to `ProviderBuilder::connect_provider`.
+    pub fn provider(&self) -> RootProvider {
+        provider(self.eth.clone(), self.tasks.clone())
+    }
+}
+
 /// A provider that holds on to `keep` for as long as it lives.
-pub(crate) fn new(eth: Eth, keep: impl Clone + Send + Sync + 'static) -> RootProvider {
+fn provider(eth: Eth, keep: impl Clone + Send + Sync + 'static) -> RootProvider {
     let transport = tower::service_fn(move |packet| -> TransportFut<'static> {
-        let (eth, keep) = (eth.clone(), keep.clone());
+        let eth = eth.clone();
+        let keep = keep.clone();
         Box::pin(async move {
             let _keep = keep;
             Ok(match packet {

@@ -7,22 +7,22 @@ use alloy_primitives::{Address, B256, keccak256};
 use alloy_trie::proof::ProofRetainer;
 use alloy_trie::{HashBuilder, Nibbles};
 use bytes::Bytes;
-use parp_core::beacon::synthetic::Chain;
-use parp_core::beacon::{Bootstrap, Follower, Settings, Update};
-use parp_core::call::{Call, Execution, Location, Prices, Target};
-use parp_core::channel::{Consent, Parties};
-use parp_core::digest::Deployment;
-use parp_core::evidence::Exchange;
-use parp_core::free::{Draft, FreeReply, FreeRequest};
 use parp_core::header::Header;
+use parp_core::internals::beacon::synthetic::Chain;
+use parp_core::internals::beacon::{Bootstrap, Follower, Settings, Update};
+use parp_core::internals::call::{Call, Execution, Location, Prices, Target};
+use parp_core::internals::channel::{Consent, Parties};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::Exchange;
+use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::lookup::{Account, lookup};
+use parp_core::internals::presets::Preset;
+use parp_core::internals::refusal::Standing;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::{self, Node, Pool};
+use parp_core::internals::verdict::{self, Verified};
 use parp_core::key::Key;
-use parp_core::lookup::{Account, lookup};
-use parp_core::presets::Preset;
-use parp_core::refusal::Standing;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::{self, Node, Pool};
-use parp_core::verdict::{self, Verified};
 
 pub(crate) const CONTRACT: Address = Address::repeat_byte(1);
 pub(crate) const SLOT: B256 = B256::with_last_byte(1);
@@ -58,8 +58,8 @@ pub(crate) struct Beacon {
 
 impl Fixture {
     fn new() -> Self {
-        let (deployment, node) = (Deployment::new(1, Address::ZERO), Key::from_seed(b"node"));
-        let (parties, session) = Parties::derive(&deployment, &Key::from_seed(b"wallet"), node.address(), 0);
+        let (deployment, node) = (Deployment::new(1, Address::ZERO), seeded_key(b"node"));
+        let (parties, session) = derive_parties(&deployment, &seeded_key(b"wallet"), node.address(), 0);
         let (header, claims) = block();
         let request = |call| Request::sign(&deployment, &session, parties.id(), AMOUNT, header.hash(), vec![call]);
         let lists = claims.iter().filter(|(call, _)| matches!(call, Call::Transactions | Call::Receipts));

@@ -1,14 +1,14 @@
 //! Valid inputs for each target, from which the fuzzer starts.
 
 use bytes::Bytes;
-use parp_core::advert::{Advert, Offer};
-use parp_core::beacon::Update;
-use parp_core::call::{Call, Prices};
-use parp_core::quorum::Attestation;
-use parp_core::refusal::Reason;
-use parp_core::response::Claim;
-use parp_core::trie::Node;
-use parp_core::verdict::{Verdict, judge};
+use parp_core::internals::advert::{Advert, Offer};
+use parp_core::internals::beacon::Update;
+use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::quorum::Attestation;
+use parp_core::internals::refusal::Reason;
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::{Verdict, judge};
 
 use crate::fixture::{CONTRACT, FIXTURE};
 use crate::targets::{CHILD, END, ESCAPE};
@@ -75,7 +75,7 @@ pub(crate) fn offer() -> Offer {
         addresses: vec!["here".into(), "there".into()],
         prices: Prices::at_level(1),
         proof_window: 2,
-        last_fork: parp_core::schedule::AnnouncedFork::new("heze", 3),
+        last_fork: parp_core::internals::schedule::AnnouncedFork::new("heze", 3),
         sequence: 3,
         expiry: 4,
     }

@@ -2,19 +2,19 @@
 
 use alloy_primitives::B256;
 use bytes::Bytes;
-use parp_core::advert::Advert;
-use parp_core::beacon::{Bootstrap, Follower, Update};
-use parp_core::call::{Call, Execution};
-use parp_core::evidence::Accusation;
-use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
-use parp_core::lookup::{StateReader, lookup};
-use parp_core::quorum::Attestation;
-use parp_core::registry::Registry;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::{Node, Pool};
-use parp_core::verdict::{self, Verdict, judge};
+use parp_core::internals::advert::Advert;
+use parp_core::internals::beacon::{Bootstrap, Follower, Update};
+use parp_core::internals::call::{Call, Execution};
+use parp_core::internals::evidence::Accusation;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::lookup::{StateReader, lookup};
+use parp_core::internals::quorum::Attestation;
+use parp_core::internals::registry::Registry;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::{Node, Pool};
+use parp_core::internals::verdict::{self, Verdict, judge};
 
 use crate::fixture::{CONTRACT, FIXTURE};
 

@@ -1,28 +1,36 @@
 //! Keeps the node findable, and remembers its peers.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parp_core::advert::{ADVERT_LIFETIME, Advert, Offer};
-use parp_core::limits::MAX_ADDRESSES;
-use parp_net::host::{StoreError, now_ms, now_secs};
-use parp_net::{Multiaddr, Presence};
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer};
+use parp_core::internals::limits::MAX_ADDRESSES;
+use parp_host::{Database, StoreError};
+use parp_net::runtime::{now_ms, now_secs};
+use parp_net::{Multiaddr, Net, Presence};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::context::Context;
-use crate::outage::Outage;
-use crate::proof_window;
+use crate::Config;
+use crate::forks::Forks;
+use crate::heads::Heads;
+use crate::proof_window::ProofWindow;
 
 const RENEWAL: Duration = Duration::from_secs(ADVERT_LIFETIME / 3);
-const WINDOW_CHECK: Duration = Duration::from_secs(60);
-const WINDOW_RETRY: Duration = Duration::from_secs(1);
 const REMEMBERED_PEERS: usize = 16;
 const REMEMBER_PAUSE: Duration = Duration::from_secs(5);
 
 /// Publishes the advert once the stake is proven and the proof window measured, when it changes, and before it expires.
-pub(crate) async fn advertise(context: &Context) {
-    let (mut presence, mut changes) = (context.net.presence(), context.net.directory().changes());
-    let (mut window, mut forks) = (context.proof_window.subscribe(), context.forks.subscribe());
+pub(crate) async fn advertise(
+    config: Arc<Config>,
+    net: Net,
+    heads: Arc<Heads>,
+    mut window: ProofWindow,
+    forks: Arc<Forks>,
+) {
+    let mut presence = net.presence();
+    let mut changes = net.directory().changes();
+    let mut forks = forks.changes();
     let mut published: Option<Offer> = None;
     let mut renew_at = Instant::now() + RENEWAL;
     loop {
@@ -30,11 +38,12 @@ pub(crate) async fn advertise(context: &Context) {
         if renewing {
             renew_at = Instant::now() + RENEWAL;
         }
-        let (addresses, proof_window) = (presence.borrow_and_update().clone(), *window.borrow_and_update());
-        let addresses = self::addresses(&context.config.external_addresses, &addresses);
+        let addresses = presence.borrow_and_update().clone();
+        let proof_window = *window.borrow_and_update();
+        let addresses = self::addresses(&config.external_addresses, &addresses);
         let addresses: Vec<Bytes> = addresses.iter().map(|address| address.to_vec().into()).collect();
         let last_fork = forks.borrow_and_update().iter().max().cloned();
-        let is_ready = !addresses.is_empty() && context.entry().is_some_and(|entry| entry.is_active());
+        let is_ready = !addresses.is_empty() && heads.own_entry().is_some_and(|entry| entry.is_active());
         let news = published.as_ref().is_none_or(|offer| {
             (&offer.addresses, Some(offer.proof_window), &offer.last_fork) != (&addresses, proof_window, &last_fork)
         });
@@ -43,14 +52,14 @@ pub(crate) async fn advertise(context: &Context) {
         } else if let Some(proof_window) = proof_window.filter(|_| news || renewing) {
             let offer = Offer {
                 addresses,
-                prices: context.config.prices,
+                prices: config.prices,
                 proof_window,
                 sequence: now_ms().max(published.map_or(0, |offer| offer.sequence + 1)),
                 expiry: now_secs() + ADVERT_LIFETIME,
                 last_fork,
             };
-            match Advert::sign(context.deployment(), &context.config.key, &offer) {
-                Ok(advert) => context.net.advertise(&advert, news).await,
+            match Advert::sign(net.deployment(), &config.key, &offer) {
+                Ok(advert) => net.advertise(&advert, news).await,
                 Err(error) => tracing::error!(%error, "cannot advertise: give fewer or shorter --external-address"),
             }
             published = Some(offer);
@@ -61,19 +70,6 @@ pub(crate) async fn advertise(context: &Context) {
             Ok(()) = forks.changed() => {}
             () = changes.next() => {}
             () = sleep_until(renew_at) => {}
-        }
-    }
-}
-
-/// Keeps the proof window up to date. It grows after a sync, and a young chain outgrows it.
-pub(crate) async fn follow_proof_window(context: &Context) {
-    let mut outage = Outage::of("proof window");
-    loop {
-        let known = *context.proof_window.borrow();
-        sleep(if known.is_some() { WINDOW_CHECK } else { WINDOW_RETRY }).await;
-        let measured = proof_window::measure(context.backend(), context.deployment().deposits(), known).await;
-        if let Some(window) = outage.note(measured) {
-            context.proof_window.send_if_modified(|known| known.replace(window) != Some(window));
         }
     }
 }
@@ -92,12 +88,10 @@ pub(crate) fn addresses(given: &[Multiaddr], presence: &Presence) -> Vec<Multiad
 }
 
 /// Stores some other nodes to start from, until the store fails.
-pub(crate) async fn remember_peers(context: &Context) -> StoreError {
-    let mut changes = context.net.directory().changes();
+pub(crate) async fn remember_peers(net: Net, database: Database) -> StoreError {
+    let mut changes = net.directory().changes();
     loop {
-        if let Err(error) =
-            context.database.remember_peers(context.net.directory().sample_addresses(REMEMBERED_PEERS)).await
-        {
+        if let Err(error) = database.remember_peers(net.directory().sample_addresses(REMEMBERED_PEERS)).await {
             return error;
         }
         changes.next().await;

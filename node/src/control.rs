@@ -7,15 +7,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use alloy_primitives::keccak256;
-use parp_net::host::{Exit, Failure, FileError, random_key, read_text, write_atomically};
+use parp_host::{Exit, Failure, FileError, random_key, read_text, write_atomically};
 use reqwest::StatusCode;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::Error;
-use crate::context::Context;
-use crate::overview::{Overview, Wei};
-use crate::watchtower::{self, Sweep};
+use crate::status::Monitor;
+use crate::status::overview::{Overview, Wei};
+use crate::watchtower::{Sweep, Watchtower};
 
 const FILE: &str = "control.json";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -54,15 +54,15 @@ impl Order {
         }
     }
 
-    pub(crate) async fn carry_out(self, context: &Context) -> Result<Value, Error> {
-        let before = context.book.collected();
+    pub(crate) async fn carry_out(self, monitor: &Monitor, watchtower: &Watchtower) -> Result<Value, Error> {
+        let before = monitor.channels.collected();
         match self {
-            Self::Status => return Ok(json!(Overview::of(context).await)),
-            Self::Redeem(sweep) => watchtower::redeem_all(context, sweep).await?,
-            Self::Close => watchtower::close_all(context).await?,
+            Self::Status => return Ok(json!(monitor.overview().await)),
+            Self::Redeem(sweep) => watchtower.redeem_all(sweep).await?,
+            Self::Close => watchtower.close_all().await?,
         }
-        let owed = context.book.select(|_, channel| channel.is_unsettled().then(|| channel.owed()));
-        let redeemed = Wei(context.book.collected().saturating_sub(before));
+        let owed = monitor.channels.select(|_, channel| channel.is_unsettled().then(|| channel.owed()));
+        let redeemed = Wei(monitor.channels.collected().saturating_sub(before));
         Ok(json!(Redeemed { redeemed, owed: Wei(owed.iter().sum()), channels: owed.len() }))
     }
 }

@@ -1,10 +1,13 @@
 //! Why a node does not start or cannot go on.
 
-use alloy_primitives::Address;
-use parp_net::StartError;
-use parp_net::host::{Exit, StoreError};
+use std::fmt;
 
-use crate::{BackendError, BeaconError, SendError};
+use alloy_primitives::{Address, B256, Bytes};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::text::printable;
+use parp_core::units::format_wei;
+use parp_host::{Exit, StoreError};
+use parp_net::StartError;
 
 /// Why a node, or a step of its operator, has failed.
 #[derive(Debug, thiserror::Error)]
@@ -72,4 +75,104 @@ impl Error {
             Self::Beacon(BeaconError::UnknownFork) | Self::NoStakers | Self::Send(_) | Self::Task(_) => Exit::Failed,
         }
     }
+}
+
+/// Why the backend gave no answer. No variant holds its URL, which may have a password or an API key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BackendError {
+    /// The URL is not one of HTTP.
+    #[error("is not an http:// or https:// URL")]
+    Url,
+    /// There was no reply.
+    #[error("is unreachable: {0}")]
+    Unreachable(String),
+    /// It replied with an error.
+    #[error("refused: {message}")]
+    Refused {
+        /// Its own words.
+        message: String,
+        /// What a contract reverted with.
+        data: Option<Bytes>,
+    },
+    /// It replied with null.
+    #[error("does not have what was asked for")]
+    Missing,
+    /// Its reply is unreadable, or fails a check.
+    #[error("gave a bad answer: {0}")]
+    Malformed(String),
+}
+
+impl BackendError {
+    pub(crate) fn malformed(cause: impl fmt::Display) -> Self {
+        Self::Malformed(printable(&cause.to_string()))
+    }
+
+    /// For a refusal: the name of a PARP contract's error, or else the backend's own words.
+    pub(crate) fn rejection(&self) -> Option<&str> {
+        let Self::Refused { message, data } = self else { return None };
+        Some(data.as_ref().and_then(|data| parp_contracts::explain_revert(data)).unwrap_or(message))
+    }
+
+    /// Whether it is a refusal with one of these phrases. Execution clients share no error codes.
+    pub(crate) fn says(&self, phrases: &[&str]) -> bool {
+        matches!(self, Self::Refused { message, .. } if phrases.iter().any(|phrase| message.to_lowercase().contains(phrase)))
+    }
+}
+
+impl From<BackendError> for Refusal {
+    fn from(error: BackendError) -> Self {
+        Reason::Unavailable.because(format_args!("the backend {error}"))
+    }
+}
+
+/// Why a beacon node is of no use. No variant holds its URL, which may have a password or an API key.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BeaconError {
+    /// It failed.
+    #[error(
+        "the beacon node at {origin} {cause}. Check that it is synced, and serves the light client API at the URL in --beacon-url"
+    )]
+    Failed {
+        /// Its scheme, host and port.
+        origin: String,
+        /// What it did, and on which route.
+        cause: BackendError,
+    },
+    /// It follows another chain than the network's.
+    #[error("the beacon node at {0} is on another chain than the network. Give another --beacon-url")]
+    WrongChain(String),
+    /// Its chain has gone on to a fork that this release does not know.
+    #[error("the beacon chain is in a fork that this release cannot follow. Upgrade PARP")]
+    UnknownFork,
+}
+
+/// Why a transaction had no effect.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum SendError {
+    /// The simulation reverted or the backend refused, so no gas was spent.
+    #[error("a transaction from {from} was rejected: {cause}")]
+    Rejected {
+        /// The sender.
+        from: Address,
+        /// The contract's error, or the backend's words.
+        cause: String,
+    },
+    /// The key cannot pay.
+    #[error("{0} has too little ether for a transaction. Send it some")]
+    Unfunded(Address),
+    /// At the present fees its gas would cost more than it is worth, so it was not sent.
+    #[error("a transaction would cost {} in gas, which is more than it is worth", format_wei(*.0))]
+    TooDear(u128),
+    /// It was mined, and reverted.
+    #[error("transaction {0} reverted")]
+    Reverted(B256),
+    /// Another transaction took its nonce, or one before it was lost. It may still be mined.
+    #[error("transaction {0} was not mined")]
+    NotMined(B256),
+    /// The backend failed.
+    #[error("the backend {0}")]
+    Backend(#[from] BackendError),
 }

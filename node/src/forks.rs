@@ -1,21 +1,67 @@
 //! Learns of scheduled forks from the beacon node and the backend, for the network file and for warnings.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use parp_core::beacon;
-use parp_core::chain::{Blobs, Fork};
-use parp_core::network::{Heads, Network};
-use parp_core::schedule::AnnouncedFork;
-use parp_net::host::now_secs;
+use parp_core::internals::beacon;
+use parp_core::internals::chain::{Blobs, Fork};
+use parp_core::internals::fork_warning::ForkWarning;
+use parp_core::internals::network::{Heads, Network};
+use parp_core::internals::schedule::AnnouncedFork;
+use parp_net::runtime::now_secs;
+use tokio::sync::watch;
 use tokio::time::sleep;
 
 use crate::backend::ForkConfig;
-use crate::context::Context;
-use crate::{Backend, BeaconApi, Error};
+use crate::outage::Recoveries;
+use crate::{Backend, BeaconApi, Config, Error};
 
 /// A backend or a beacon node learns of a fork by an upgrade, so the end of each outage brings a look too.
 const CHECK: Duration = Duration::from_secs(600);
 const RETRY: Duration = Duration::from_secs(5);
+
+/// The forks that are scheduled.
+pub(crate) struct Forks {
+    config: Arc<Config>,
+    known: watch::Sender<Vec<AnnouncedFork>>,
+}
+
+impl Forks {
+    pub(crate) fn new(config: Arc<Config>, known: Vec<AnnouncedFork>) -> Self {
+        Self { config, known: watch::Sender::new(known) }
+    }
+
+    pub(crate) fn changes(&self) -> watch::Receiver<Vec<AnnouncedFork>> {
+        self.known.subscribe()
+    }
+
+    /// The first one that the node cannot follow.
+    pub(crate) fn warning(&self) -> Option<ForkWarning> {
+        ForkWarning::of(&self.config.network, self.known.borrow().iter(), now_secs())
+    }
+
+    /// Keeps the scheduled forks up to date.
+    pub(crate) async fn follow(&self, recoveries: &Recoveries) {
+        let config = &self.config;
+        let mut recoveries = recoveries.subscribe();
+        loop {
+            match scheduled(&config.network, &config.backend, config.beacon.as_ref()).await {
+                Ok(mut forks) => {
+                    self.known.send_if_modified(|known| {
+                        // A backend no longer lists a fork that has begun.
+                        forks.extend(known.iter().filter(|fork| fork.is_unknown() && fork.time <= now_secs()).cloned());
+                        forks.sort();
+                        forks.dedup();
+                        std::mem::replace(known, forks) != *known
+                    });
+                    let _ = tokio::time::timeout(CHECK, recoveries.changed()).await;
+                }
+                // Those that follow the heads tell of the failure.
+                Err(_) => sleep(RETRY).await,
+            }
+        }
+    }
+}
 
 /// Writes into `network` what the beacon node and the backend have scheduled. A beacon network does without the
 /// backend, but only that has the exact blob limits.
@@ -27,7 +73,8 @@ pub(crate) async fn take_over(network: &mut Network, backend: &Backend, api: Opt
         network.chain.announced = unknown_forks(network, config.as_ref());
         return Ok(());
     };
-    let (chain, schedule) = (&mut network.chain, api.schedule().await?);
+    let chain = &mut network.chain;
+    let schedule = api.schedule().await?;
     match settings.chain.start_of(beacon::Fork::Gloas) {
         Some(time) => chain.schedule(Fork::Amsterdam, time),
         None => chain.forks.retain(|entry| entry.fork != Fork::Amsterdam),
@@ -57,29 +104,9 @@ pub(crate) async fn scheduled(
     }
 }
 
-/// Keeps the scheduled forks up to date.
-pub(crate) async fn follow(context: &Context) {
-    let (config, mut recoveries) = (&context.config, context.recoveries.subscribe());
-    loop {
-        match scheduled(&config.network, context.backend(), config.beacon.as_ref()).await {
-            Ok(mut forks) => {
-                context.forks.send_if_modified(|known| {
-                    // A backend no longer lists a fork that has begun.
-                    forks.extend(known.iter().filter(|fork| fork.is_unknown() && fork.time <= now_secs()).cloned());
-                    forks.sort();
-                    forks.dedup();
-                    std::mem::replace(known, forks) != *known
-                });
-                let _ = tokio::time::timeout(CHECK, recoveries.changed()).await;
-            }
-            // Those that follow the heads tell of the failure.
-            Err(_) => sleep(RETRY).await,
-        }
-    }
-}
-
 async fn fork_config(network: &Network, backend: &Backend) -> Result<Option<ForkConfig>, Error> {
-    let (found, expected) = (backend.chain_id().await.map_err(|cause| backend.blame(cause))?, network.chain.id);
+    let found = backend.chain_id().await.map_err(|cause| backend.blame(cause))?;
+    let expected = network.chain.id;
     if found != expected {
         return Err(Error::WrongChain { found, expected });
     }

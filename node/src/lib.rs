@@ -3,48 +3,48 @@
 //! A [`Node`] signs heads, advertises itself, serves free and paid requests, and watches its channels. It takes
 //! nothing from its [`Backend`] on trust: each claim passes the client's own check before it is signed.
 
+// Some of the node's parts serve only its command line.
+#![cfg_attr(not(feature = "cli"), allow(dead_code))]
+
 mod advertiser;
 mod backend;
 mod beacon;
-mod book;
-#[doc(hidden)]
-pub mod cli;
+mod beacon_relay;
+mod channels;
+#[cfg(feature = "cli")]
+mod cli;
 mod config;
-mod context;
 mod control;
 mod doctor;
 mod error;
 mod forks;
 mod heads;
-mod health;
-mod node;
 #[doc(hidden)]
-pub mod operator;
+pub mod internals;
+mod node;
+mod operator;
 mod outage;
-mod overview;
 mod page;
 mod proof_window;
 mod prover;
+mod readiness;
 mod reserve;
 mod sender;
 mod service;
 mod software;
 mod startup;
+mod status;
+mod store;
 mod watchtower;
 
-pub use backend::{Backend, BackendError};
-pub use beacon::{BeaconApi, BeaconError};
+pub use backend::Backend;
+pub use beacon::BeaconApi;
 pub use config::Config;
-pub use error::Error;
+pub use error::{BackendError, BeaconError, Error, SendError};
 pub use node::{ChannelStatus, Node, Status};
 pub use parp_core::Prices;
+#[doc(inline)]
+pub use parp_host::StoreError;
 pub use parp_net::Multiaddr;
 #[doc(inline)]
 pub use parp_net::StartError;
-#[doc(inline)]
-pub use parp_net::host::StoreError;
-#[doc(hidden)]
-pub use prover::Prover;
-pub use sender::SendError;
-#[doc(hidden)]
-pub use sender::{Mined, Sender};

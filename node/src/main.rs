@@ -4,5 +4,5 @@
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> std::process::ExitCode {
-    parp_node::cli::main(std::env::args_os())
+    parp_node::internals::main(std::env::args_os())
 }

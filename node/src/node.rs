@@ -1,32 +1,40 @@
 //! A running node.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use alloy_primitives::Address;
 use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
-use parp_core::network::Discovery;
+use parp_core::internals::network::{self, Discovery, NetworkDetails};
 use parp_core::registry::Entry;
-use parp_core::request::Voucher;
-use parp_net::host::Database;
-use parp_net::{Inbox, Multiaddr, Net, parse_peer};
+use parp_host::{Database, StoreError};
+use parp_net::{Inbox, Multiaddr, Net, Trust, parse_peer};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::Instant;
 
 use crate::backend::lanes;
-use crate::book::{Book, store};
-use crate::context::Context;
-use crate::control::Order;
+use crate::beacon_relay::{self, BeaconRelay};
+use crate::channels::Channels;
+use crate::forks::{self, Forks};
+use crate::heads::Heads;
+use crate::outage::Recoveries;
+use crate::prover::Prover;
+use crate::readiness::Readiness;
+use crate::reserve::GasReserve;
+use crate::sender::Sender;
+use crate::service::{self, Free, Paid, Terms, Witness};
 use crate::software::Software;
-use crate::{
-    Config, Error, Prover, Sender, advertiser, beacon, forks, heads, health, proof_window, service, startup, watchtower,
-};
+use crate::status::Monitor;
+use crate::status::health::Health;
+use crate::watchtower::Watchtower;
+use crate::{BeaconError, Config, Error, advertiser, proof_window, startup, store};
 
 /// A running node. Dropping it stops it as a crash would, and loses nothing that it was paid.
 pub struct Node {
-    context: Arc<Context>,
+    pub(crate) monitor: Arc<Monitor>,
+    pub(crate) watchtower: Arc<Watchtower>,
     tasks: JoinSet<()>,
     /// Tasks that end only when the node cannot go on.
     vital: JoinSet<Error>,
@@ -62,98 +70,179 @@ pub struct ChannelStatus {
     pub chain: State,
     /// The price of all that was served, in wei.
     pub served_wei: u128,
-    #[doc(hidden)]
-    pub voucher: Option<Voucher>,
     /// Whether the node has stopped serving it for good.
     pub released: bool,
+}
+
+/// What the node is opened for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Serving,
+    /// To show its state. It meets no peer and sends nothing.
+    Looking,
+    /// To redeem or close. That needs no proof, so any backend will do when the operator's own is down.
+    Collecting,
+}
+
+/// Runs `work` as a task of `set`, with its own handles on the named parts.
+macro_rules! spawn {
+    ($set:ident, [$($part:ident),*], $work:expr) => {{
+        $(let $part = $part.clone();)*
+        $set.spawn(async move { $work.await.into() });
+    }};
 }
 
 impl Node {
     /// Checks the backend, opens the store and joins the swarm.
     pub async fn start(config: Config) -> Result<Self, Error> {
-        Self::start_with(config, |inbox, _| inbox).await
+        Self::open(config, Mode::Serving, |inbox, _| inbox).await
     }
 
-    /// Like [`Self::start`], with something between the swarm and the node.
-    #[doc(hidden)]
-    pub async fn start_with(config: Config, intercept: impl FnOnce(Inbox, &Net) -> Inbox) -> Result<Self, Error> {
+    /// Builds the parts from the bottom up. `intercept` stands between the swarm and the node.
+    pub(crate) async fn open(
+        config: Config,
+        mode: Mode,
+        intercept: impl FnOnce(Inbox, &Net) -> Inbox,
+    ) -> Result<Self, Error> {
+        let config = Arc::new(config);
+        let deployment = config.network.deployment();
+        let backend = config.backend.lane(lanes::OWN);
+        let blame = |cause| backend.blame(cause);
+        startup::check_backend(&backend, &deployment).await?;
+        let head = backend.head_in_any_fork().await.map_err(blame)?;
+        let database = open_store(&config, mode)?;
+        let channels = Arc::new(Channels::load(database.clone()).await?);
+        let (window_sender, proof_window) = watch::channel(match mode {
+            Mode::Collecting => None,
+            Mode::Serving | Mode::Looking => proof_window::measure(&backend, deployment.deposits(), None).await.ok(),
+        });
+        // A running node finds out by itself, and does not wait for a beacon node that is down.
+        let scheduled = match mode {
+            Mode::Looking => forks::scheduled(&config.network, &backend, None).await.ok(),
+            Mode::Serving | Mode::Collecting => None,
+        };
+        let forks =
+            Arc::new(Forks::new(config.clone(), scheduled.unwrap_or_else(|| config.network.chain.announced.clone())));
+
         let mut tasks = JoinSet::new();
-        let (context, inbox) = open(config, Mode::Serving, &mut tasks).await?;
-        // It only saves time, so a disk too full for it is no reason to stay down.
-        let _ = context.database.grow_log().await;
-        let inbox = intercept(inbox, &context.net);
-        let (backend, deposits) = (context.backend(), context.deployment().deposits());
-        let witness_share = backend.view(deposits, witnessShareCall {}).await.map_err(|cause| backend.blame(cause))?;
-        // So that the first request can be served. If either fails, its task says so and tries again.
-        let _ = tokio::join!(heads::prove_registry(&context), watchtower::look(&context));
-        health::Purse::read(&context).await;
+        let trust = trust(&config, &database, !channels.select(|id, _| Some(id)).is_empty()).await?;
+        let swarm = swarm_config(&config, mode, database.peers().await?);
+        let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
 
-        let witness_losses = store::witness_losses(&context.database).await?;
-        service::start(&context, inbox, witness_share, witness_losses, &mut tasks);
+        let prover = Prover::new(backend.clone());
+        let sender = Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id());
+        let heads = Arc::new(Heads::load(config.clone(), net.clone(), prover.clone(), database.clone(), head).await?);
+        let reserve = Arc::new(GasReserve::new(config.clone(), backend.clone(), heads.clone(), channels.clone()));
+        let watchtower = Arc::new(Watchtower::new(
+            config.clone(),
+            backend.clone(),
+            sender.clone(),
+            heads.clone(),
+            channels.clone(),
+            reserve.clone(),
+        ));
+        let beacon = Arc::new(BeaconRelay::new(config.clone(), net.clone()));
+        let readiness = Readiness {
+            forks: forks.clone(),
+            heads: heads.clone(),
+            watchtower: watchtower.clone(),
+            reserve: reserve.clone(),
+        };
+        let health = Health {
+            config: config.clone(),
+            net: net.clone(),
+            heads: heads.clone(),
+            readiness: readiness.clone(),
+            beacon: beacon.clone(),
+            proof_window: proof_window.clone(),
+            software: Software::of_backend(&backend).await,
+            running_since: (mode == Mode::Serving).then(Instant::now),
+        };
+        let monitor = Arc::new(Monitor { health, channels: channels.clone(), requests: Arc::default() });
         let mut vital = JoinSet::new();
-        macro_rules! spawn {
-            ($set:ident: $($task:path),*) => {$({
-                let context = context.clone();
-                $set.spawn(async move { $task(&context).await.into() });
-            })*};
-        }
-        spawn!(tasks: heads::follow, forks::follow, watchtower::watch, watchtower::act, advertiser::advertise);
-        spawn!(tasks: advertiser::follow_proof_window, health::warn_operator, health::follow_committee);
-        spawn!(vital: heads::follow_registry, heads::remember_last_head, beacon::follow);
-        spawn!(vital: advertiser::remember_peers, write_book);
-        Ok(Self { context, tasks, vital })
-    }
+        spawn!(vital, [channels], channels.write());
 
-    /// Opens the store and reads the chain, for a command of the operator. It meets no peer and sends nothing unasked.
-    pub(crate) async fn open_offline(config: Config, order: Order) -> Result<Self, Error> {
-        let (mut tasks, mut vital) = (JoinSet::new(), JoinSet::new());
-        let mode = if order == Order::Status { Mode::Looking } else { Mode::Collecting };
-        let (context, _) = open(config, mode, &mut tasks).await?;
-        let blame = |cause| context.backend().blame(cause);
         if mode == Mode::Looking {
             // In a fork that this release does not know, only this says why there is no proof.
-            context.backend().head().await.map_err(blame)?;
-            heads::prove_registry(&context).await.map_err(|error| blame(startup::cause_of(error)))?;
+            backend.head().await.map_err(blame)?;
+            heads.prove_registry().await.map_err(|error| blame(startup::cause_of(error)))?;
         }
-        watchtower::look(&context).await.map_err(blame)?;
-        let writer = context.clone();
-        vital.spawn(async move { write_book(&writer).await });
-        Ok(Self { context, tasks, vital })
-    }
+        if mode != Mode::Serving {
+            watchtower.look().await.map_err(blame)?;
+            return Ok(Self { monitor, watchtower, tasks, vital });
+        }
 
-    pub(crate) fn context(&self) -> &Arc<Context> {
-        &self.context
+        // It only saves time, so a disk too full for it is no reason to stay down.
+        let _ = database.grow_log().await;
+        let share = backend.view(deployment.deposits(), witnessShareCall {}).await.map_err(blame)?;
+        // So that the first request can be served. If either fails, its task says so and tries again.
+        let _ = tokio::join!(heads.prove_registry(), watchtower.look());
+        reserve.read().await;
+
+        let witness =
+            Witness::start(sender, heads.clone(), database.clone(), config.witness_budget_wei, share, &mut tasks)
+                .await?;
+        let paid = |prover| {
+            Paid::new(
+                config.key.clone(),
+                net.clone(),
+                prover,
+                channels.clone(),
+                readiness.clone(),
+                monitor.requests.clone(),
+            )
+        };
+        let free = |prover: Prover| {
+            let terms = Terms {
+                config: config.clone(),
+                net: net.clone(),
+                backend: prover.backend().clone(),
+                heads: heads.clone(),
+                channels: channels.clone(),
+                readiness: readiness.clone(),
+            };
+            Free::new(net.clone(), prover, terms, reserve.clone(), witness.clone(), beacon.clone())
+        };
+        service::start(intercept(inbox, &net), &prover, paid, free, &mut tasks);
+
+        let recoveries = Recoveries::default();
+        spawn!(tasks, [heads, recoveries], heads.follow(&recoveries));
+        spawn!(tasks, [heads], heads.follow_committee());
+        spawn!(tasks, [forks, recoveries], forks.follow(&recoveries));
+        spawn!(tasks, [watchtower], watchtower.watch());
+        spawn!(tasks, [watchtower], watchtower.act());
+        spawn!(tasks, [monitor], monitor.health.warn_operator());
+        spawn!(vital, [heads], heads.follow_registry());
+        spawn!(vital, [heads], heads.remember_last_head());
+        spawn!(vital, [database], beacon.follow(&database, &recoveries));
+        spawn!(vital, [net], advertiser::remember_peers(net, database));
+        tasks.spawn(proof_window::follow(backend, deployment.deposits(), window_sender));
+        tasks.spawn(advertiser::advertise(config, net, heads, proof_window, forks));
+        Ok(Self { monitor, watchtower, tasks, vital })
     }
 
     /// The addresses that others can give as `--peer`.
     pub fn addresses(&self) -> Vec<Multiaddr> {
-        self.context.net.addresses()
-    }
-
-    /// The node's place in the swarm.
-    #[doc(hidden)]
-    pub fn net(&self) -> &Net {
-        &self.context.net
+        self.monitor.health.net.addresses()
     }
 
     /// Where the node stands now.
     pub fn status(&self) -> Status {
-        let context = &self.context;
-        let peers = context.net.presence().borrow().connected.len();
+        let Health { config, net, heads, readiness, proof_window, .. } = &self.monitor.health;
+        let peers = net.presence().borrow().connected.len();
         Status {
-            address: context.config.key.address(),
-            head: context.head(),
-            entry: context.entry(),
-            serving: context.ensure_fit().is_ok(),
-            proof_window: context.proof_window.borrow().unwrap_or_default(),
+            address: config.key.address(),
+            head: heads.head(),
+            entry: heads.own_entry(),
+            serving: readiness.check().is_ok(),
+            proof_window: proof_window.borrow().unwrap_or_default(),
             peers,
-            channels: context.book.select(|_, channel| {
+            channels: self.monitor.channels.select(|_, channel| {
                 Some(ChannelStatus {
                     parties: channel.parties,
                     chain: channel.chain,
-                    served_wei: channel.till.served,
-                    voucher: channel.till.best,
-                    released: channel.released_at.is_some(),
+                    served_wei: channel.ledger.served,
+                    released: channel.released_at().is_some(),
                 })
             }),
         }
@@ -161,7 +250,7 @@ impl Node {
 
     /// Closes every unsettled channel at its best voucher, and waits until that is mined.
     pub async fn close_channels(&self) -> Result<(), Error> {
-        watchtower::close_all(&self.context).await
+        self.watchtower.close_all().await
     }
 
     /// Waits until the node cannot go on. A backend that fails is not such a case: the node refuses until it is back.
@@ -181,93 +270,47 @@ impl Node {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Mode {
-    Serving,
-    Looking,
-    /// It needs no proof, so that any backend will do when the operator's own is down.
-    Collecting,
-}
-
-/// Checks the backend, opens the store and starts the swarm.
-async fn open(config: Config, mode: Mode, tasks: &mut JoinSet<()>) -> Result<(Arc<Context>, Inbox), Error> {
-    let (network, backend) = (&config.network, &config.backend);
-    let deployment = network.deployment();
-    startup::check_backend(backend, &deployment).await?;
-    let head = backend.head_in_any_fork().await.map_err(|cause| backend.blame(cause))?;
+fn open_store(config: &Config, mode: Mode) -> Result<Database, StoreError> {
+    let deployment = config.network.deployment();
     // A look into the wrong folder must leave no store there, which would then pass for the node's own.
-    let database = if mode == Mode::Looking && !store::SCHEMA.was_used_in(&config.data_dir) {
-        Database::in_memory(store::SCHEMA, &deployment, config.key.address())?
-    } else {
-        Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())?
-    };
-    let book = Book::load(database.clone()).await?;
-    let proof_window = match mode {
-        Mode::Collecting => None,
-        _ => proof_window::measure(backend, deployment.deposits(), None).await.ok(),
-    };
-    // A running node finds out by itself, and does not wait for a beacon node that is down.
-    let forks = match mode {
-        Mode::Looking => forks::scheduled(network, backend, None).await.ok(),
-        Mode::Serving | Mode::Collecting => None,
-    };
-
-    let swarm = match mode {
-        Mode::Serving => swarm_config(&config, database.peers().await?),
-        Mode::Looking | Mode::Collecting => parp_net::Config {
-            listen: Vec::new(),
-            seeds: Vec::new(),
-            discovery: Discovery::default(),
-            ..swarm_config(&config, Vec::new())
-        },
-    };
-    let trust = heads::trust(&config, &database, !book.select(|id, _| Some(id)).is_empty()).await?;
-    let (net, inbox) = Net::start_trusting(swarm, Some(trust), tasks).await?;
-
-    let context = Arc::new(Context {
-        net,
-        book,
-        prover: Prover::new(backend.lane(lanes::OWN)),
-        sender: Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id()),
-        head: watch::Sender::new(head.header.clone()),
-        heard_at: Some(Instant::now()).into(),
-        watched_at: watch::Sender::default(),
-        signs_heads_until: store::signs_heads_until(&database).await?.into(),
-        proof_window: watch::Sender::new(proof_window),
-        last_head: store::last_head(&database).await?.into(),
-        bad_head: None.into(),
-        forks: watch::Sender::new(forks.unwrap_or_else(|| network.chain.announced.clone())),
-        recoveries: watch::Sender::default(),
-        gas_costs: Default::default(),
-        gas_price: Default::default(),
-        gas_shortfall: None.into(),
-        software: Software::of_backend(backend).await,
-        beacon_node: Default::default(),
-        due_height: 0.into(),
-        running_since: (mode == Mode::Serving).then(Instant::now),
-        answered: 0.into(),
-        refused: 0.into(),
-        database,
-        config,
-    });
-    heads::judge(&context, head);
-    Ok((context, inbox))
+    if mode == Mode::Looking && !store::SCHEMA.was_used_in(&config.data_dir) {
+        return Database::in_memory(store::SCHEMA, &deployment, config.key.address());
+    }
+    Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())
 }
 
-async fn write_book(context: &Context) -> Error {
-    context.book.write().await.into()
+/// Whose heads the node passes on. It checks the beacon node, if there is one.
+async fn trust(config: &Config, database: &Database, has_channels: bool) -> Result<Trust, Error> {
+    match (&config.network.heads, &config.beacon) {
+        (network::Heads::StakeQuorum(quorum), None) => Ok(Trust::Quorum(quorum.checkpoint.committee.clone())),
+        (network::Heads::StakeQuorum(_), Some(_)) => Err(Error::NeedlessBeacon),
+        (network::Heads::Beacon(settings), api) => {
+            if let Some(api) = api {
+                match api.check_chain(&settings.chain).await {
+                    // Channels must be guarded whatever becomes of the beacon node. The relay checks it again.
+                    Err(BeaconError::Failed { .. }) if has_channels => {}
+                    outcome => outcome?,
+                }
+            }
+            Ok(Trust::Beacon(beacon_relay::restore(settings, database).await?.into()))
+        }
+    }
 }
 
-fn swarm_config(config: &Config, remembered: Vec<Multiaddr>) -> parp_net::Config {
+fn swarm_config(config: &Config, mode: Mode, remembered: Vec<Multiaddr>) -> parp_net::Config {
+    let alone = parp_net::Config {
+        deployment: config.network.deployment(),
+        serving_key: Some(config.key.clone()),
+        listen: Vec::new(),
+        seeds: Vec::new(),
+        discovery: Discovery::default(),
+    };
+    if mode != Mode::Serving {
+        return alone;
+    }
     let listed = config.network.peers.iter().filter_map(|peer| parse_peer(peer).ok());
     let mut seeds: Vec<Multiaddr> = config.peers.iter().cloned().chain(listed).chain(remembered).collect();
     seeds.sort();
     seeds.dedup();
-    parp_net::Config {
-        deployment: config.network.deployment(),
-        serving_key: Some(config.key.clone()),
-        listen: config.listen.clone(),
-        seeds,
-        discovery: config.network.discovery,
-    }
+    parp_net::Config { listen: config.listen.clone(), seeds, discovery: config.network.discovery, ..alone }
 }

@@ -4,13 +4,17 @@ use alloy_primitives::Address;
 use alloy_primitives::aliases::U96;
 use alloy_sol_types::SolCall;
 use parp_contracts::{Version, channels, deposits, fraud_proofs};
-use parp_core::chain::Chain;
-use parp_core::digest::Deployment;
+use parp_core::internals::chain::Chain;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::network::{
+    Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, NetworkDetails, StakeQuorum,
+};
 use parp_core::key::{Key, Signature};
-use parp_core::network::{Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, StakeQuorum};
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
 
-use crate::{Backend, BackendError, Error, Mined, Prover, Sender, forks, startup};
+use crate::prover::Prover;
+use crate::sender::{Mined, Sender};
+use crate::{Backend, BackendError, Error, forks, startup};
 
 /// In basis points. The other half of a slashed stake is burnt.
 const SPLIT: fraud_proofs::Split = fraud_proofs::Split { client: 2_000, witness: 1_000, nodes: 2_000 };
@@ -86,7 +90,7 @@ pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Ch
     let head = backend.head().await.map_err(|cause| backend.blame(cause))?;
     let prover = Prover::new(backend.clone());
     let registry =
-        prover.archive().registry(&head, deployment.deposits(), |targets| backend.proofs(&head, targets)).await;
+        prover.cache().registry(&head, deployment.deposits(), |targets| backend.proofs(&head, targets)).await;
     let registry = registry.map_err(|error| backend.blame(startup::cause_of(error)))?;
     Ok(Checkpoint {
         number: head.number,

@@ -1,5 +1,8 @@
 //! Keeps a failing backend or beacon node from filling the log.
 
+/// Changes when the backend or the beacon node is back after a failure.
+pub(crate) type Recoveries = tokio::sync::watch::Sender<()>;
+
 /// Logs the start and the end of a failure that repeats, and not each repetition.
 pub(crate) struct Outage {
     source: &'static str,

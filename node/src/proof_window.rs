@@ -1,20 +1,43 @@
 //! How many blocks behind its head the backend proves state. Clients choose nodes by it.
 
-use alloy_primitives::Address;
-use parp_core::call::Target;
-use parp_core::lookup::StateReader;
-use parp_core::trie::{Node, Pool};
+use std::time::Duration;
 
+use alloy_primitives::Address;
+use parp_core::internals::call::Target;
+use parp_core::internals::lookup::StateReader;
+use parp_core::internals::trie::{Node, Pool};
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+use crate::outage::Outage;
 use crate::{Backend, BackendError};
 
 /// The window of a backend that proves every block.
 pub(crate) const ALL_BLOCKS: u64 = u64::MAX;
+const CHECK: Duration = Duration::from_secs(60);
+const RETRY: Duration = Duration::from_secs(1);
+
+/// None until it has been measured.
+pub(crate) type ProofWindow = watch::Receiver<Option<u64>>;
 
 /// Proves one account at depths below one head.
 struct Gauge<'a> {
     backend: &'a Backend,
     head: u64,
     account: Address,
+}
+
+/// Keeps the proof window up to date. It grows after a sync, and a young chain outgrows it.
+pub(crate) async fn follow(backend: Backend, account: Address, window: watch::Sender<Option<u64>>) {
+    let mut outage = Outage::of("proof window");
+    loop {
+        let known = *window.borrow();
+        sleep(if known.is_some() { CHECK } else { RETRY }).await;
+        let measured = measure(&backend, account, known).await;
+        if let Some(blocks) = outage.note(measured) {
+            window.send_if_modified(|known| known.replace(blocks) != Some(blocks));
+        }
+    }
 }
 
 /// Measures the window, and fails rather than take an outage for its end. `known` stays if it is about right.
@@ -32,7 +55,8 @@ pub(crate) async fn measure(backend: &Backend, account: Address, known: Option<u
     {
         return Ok(known);
     }
-    let (mut proven, mut unproven) = (0, oldest);
+    let mut proven = 0;
+    let mut unproven = oldest;
     while unproven - proven > 1 {
         let depth = proven.midpoint(unproven);
         if gauge.proves(depth).await? { proven = depth } else { unproven = depth }

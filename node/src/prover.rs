@@ -12,14 +12,14 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use lru::LruCache;
 use parking_lot::Mutex;
-use parp_core::call::{Call, Execution, Location, Target};
 use parp_core::header::Header;
-use parp_core::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
-use parp_core::lookup::{StateReader, lookup};
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::response::Claim;
-use parp_core::trie::{self, Pool};
-use parp_net::{Archive, SyncError};
+use parp_core::internals::call::{Call, Execution, Location, Target};
+use parp_core::internals::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
+use parp_core::internals::lookup::{StateReader, lookup};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::{self, Pool};
+use parp_net::{ProofCache, SyncError};
 
 use crate::{Backend, BackendError};
 
@@ -34,9 +34,10 @@ const MAX_KEPT_LIST_BYTES: usize = 2 << 20;
 const MAX_HINTS: usize = 16;
 
 /// The backend, behind caches that hold only what has passed a check.
+#[derive(Clone)]
 pub struct Prover {
     backend: Backend,
-    archive: Arc<Archive>,
+    cache: Arc<ProofCache>,
     codes: Arc<Mutex<LruCache<B256, Bytes>>>,
     /// By their root.
     lists: Arc<Mutex<LruCache<B256, Arc<[Bytes]>>>>,
@@ -52,14 +53,14 @@ impl Prover {
     /// A prover with empty caches.
     pub fn new(backend: Backend) -> Self {
         let (codes, lists) = (Arc::new(LruCache::sparse(CODES).into()), Arc::new(LruCache::sparse(LISTS).into()));
-        Self { backend, archive: Archive::new(TRIE_NODES).into(), codes, lists }
+        Self { backend, cache: ProofCache::new(TRIE_NODES).into(), codes, lists }
     }
 
     /// A prover with the same caches, and a [`Backend::lane`] of its own.
     pub(crate) fn lane(&self, at_once: usize) -> Self {
         Self {
             backend: self.backend.lane(at_once),
-            archive: self.archive.clone(),
+            cache: self.cache.clone(),
             codes: self.codes.clone(),
             lists: self.lists.clone(),
         }
@@ -69,24 +70,24 @@ impl Prover {
         &self.backend
     }
 
-    pub(crate) fn archive(&self) -> &Archive {
-        &self.archive
+    pub(crate) fn cache(&self) -> &ProofCache {
+        &self.cache
     }
 
     /// The header with this hash.
     pub async fn header(&self, hash: B256) -> Result<Header, Refusal> {
-        if let Some(header) = self.archive.header(hash) {
+        if let Some(header) = self.cache.header(hash) {
             return Ok(header);
         }
         match self.backend.header(hash).await {
             Err(BackendError::Missing) => Err(Reason::UnknownBlock.into()),
-            outcome => Ok(outcome.inspect(|header| self.archive.keep_header(header))?),
+            outcome => Ok(outcome.inspect(|header| self.cache.keep_header(header))?),
         }
     }
 
-    /// The nodes that prove `targets`, for slots that the archive is likely to have.
+    /// The nodes that prove `targets`, for slots that the cache is likely to have.
     pub(crate) async fn prove_familiar(&self, header: &Header, targets: &[Target]) -> Result<Pool, Refusal> {
-        self.archive.prove(header, targets, |missing| self.backend.proofs(header, missing)).await.map_err(unproven)
+        self.cache.prove(header, targets, |missing| self.backend.proofs(header, missing)).await.map_err(unproven)
     }
 
     /// The nodes that prove `targets`. An account that must be fetched brings its slots along, to save a round trip.
@@ -96,7 +97,7 @@ impl Prover {
             asked.cloned().unwrap_or(missing)
         };
         let fetch = |missing: Vec<Target>| self.backend.proofs(header, missing.into_iter().map(whole).collect());
-        self.archive.prove(header, targets, fetch).await.map_err(unproven)
+        self.cache.prove(header, targets, fetch).await.map_err(unproven)
     }
 
     /// One claim for each call. They are yet to be checked.
@@ -291,7 +292,8 @@ fn targets(calls: &[Call]) -> Vec<Target> {
 
 /// The first accounts and slots that fit a hint, with one place left for a delegate.
 fn clamp(touched: impl Iterator<Item = (Address, Vec<B256>)>) -> Vec<Target> {
-    let (mut targets, mut room) = (Vec::<Target>::new(), MAX_TARGET_SLOTS);
+    let mut targets = Vec::<Target>::new();
+    let mut room = MAX_TARGET_SLOTS;
     for (account, mut slots) in touched {
         slots.truncate(room);
         room -= slots.len();
@@ -326,7 +328,9 @@ mod tests {
 
     #[test]
     fn the_slots_of_one_account_share_a_target() {
-        let (a, b, slot) = (Address::repeat_byte(1), Address::repeat_byte(2), B256::repeat_byte);
+        let a = Address::repeat_byte(1);
+        let b = Address::repeat_byte(2);
+        let slot = B256::repeat_byte;
         let calls =
             [Call::Storage(a, slot(1)), Call::Code(b), Call::Receipts, Call::Account(a), Call::Storage(a, slot(2))];
         assert_eq!(

@@ -9,15 +9,16 @@ use alloy_eips::{BlockNumberOrTag, Encodable2718};
 use alloy_primitives::{Address, B256, U64, U256};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use parp_core::fees::{self, Bid, HELD_BACK, LastBid, Market};
+use parp_core::internals::fees::{self, Bid, HELD_BACK, LastBid, Market};
 use parp_core::key::Key;
 use parp_core::units::format_wei;
+use parp_net::Backoff;
 use serde::Deserialize;
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use crate::backend::transaction;
-use crate::{Backend, BackendError};
+use crate::{Backend, BackendError, SendError};
 
 /// EIP-7825's cap, which the margin on an estimate must not cross. From Amsterdam on an estimate itself may, but a
 /// payee could spend what is above the cap on new state.
@@ -30,37 +31,7 @@ const RESEND_INTERVAL: Duration = Duration::from_secs(24);
 const RECEIPT_PATIENCE: Duration = Duration::from_secs(24);
 /// How long the backend may fail before a transaction is no longer waited for.
 const BACKEND_PATIENCE: Duration = Duration::from_secs(240);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-
-/// Why a transaction had no effect.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum SendError {
-    /// The simulation reverted or the backend refused, so no gas was spent.
-    #[error("a transaction from {from} was rejected: {cause}")]
-    Rejected {
-        /// The sender.
-        from: Address,
-        /// The contract's error, or the backend's words.
-        cause: String,
-    },
-    /// The key cannot pay.
-    #[error("{0} has too little ether for a transaction. Send it some")]
-    Unfunded(Address),
-    /// At the present fees its gas would cost more than it is worth, so it was not sent.
-    #[error("a transaction would cost {} in gas, which is more than it is worth", format_wei(*.0))]
-    TooDear(u128),
-    /// It was mined, and reverted.
-    #[error("transaction {0} reverted")]
-    Reverted(B256),
-    /// Another transaction took its nonce, or one before it was lost. It may still be mined.
-    #[error("transaction {0} was not mined")]
-    NotMined(B256),
-    /// The backend failed.
-    #[error("the backend {0}")]
-    Backend(#[from] BackendError),
-}
 
 /// A transaction that was mined and succeeded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -214,7 +185,7 @@ impl Account {
 impl Pending {
     /// Waits until it is mined, and bids again as blocks pass it over.
     pub(crate) async fn mined(mut self) -> Result<Mined, SendError> {
-        let mut pause = SHORTEST_PAUSE;
+        let mut pauses = Backoff::new(Duration::from_millis(10), LONGEST_PAUSE);
         let mut heard_at = Instant::now();
         let mut nonce_used_at = None;
         let mut was_priced_out = false;
@@ -222,9 +193,9 @@ impl Pending {
             if let Some(outcome) = self.receipt().await {
                 return outcome;
             }
+            let pause = pauses.advance();
             sleep(pause).await;
-            pause = (2 * pause).min(LONGEST_PAUSE);
-            if pause < LONGEST_PAUSE {
+            if 2 * pause < LONGEST_PAUSE {
                 continue;
             }
             let not_mined = SendError::NotMined(self.hashes.last().copied().unwrap_or_default());

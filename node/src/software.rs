@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use parp_core::text::printable;
+use parp_core::internals::text::printable;
 use serde_json::json;
 
 use crate::{Backend, BeaconApi};

@@ -1,7 +1,7 @@
 //! What a node asks of its backend before it serves.
 
 use parp_contracts::{Contract, Version};
-use parp_core::digest::Deployment;
+use parp_core::internals::digest::Deployment;
 use parp_net::SyncError;
 
 use crate::{Backend, BackendError, Error};
@@ -10,7 +10,8 @@ use crate::{Backend, BackendError, Error};
 /// It reads no header, so it holds in any fork.
 pub(crate) async fn check_backend(backend: &Backend, deployment: &Deployment) -> Result<Version, Error> {
     let blame = |cause| backend.blame(cause);
-    let (found, expected) = (backend.chain_id().await.map_err(blame)?, deployment.chain_id());
+    let found = backend.chain_id().await.map_err(blame)?;
+    let expected = deployment.chain_id();
     if found != expected {
         return Err(Error::WrongChain { found, expected });
     }

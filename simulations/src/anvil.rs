@@ -9,6 +9,7 @@ use alloy_primitives::b256;
 use anyhow::{Context, Result, bail, ensure};
 use parp_core::key::Key;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use tokio::process::{Child, Command};
 use tokio::time::{Instant, sleep};
 
@@ -35,7 +36,8 @@ impl Anvil {
     /// Starts a chain that mines a block for each transaction, unless `flags` say otherwise.
     pub async fn start(flags: &[&str]) -> Result<Self> {
         let program = tokio::task::spawn_blocking(program).await??;
-        let (port, errors) = (reserve_port()?, tempfile::NamedTempFile::new()?);
+        let port = reserve_port()?;
+        let errors = tempfile::NamedTempFile::new()?;
         let mut command = Command::new("sh");
         command.args(["-c", TETHER, "sh"]).arg(&program);
         command
@@ -51,7 +53,8 @@ impl Anvil {
         let mut anvil =
             Self { url: format!("http://127.0.0.1:{port}"), child: command.spawn().context("cannot start anvil")? };
 
-        let (backend, deadline) = (Backend::new(&anvil.url)?, Instant::now() + START_TIMEOUT);
+        let backend = Backend::new(&anvil.url)?;
+        let deadline = Instant::now() + START_TIMEOUT;
         loop {
             let answers = backend.chain_id().await.is_ok();
             if anvil.child.try_wait()?.is_some() {

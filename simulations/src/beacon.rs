@@ -14,10 +14,11 @@ use hyper::server::conn::http1;
 use hyper::{Request, Response, StatusCode, Uri};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use parp_core::beacon::synthetic::{Block, Chain};
-use parp_core::beacon::{Activation, COMMITTEE_SIZE, Checkpoint, Fork, Spec, Update, api};
-use parp_net::host::now_secs;
+use parp_core::internals::beacon::synthetic::{Block, Chain};
+use parp_core::internals::beacon::{Activation, COMMITTEE_SIZE, Checkpoint, Fork, Spec, Update, api};
+use parp_net::runtime::now_secs;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
@@ -147,8 +148,10 @@ impl MockBeacon {
         };
         state.advance(backend.head().await?.hash())?;
 
-        let (state, listener) = (Arc::new(Mutex::new(state)), TcpListener::bind("127.0.0.1:0").await?);
-        let (url, mut tasks) = (format!("http://{}", listener.local_addr()?), JoinSet::new());
+        let state = Arc::new(Mutex::new(state));
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let url = format!("http://{}", listener.local_addr()?);
+        let mut tasks = JoinSet::new();
         tasks.spawn(serve(listener, state.clone(), Arc::default()));
         tasks.spawn(sign(backend, state.clone()));
         Ok(Self { url, spec, state, _tasks: tasks })
@@ -156,8 +159,10 @@ impl MockBeacon {
 
     /// Starts another beacon node, which is down until [`YoungBeacon::sync_from`].
     pub async fn young(&self) -> Result<YoungBeacon> {
-        let (listener, since) = (TcpListener::bind("127.0.0.1:0").await?, Arc::new(AtomicU64::new(u64::MAX)));
-        let (url, mut task) = (format!("http://{}", listener.local_addr()?), JoinSet::new());
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let since = Arc::new(AtomicU64::new(u64::MAX));
+        let url = format!("http://{}", listener.local_addr()?);
+        let mut task = JoinSet::new();
         task.spawn(serve(listener, self.state.clone(), since.clone()));
         Ok(YoungBeacon { url, since, _task: task })
     }
@@ -321,7 +326,8 @@ async fn sign(backend: Backend, state: Arc<Mutex<State>>) {
 async fn serve(listener: TcpListener, state: Arc<Mutex<State>>, since: Arc<AtomicU64>) {
     let mut connections = JoinSet::new();
     while let Ok((stream, _)) = listener.accept().await {
-        let (state, since) = (state.clone(), since.clone());
+        let state = state.clone();
+        let since = since.clone();
         let service = hyper::service::service_fn(move |request: Request<_>| {
             let answer = state.lock().answer(request.uri(), since.load(Ordering::Relaxed));
             let mut response = Response::new(answer.as_ref().map(Value::to_string).unwrap_or_default());

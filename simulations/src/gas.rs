@@ -4,20 +4,22 @@ use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, bail, ensure};
 use parp_contracts::{Version, deposits};
-use parp_core::call::{Call, Prices};
-use parp_core::channel::{Action, Consent, Parties};
-use parp_core::digest::Deployment;
-use parp_core::evidence::Exchange;
 use parp_core::header::Header;
+use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::channel::{Action, Consent, Parties, derive_parties};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::Exchange;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::lookup;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::{Verdict, judge};
 use parp_core::key::Key;
-use parp_core::lookup::lookup;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::Node;
 use parp_core::units::{ETHER, GWEI};
-use parp_core::verdict::{Verdict, judge};
-use parp_node::operator::{self, Terms};
-use parp_node::{Backend, Sender};
+use parp_node::Backend;
+use parp_node::internals::operator::{self, Terms};
+use parp_node::internals::{BackendReads, Sender};
 
 use crate::anvil;
 use crate::local_chain::LocalChain;
@@ -50,14 +52,15 @@ impl Chain {
     async fn start(local: LocalChain) -> Result<Self> {
         let backend = Backend::new(local.url())?;
         let chain_id = backend.chain_id().await?;
-        let (owner, wallet) = (Sender::new(backend.clone(), anvil::funded_key(), chain_id), Key::from_seed(b"wallet"));
+        let owner = Sender::new(backend.clone(), anvil::funded_key(), chain_id);
+        let wallet = seeded_key(b"wallet");
         let deployment = operator::deploy(&owner, TERMS).await?;
         owner.send(Some(wallet.address()), ETHER, Default::default()).await?;
         Ok(Self { backend, owner, deployment, wallet, local })
     }
 
     async fn nodes<const N: usize>(&self) -> Result<[Key; N]> {
-        let keys = std::array::from_fn(|number| Key::from_seed(&number.to_be_bytes()));
+        let keys = std::array::from_fn(|number| seeded_key(&number.to_be_bytes()));
         for key in &keys {
             operator::stake(&self.owner, &self.deployment, key, ETHER).await?;
             self.owner.send(Some(key.address()), ETHER, Default::default()).await?;
@@ -75,7 +78,7 @@ impl Chain {
     }
 
     fn parties(&self, node: &Key, salt: u64) -> (Parties, Key) {
-        Parties::derive(&self.deployment, &self.wallet, node.address(), salt)
+        derive_parties(&self.deployment, &self.wallet, node.address(), salt)
     }
 
     async fn open(&self, nodes: &[Key], salt: u64) -> Result<u64> {
@@ -103,7 +106,7 @@ pub async fn depositing(on: LocalChain) -> Result<Vec<Cost>> {
     let chain = Chain::start(on).await?;
     // The block before the head has the deployment, and nothing else.
     let deployment = chain.backend.header(chain.backend.head().await?.parent_hash).await?.gas_used;
-    let [first, second] = [b"1", b"2"].map(|seed| Key::from_seed(seed));
+    let [first, second] = [b"1", b"2"].map(|seed| seeded_key(seed));
     let register =
         async |key| operator::stake(&chain.owner, &chain.deployment, key, ETHER).await.map(|mined| mined.gas_used);
     let top_up = deposits::topUpCall { node: first.address() }.abi_encode().into();
@@ -123,8 +126,9 @@ pub async fn depositing(on: LocalChain) -> Result<Vec<Cost>> {
 pub async fn opening(on: LocalChain) -> Result<Vec<Cost>> {
     let chain = Chain::start(on).await?;
     let nodes = chain.nodes::<3>().await?;
-    let (one, two, three) =
-        (chain.open(&nodes[..1], 0).await?, chain.open(&nodes[..2], 1).await?, chain.open(&nodes, 2).await?);
+    let one = chain.open(&nodes[..1], 0).await?;
+    let two = chain.open(&nodes[..2], 1).await?;
+    let three = chain.open(&nodes, 2).await?;
     Ok(costs("196,183", [("Open", one, 65_000), ("Open: each further channel", (two - one).max(three - two), 40_000)]))
 }
 
@@ -160,11 +164,12 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
     let lie = Claim { value: "another account".into(), ..shown.into() };
 
     let chain = Chain::start(on).await?;
-    let ([witness, liars @ ..], deployment) = (chain.nodes::<3>().await?, &chain.deployment);
+    let [witness, liars @ ..] = chain.nodes::<3>().await?;
+    let deployment = &chain.deployment;
     let mut gas = Vec::new();
     for liar in &liars {
-        let ((parties, session_key), request) =
-            (chain.parties(liar, 0), chain.request(liar, header.hash(), call.clone()));
+        let (parties, session_key) = chain.parties(liar, 0);
+        let request = chain.request(liar, header.hash(), call.clone());
         let response = Response::sign(deployment, liar, &request, SPENT, header.hash(), vec![lie.clone()]);
         let exchange = Exchange { parties, header: header.clone(), request, response };
         let Verdict::Fraud(evidence) = judge(deployment, &exchange, &[]) else { bail!("the lie is not Fraud") };

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::{Value, json};
 
 use crate::anvil::Anvil;

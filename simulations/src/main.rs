@@ -7,7 +7,7 @@ use std::process::ExitCode;
 
 use alloy_primitives::Address;
 use clap::{Parser, Subcommand};
-use parp_net::host::{Failure, run_program, write_atomically};
+use parp_host::{Failure, run_program, write_atomically};
 use parp_sim::liar::{Liar, Lie};
 use parp_sim::page::Page;
 use parp_sim::report::Report;
@@ -26,7 +26,7 @@ Examples:
 
 /// PARP's devnet, scenarios and benchmarks
 #[derive(Parser)]
-#[command(name = "parp-sim", version, after_help = format!("{EXAMPLES}\n\n{}", parp_net::host::Exit::HELP))]
+#[command(name = "parp-sim", version, after_help = format!("{EXAMPLES}\n\n{}", parp_host::Exit::HELP))]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -130,7 +130,7 @@ fn conclude(report: &Report, json: bool) -> Result<(), Failure> {
 }
 
 fn main() -> ExitCode {
-    match parp_net::host::parse_args::<Cli>(std::env::args_os()).command {
+    match parp_host::parse_args::<Cli>(std::env::args_os()).command {
         Command::Devnet(args) => run_program("error", devnet::run(args)),
         Command::List => {
             scenarios::ALL.iter().for_each(|scenario| println!("{:13}{}", scenario.name, scenario.story));
@@ -144,10 +144,10 @@ fn main() -> ExitCode {
                 bench::serve_backend(&backend, contracts).await.map_err(|error| format!("{error:#}").into())
             })
         }
-        Command::Node(child) => parp_node::cli::main(child.adopt("parp-node")),
-        Command::Liar(child) => parp_node::cli::main_with(child.adopt("parp-node"), |config, inbox| {
+        Command::Node(child) => parp_node::internals::main(child.adopt("parp-node")),
+        Command::Liar(child) => parp_node::internals::main_with(child.adopt("parp-node"), |config, inbox| {
             Liar::new(config, Lie::TEMPTING).intercept(inbox)
         }),
-        Command::Client(child) => parp_client::cli::main(child.adopt("parp")),
+        Command::Client(child) => parp_client::internals::main(child.adopt("parp")),
     }
 }

@@ -42,6 +42,33 @@ pub fn resident_mb(pid: u32) -> Result<f64> {
     kib.map(|kib: f64| kib * 1024.0 / 1e6).context("the process has ended")
 }
 
+/// The messages that a peer has received, from its metrics.
+#[derive(Debug, Clone, Copy)]
+pub struct Traffic {
+    /// Gossip, with each duplicate.
+    pub gossip: u64,
+    /// Requests and replies, paid and free.
+    pub requests: u64,
+    /// DHT requests.
+    pub dht: u64,
+}
+
+impl Traffic {
+    /// Since the peer's start.
+    pub fn of(net: &parp_net::Net) -> Self {
+        let metrics = net.metrics();
+        let sum = |name: &str| {
+            let samples = metrics.lines().filter(|line| line.starts_with(name));
+            samples.filter_map(|line| line.rsplit(' ').next()?.parse::<u64>().ok()).sum()
+        };
+        Self {
+            gossip: sum("libp2p_gossipsub_topic_msg_recv_counts_unfiltered_total"),
+            requests: sum("parp_messages_received_total"),
+            dht: sum("libp2p_kad_inbound_requests_total"),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,6 +6,7 @@ use anyhow::Result;
 use jsonrpsee::RpcModule;
 use jsonrpsee::server::{Server, ServerConfig, ServerHandle};
 use jsonrpsee::types::ErrorObjectOwned;
+use parp_node::internals::BackendReads;
 use parp_node::{Backend, BackendError};
 use serde::Serialize;
 use serde_json::Value;

@@ -9,15 +9,17 @@ use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result, anyhow};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_contracts::{Version, channels, deposits};
-use parp_core::chain::{Chain, Fork};
-use parp_core::channel::{Action, Parties, State, Status};
-use parp_core::digest::Deployment;
+use parp_core::internals::chain::{Chain, Fork};
+use parp_core::internals::channel::{Action, Parties, State, Status};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::network::{Discovery, Network, NetworkDetails};
 use parp_core::key::Key;
-use parp_core::network::{Discovery, Network};
 use parp_core::units::ETHER;
-use parp_net::host::write_atomically;
-use parp_node::operator::{self, Profile, Terms};
-use parp_node::{Backend, Config, Sender};
+use parp_host::write_atomically;
+use parp_node::internals::operator::{self, Profile, Terms};
+use parp_node::internals::{BackendReads, Sender};
+use parp_node::{Backend, Config};
 use serde_json::json;
 
 use crate::anvil;
@@ -198,7 +200,7 @@ impl Testbed {
 }
 
 fn key(seed: u64, role: &str, index: usize) -> Key {
-    Key::from_seed(format!("PARP testbed {seed} {role} {index}").as_bytes())
+    seeded_key(format!("PARP testbed {seed} {role} {index}").as_bytes())
 }
 
 async fn stake(backend: &Backend, funder: &Sender, deployment: &Deployment, staker: &Staker, wei: u128) -> Result<()> {

@@ -1,16 +1,43 @@
 //! Buys verified answers: merges reads, picks a node, pays, judges, and fails over.
 
+mod error;
 mod failover;
+mod policy;
 mod probe;
 mod purchase;
 mod queue;
 
-pub(crate) use self::failover::consult;
-pub(crate) use self::probe::probe_failing_nodes;
-pub(crate) use self::purchase::Verdicts;
-pub(crate) use self::queue::{Queue, read};
+use std::sync::Arc;
 
-use parp_core::call::Call;
+use parp_core::internals::call::Call;
+
+use self::queue::Queue;
+use crate::Config;
+use crate::cases::Cases;
+use crate::channels::Channels;
+use crate::heads::Heads;
+use crate::peers::Peers;
+
+pub(crate) struct Buyer {
+    config: Arc<Config>,
+    peers: Arc<Peers>,
+    heads: Arc<Heads>,
+    cases: Arc<Cases>,
+    channels: Arc<Channels>,
+    queue: Queue,
+}
+
+impl Buyer {
+    pub(crate) fn new(
+        config: Arc<Config>,
+        peers: Arc<Peers>,
+        heads: Arc<Heads>,
+        cases: Arc<Cases>,
+        channels: Arc<Channels>,
+    ) -> Self {
+        Self { config, peers, heads, cases, channels, queue: Queue::new() }
+    }
+}
 
 /// Whether a call's answer is a few kilobytes and quick to make. Only those are merged and timed.
 fn is_light(call: &Call) -> bool {

@@ -5,32 +5,31 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use futures::future::join_all;
-use parp_core::call::Call;
+use parp_core::internals::call::Call;
+use parp_net::runtime::sleep;
 
-use super::purchase::purchase;
-use crate::channels::Channel;
-use crate::context::Context;
-use crate::{ChannelState, Error};
+use super::Buyer;
+use crate::channels::{Channel, Event};
 
 const INTERVAL: Duration = Duration::from_secs(10);
 
-/// Buys one read from each failing node now and then. A refused one pays for the next, so an outage costs one read.
-pub(crate) async fn probe_failing_nodes(context: &Arc<Context>) -> Result<(), Error> {
-    let is_due = |channel: &Arc<Channel>| {
-        let live = channel.live();
-        live.state() == ChannelState::Bonded && live.record.is_failing()
-    };
-    loop {
-        tokio::time::sleep(INTERVAL.min(context.config.abandon_after / 4)).await;
-        let Ok(head) = context.heads.fresh(&context.peers) else { continue };
-        let probe = async |channel: Arc<Channel>| {
-            // A node must not be able to tell it from the reads that it refuses.
-            let call = Call::Account(Address::new(rand::random()));
-            let outcome = purchase(context.clone(), channel.clone(), head.clone(), vec![call]).await;
-            if outcome.is_err_and(|failure| failure.is_excuse()) {
-                channel.live().record.was_of_no_use(context.moment());
-            }
-        };
-        join_all(Vec::from_iter(context.book.channels().into_iter().filter(is_due)).into_iter().map(probe)).await;
+impl Buyer {
+    /// Buys one read from each failing node now and then. A refused one pays for the next, so an outage costs one read.
+    pub(crate) async fn probe_failing_nodes(self: &Arc<Self>) {
+        loop {
+            sleep(INTERVAL.min(self.config.tuning.abandon_after / 4)).await;
+            let Ok(head) = &self.heads.fresh() else { continue };
+            let probe = |channel: Channel| async move {
+                // A node must not be able to tell it from the reads that it refuses.
+                let call = Call::Account(Address::new(rand::random()));
+                let outcome = self.clone().purchase(channel.parties(), head.clone(), vec![call]).await;
+                if outcome.is_err_and(|failure| failure.is_excuse()) {
+                    self.channels.apply(channel.id(), Event::Inexcusable(self.moment()));
+                }
+            };
+            let mut failing = self.channels.all();
+            failing.retain(|channel| channel.is_bonded() && channel.reputation().is_failing());
+            join_all(failing.into_iter().map(probe)).await;
+        }
     }
 }

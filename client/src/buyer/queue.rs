@@ -6,15 +6,15 @@ use std::sync::Arc;
 
 use alloy_primitives::B256;
 use parking_lot::Mutex;
-use parp_core::call::Call;
 use parp_core::header::Header;
-use parp_core::limits::MAX_CALLS;
-use parp_core::verdict::Verified;
+use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_CALLS;
+use parp_core::internals::verdict::Verified;
+use parp_net::runtime::{spawn, yield_now};
 use tokio::sync::{Semaphore, oneshot};
 
-use super::{failover, is_light};
+use super::{Buyer, is_light};
 use crate::Error;
-use crate::context::Context;
 
 /// Different calls that may wait or be under way.
 const MAX_PENDING: usize = 16_384;
@@ -27,7 +27,7 @@ const REQUESTS_PER_BLOCK: usize = 4;
 
 type Waiter = oneshot::Sender<Result<Verified, Error>>;
 
-pub(crate) struct Queue {
+pub(super) struct Queue {
     state: Mutex<State>,
     requests: Semaphore,
 }
@@ -55,83 +55,86 @@ impl Lane {
 }
 
 impl Queue {
-    pub(crate) fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self { state: Mutex::default(), requests: Semaphore::new(MAX_REQUESTS) }
     }
 }
 
-/// One verified answer for each call, in order.
-pub(crate) async fn read(context: &Arc<Context>, header: &Header, calls: Vec<Call>) -> Result<Vec<Verified>, Error> {
-    let mut answers = Vec::with_capacity(calls.len());
-    for answer in enqueue(context, header, calls)? {
-        answers.push(answer.await.map_err(|_| Error::NoChannel)??);
-    }
-    Ok(answers)
-}
-
-fn enqueue(
-    context: &Arc<Context>,
-    header: &Header,
-    calls: Vec<Call>,
-) -> Result<Vec<oneshot::Receiver<Result<Verified, Error>>>, Error> {
-    let mut state = context.queue.state.lock();
-    if state.waiters.len() + calls.len() > MAX_PENDING {
-        return Err(Error::Busy);
-    }
-    let (mut answers, mut new) = (Vec::with_capacity(calls.len()), Vec::new());
-    for call in calls {
-        let (waiter, answer) = oneshot::channel();
-        answers.push(answer);
-        let entry = state.waiters.entry((header.hash(), call));
-        if let Entry::Vacant(vacant) = &entry {
-            new.push(vacant.key().1.clone());
+impl Buyer {
+    /// One verified answer for each call, in order.
+    pub(crate) async fn read(self: &Arc<Self>, header: &Header, calls: Vec<Call>) -> Result<Vec<Verified>, Error> {
+        let mut answers = Vec::with_capacity(calls.len());
+        for answer in self.enqueue(header, calls)? {
+            answers.push(answer.await.map_err(|_| Error::NoChannel)??);
         }
-        entry.or_default().push(waiter);
+        Ok(answers)
     }
 
-    if !new.iter().all(is_light) {
-        // A heavy call can be slow or refused, and must not take other callers' reads with it.
-        for calls in new.chunks(HEAVY_CALLS).map(<[Call]>::to_vec) {
-            let (context, header) = (context.clone(), header.clone());
-            tokio::spawn(async move { fetch(&context, &header, calls).await });
+    fn enqueue(
+        self: &Arc<Self>,
+        header: &Header,
+        calls: Vec<Call>,
+    ) -> Result<Vec<oneshot::Receiver<Result<Verified, Error>>>, Error> {
+        let mut state = self.queue.state.lock();
+        if state.waiters.len() + calls.len() > MAX_PENDING {
+            return Err(Error::Busy);
         }
-    } else if !new.is_empty() {
-        let lane = state.lanes.entry(header.hash()).or_default();
-        lane.waiting.extend(new);
-        let (most_buyers, most_calls) = limits(context);
-        while lane.buyers < most_buyers && lane.gathering * most_calls < lane.waiting.len() {
-            (lane.buyers, lane.gathering) = (lane.buyers + 1, lane.gathering + 1);
-            tokio::spawn(drain_lane(context.clone(), header.clone()));
+        let mut answers = Vec::with_capacity(calls.len());
+        let mut new = Vec::new();
+        for call in calls {
+            let (waiter, answer) = oneshot::channel();
+            answers.push(answer);
+            let entry = state.waiters.entry((header.hash(), call));
+            if let Entry::Vacant(vacant) = &entry {
+                new.push(vacant.key().1.clone());
+            }
+            entry.or_default().push(waiter);
+        }
+
+        if !new.iter().all(is_light) {
+            // A heavy call can be slow or refused, and must not take other callers' reads with it.
+            for calls in new.chunks(HEAVY_CALLS).map(<[Call]>::to_vec) {
+                spawn(self.clone().fetch(header.clone(), calls));
+            }
+        } else if !new.is_empty() {
+            let lane = state.lanes.entry(header.hash()).or_default();
+            lane.waiting.extend(new);
+            let (most_buyers, most_calls) = self.limits();
+            while lane.buyers < most_buyers && lane.gathering * most_calls < lane.waiting.len() {
+                lane.buyers += 1;
+                lane.gathering += 1;
+                spawn(self.clone().drain_lane(header.clone()));
+            }
+        }
+        Ok(answers)
+    }
+
+    /// How many requests of one block may be under way, and how many calls each may have.
+    fn limits(&self) -> (usize, usize) {
+        if self.config.tuning.merges_reads { (REQUESTS_PER_BLOCK, MAX_CALLS) } else { (MAX_REQUESTS, 1) }
+    }
+
+    async fn drain_lane(self: Arc<Self>, header: Header) {
+        loop {
+            // Callers that are ready to run, such as those that the last answer woke, get to add their reads.
+            yield_now().await;
+            let Some(calls) = self.queue.state.lock().take(&header, self.limits().1) else { return };
+            let outcome = self.buy_in_turn(&header, &calls).await;
+            let mut state = self.queue.state.lock();
+            state.deliver(&header, calls, outcome);
+            state.lanes.entry(header.hash()).or_default().gathering += 1;
         }
     }
-    Ok(answers)
-}
 
-/// How many requests of one block may be under way, and how many calls each may have.
-fn limits(context: &Context) -> (usize, usize) {
-    if context.config.merges_reads { (REQUESTS_PER_BLOCK, MAX_CALLS) } else { (MAX_REQUESTS, 1) }
-}
-
-async fn drain_lane(context: Arc<Context>, header: Header) {
-    loop {
-        // Callers that are ready to run, such as those that the last answer woke, get to add their reads.
-        tokio::task::yield_now().await;
-        let Some(calls) = context.queue.state.lock().take(&header, limits(&context).1) else { return };
-        let outcome = buy(&context, &header, &calls).await;
-        let mut state = context.queue.state.lock();
-        state.deliver(&header, calls, outcome);
-        state.lanes.entry(header.hash()).or_default().gathering += 1;
+    async fn fetch(self: Arc<Self>, header: Header, calls: Vec<Call>) {
+        let outcome = self.buy_in_turn(&header, &calls).await;
+        self.queue.state.lock().deliver(&header, calls, outcome);
     }
-}
 
-async fn fetch(context: &Arc<Context>, header: &Header, calls: Vec<Call>) {
-    let outcome = buy(context, header, &calls).await;
-    context.queue.state.lock().deliver(header, calls, outcome);
-}
-
-async fn buy(context: &Arc<Context>, header: &Header, calls: &[Call]) -> Result<Vec<Verified>, Error> {
-    let _permit = context.queue.requests.acquire().await;
-    failover::buy(context, header, calls).await
+    async fn buy_in_turn(self: &Arc<Self>, header: &Header, calls: &[Call]) -> Result<Vec<Verified>, Error> {
+        let _permit = self.queue.requests.acquire().await;
+        self.buy(header, calls).await
+    }
 }
 
 impl State {

@@ -2,81 +2,92 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_primitives::B256;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use parp_core::free::FreeRequest;
 use parp_core::header::Header;
-use parp_net::AskError;
-use tokio::time::{sleep, timeout};
+use parp_core::internals::free::FreeRequest;
+use parp_net::runtime::{Instant, sleep, timeout};
+use parp_net::{AskError, Backoff, Net};
 
-use super::{Channel, ChannelState};
-use crate::Error;
-use crate::context::Context;
+use super::{Channel, Channels, Event, Moment};
+use crate::heads::Heads;
 
 /// Well within the swarm's idle timeout, so that failing over needs no new connection.
 const PING_INTERVAL: Duration = Duration::from_secs(15);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 /// Between walks of the DHT for a node that is gone, each of which costs a score of connections.
-const FIRST_LOOKUP_PAUSE: Duration = Duration::from_secs(1);
-const LONGEST_LOOKUP_PAUSE: Duration = Duration::from_secs(300);
+const LOOKUP_PAUSES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
 /// Binds each open channel to its node, and then keeps the connection alive.
-pub(crate) async fn stay_in_touch(context: &Context) -> Result<(), Error> {
-    let mut book = context.book.subscribe();
-    let (mut tended, mut tending) = (HashSet::new(), FuturesUnordered::new());
-    loop {
-        for channel in context.book.channels() {
-            let wanted = channel.live().is_wanted();
-            if wanted && tended.insert(channel.id) {
-                tending.push(tend(context, channel));
-            }
-        }
-        tokio::select! {
-            _ = book.changed() => {}
-            Some(id) = tending.next() => { tended.remove(&id); }
-        }
-    }
+pub(crate) struct Contact {
+    pub(crate) net: Net,
+    pub(crate) heads: Arc<Heads>,
+    pub(crate) channels: Arc<Channels>,
+    pub(crate) abandon_after: Duration,
 }
 
-async fn tend(context: &Context, channel: Arc<Channel>) -> B256 {
-    let mut book = context.book.subscribe();
-    let ping_interval = PING_INTERVAL.min(context.config.abandon_after / 2);
-    let (mut retry, mut lookup) = (FIRST_RETRY, (Instant::now(), FIRST_LOOKUP_PAUSE));
-    while channel.live().is_wanted() {
-        let unbound = Some(channel.live()).filter(|live| !live.bound).and_then(|live| live.consent);
-        let head = context.proven.borrow().as_ref().map(Header::hash).unwrap_or_default();
-        let request =
-            unbound.map_or(FreeRequest::Headers(head, 1), |consent| FreeRequest::Bind(channel.parties, consent.into()));
-        let outcome = match context.net.directory().peer(channel.parties.node) {
-            Some(peer) => context.net.ask(peer, &request).await,
-            None => Err(AskError::Unreachable),
-        };
-        // Any reply answers a ping.
-        let reached = outcome.is_ok() || unbound.is_none() && matches!(outcome, Err(AskError::Refused(_)));
-        channel.live().record.reached(reached, context.moment());
-        if !reached {
-            if outcome == Err(AskError::Unreachable) && Instant::now() >= lookup.0 {
-                lookup = (Instant::now() + lookup.1, (2 * lookup.1).min(LONGEST_LOOKUP_PAUSE));
-                // It may have moved while this client heard no gossip.
-                let _ = timeout(ping_interval / 4, context.net.find(channel.parties.node)).await;
+impl Contact {
+    pub(crate) async fn run(&self) {
+        let mut changes = self.channels.changes();
+        let mut tended = HashSet::new();
+        let mut tending = FuturesUnordered::new();
+        loop {
+            for channel in self.channels.all() {
+                if channel.is_wanted() && tended.insert(channel.id()) {
+                    tending.push(self.tend(channel.id()));
+                }
             }
-            sleep(retry).await;
-            retry = (2 * retry).min(ping_interval / 4);
-            continue;
+            tokio::select! {
+                _ = changes.changed() => {}
+                Some(id) = tending.next() => drop(tended.remove(&id)),
+            }
         }
-        if unbound.is_some() {
-            channel.live().bound = true;
-            tracing::info!(node = %channel.parties.node, "a channel is bonded");
-            context.book.announce();
-        }
-        (retry, lookup.1) = (FIRST_RETRY, FIRST_LOOKUP_PAUSE);
-        let unbonded =
-            async { while channel.live().state() == ChannelState::Bonded && book.changed().await.is_ok() {} };
-        let _ = timeout(ping_interval, unbonded).await;
-        sleep(retry).await;
     }
-    channel.id
+
+    async fn tend(&self, id: B256) -> B256 {
+        let ping_interval = PING_INTERVAL.min(self.abandon_after / 2);
+        let mut retries = Backoff::new(FIRST_RETRY, ping_interval / 4);
+        let mut lookups = LOOKUP_PAUSES;
+        let mut next_lookup = Instant::now();
+        while let Some(channel) = self.channels.get(id).filter(Channel::is_wanted) {
+            let outcome = self.bind_or_ping(&channel).await;
+            let moment = Moment::now(self.heads.confirmed_at());
+            self.channels.apply(id, Event::Pinged { reached: outcome.is_ok(), moment });
+            match outcome {
+                Ok(()) => {
+                    retries.reset();
+                    lookups.reset();
+                    let is_unbonded =
+                        |channels: &Channels| !channels.get(id).is_some_and(|channel| channel.is_bonded());
+                    let _ = timeout(ping_interval, self.channels.until(is_unbonded)).await;
+                }
+                Err(AskError::Unreachable) if Instant::now() >= next_lookup => {
+                    next_lookup = Instant::now() + lookups.advance();
+                    // It may have moved while this client heard no gossip.
+                    let _ = timeout(ping_interval / 4, self.net.find(channel.node())).await;
+                }
+                Err(_) => {}
+            }
+            sleep(retries.advance()).await;
+        }
+        id
+    }
+
+    async fn bind_or_ping(&self, channel: &Channel) -> Result<(), AskError> {
+        let peer = self.net.directory().peer(channel.node()).ok_or(AskError::Unreachable)?;
+        if let Some(consent) = channel.consent().filter(|_| !channel.is_bonded()) {
+            self.net.ask(peer, &FreeRequest::Bind(channel.parties(), consent.into())).await?;
+            tracing::info!(node = %channel.node(), "a channel is bonded");
+            self.channels.apply(channel.id(), Event::Bound);
+            return Ok(());
+        }
+        let head = self.heads.proven().borrow().as_ref().map(Header::hash).unwrap_or_default();
+        match self.net.ask(peer, &FreeRequest::Headers(head, 1)).await {
+            Ok(_) | Err(AskError::Refused(_)) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
 }

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use parp_core::channel::Action;
-use parp_core::gas::GasCosts;
-use parp_core::ledger::DailyTotal;
+use parp_core::internals::channel::Action;
+use parp_core::internals::gas::GasCosts;
+use parp_core::internals::ledger::DailyTotal;
 use parp_core::units::{ETHER, GWEI};
+use parp_net::Backoff;
 
 use crate::store::SavedGas;
 
@@ -14,8 +15,7 @@ const MAX_QUOTED_RESERVES: u64 = 8;
 pub(crate) const MAX_QUOTED_TIP: u128 = 2 * GWEI;
 /// geth and reth refuse a transaction whose gas may cost more.
 const BACKEND_FEE_CAP: u128 = ETHER;
-const FIRST_BACKOFF: Duration = Duration::from_secs(1);
-const BACKOFF_DOUBLINGS: u32 = 10;
+const PAUSES_AFTER_FAILURES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(1_024));
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Urgency {
@@ -30,12 +30,12 @@ pub(crate) struct GasBudget {
     totals: SavedGas,
     /// The most that the transaction under way may cost. It is a part of the day's total.
     reserved: DailyTotal,
-    failures_in_a_row: u32,
+    pauses: Backoff,
 }
 
 impl GasBudget {
     pub(crate) fn resume(limit: u128, totals: SavedGas) -> Self {
-        Self { limit, totals, reserved: DailyTotal::default(), failures_in_a_row: 0 }
+        Self { limit, totals, reserved: DailyTotal::default(), pauses: PAUSES_AFTER_FAILURES }
     }
 
     pub(crate) fn totals(&self) -> SavedGas {
@@ -63,12 +63,11 @@ impl GasBudget {
         self.totals.spent.take_back(reserved);
         self.totals.spent.add(wei.min(reserved.wei), now_secs);
         if had_effect {
-            self.failures_in_a_row = 0;
+            self.pauses.reset();
             return Duration::ZERO;
         }
         self.totals.wasted.add(wei.min(reserved.wei), now_secs);
-        self.failures_in_a_row += 1;
-        FIRST_BACKOFF * (1 << (self.failures_in_a_row - 1).min(BACKOFF_DOUBLINGS))
+        self.pauses.advance()
     }
 }
 

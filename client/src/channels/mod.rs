@@ -1,23 +1,26 @@
-//! A client's channels: what it knows of them, and the tasks that open, watch and close them.
+//! A client's channels.
+//!
+//! [`Channels`] owns their state, `policy` decides what to do with them, and the tasks carry that out.
 
-mod book;
-mod closing;
+mod channel;
+mod closer;
 mod contact;
-pub(crate) mod direct;
-mod gas;
-mod keeper;
-mod opening;
-mod record;
+mod exclusions;
+pub(crate) mod gas;
+mod manager;
+mod opener;
+pub(crate) mod policy;
+mod reputation;
 mod saving;
 mod search;
-pub(crate) mod spending;
-mod wallet;
+mod spending;
+mod table;
+pub(crate) mod wallet;
 
-pub use self::book::ChannelState;
-pub(crate) use self::book::{Book, Channel};
-pub(crate) use self::contact::stay_in_touch;
-pub(crate) use self::gas::GasBudget;
-pub(crate) use self::keeper::keep;
-pub(crate) use self::record::{Moment, Record};
-pub(crate) use self::saving::{remember_peers, save_allowances, save_amounts, save_regularly};
-pub(crate) use self::wallet::GasAccount;
+pub use self::channel::ChannelState;
+pub(crate) use self::channel::{Channel, Event};
+pub(crate) use self::contact::Contact;
+pub(crate) use self::manager::Manager;
+pub(crate) use self::reputation::Moment;
+pub(crate) use self::saving::{remember_peers, save_regularly};
+pub(crate) use self::table::{Channels, Unpayable};

@@ -1,117 +1,84 @@
 //! Finds a wallet's channels on chain from its key alone: salts count up for each node, and a used slot is never zero.
 
 use alloy_primitives::Address;
-use parp_core::call::Target;
-use parp_core::channel::{Parties, State, Status};
 use parp_core::header::Header;
-use parp_core::limits::MAX_TARGET_SLOTS;
-use parp_core::lookup::StateReader;
-use parp_core::registry::Registry;
+use parp_core::internals::call::Target;
+use parp_core::internals::channel::{Parties, State, Status, derive_parties};
+use parp_core::internals::limits::MAX_TARGET_SLOTS;
+use parp_core::internals::lookup::StateReader;
+use parp_core::internals::registry::Registry;
+use parp_core::key::Key;
 
-use super::{Channel, wallet};
+use super::Channels;
 use crate::Error;
-use crate::context::Context;
+use crate::peers::Peers;
 use crate::store::ChannelRow;
 
-/// Nodes that one step of recovery searches, so that a large registry does not hold up the rest.
+/// Nodes that one step of a search covers, so that a large registry does not hold up the rest.
 const NODES_AT_ONCE: usize = 128;
 
-/// Proves the state of channels.
-pub(super) async fn states(
-    context: &Context,
-    header: &Header,
-    channels: impl Iterator<Item = &Parties>,
-) -> Result<Vec<State>, Error> {
-    let contract = context.deployment().channels();
-    let mut states = Vec::new();
-    for slots in channels.map(Parties::slot).collect::<Vec<_>>().chunks(MAX_TARGET_SLOTS) {
-        let nodes = context.peers.prove(header, &[Target { account: contract, slots: slots.to_vec() }]).await?;
-        let mut reader = StateReader::new(header, &nodes);
-        let account = reader.account(contract)?;
-        for slot in slots {
-            states.push(State::from_slot(reader.slot(&account, *slot)?));
-        }
-    }
-    Ok(states)
+#[derive(Clone, Copy)]
+pub(super) struct Search<'a> {
+    pub(super) wallet: &'a Key,
+    pub(super) peers: &'a Peers,
+    pub(super) channels: &'a Channels,
 }
 
-/// The first unused channel with each node. Unsettled ones on the way that the book lacks go into it, to be closed.
-pub(super) async fn next_unused(
-    context: &Context,
-    header: &Header,
-    nodes: Vec<Address>,
-) -> Result<Vec<Parties>, Error> {
-    let derive = |node, salt| Parties::derive(context.deployment(), &context.config.key, node, salt).0;
-    let first_salts = context.store.first_salts(nodes).await?;
-    let mut probes: Vec<Parties> = first_salts.into_iter().map(|(node, salt)| derive(node, salt)).collect();
-    let mut unused = Vec::new();
-    while !probes.is_empty() {
-        let found = states(context, header, probes.iter()).await?;
-        for (parties, state) in std::mem::take(&mut probes).into_iter().zip(found) {
-            if state.status == Status::None {
-                unused.push(parties);
-                continue;
+impl Search<'_> {
+    /// Proves the state of channels.
+    pub(super) async fn states(self, header: &Header, channels: &[Parties]) -> Result<Vec<State>, Error> {
+        let contract = self.peers.net().deployment().channels();
+        let mut states = Vec::new();
+        for some in channels.chunks(MAX_TARGET_SLOTS) {
+            let slots = Vec::from_iter(some.iter().map(Parties::slot));
+            let nodes = self.peers.prove(header, &[Target { account: contract, slots: slots.clone() }]).await?;
+            let mut reader = StateReader::new(header, &nodes);
+            let account = reader.account(contract).map_err(Error::unproven)?;
+            for slot in slots {
+                states.push(State::from_slot(reader.slot(&account, slot).map_err(Error::unproven)?));
             }
-            if state.status != Status::Closed && context.book.get(parties.id()).is_none() {
-                tracing::info!(node = %parties.node, "found a channel that the store does not know, and will recover its budget");
-                let row = ChannelRow {
-                    node: parties.node,
-                    salt: parties.salt,
-                    consent: None,
-                    spent: state.paid,
-                    lost: 0,
-                    retired: true,
-                };
-                context.store.add_channel(row.clone()).await?;
-                context.book.add(Channel::new(&context.config, &row));
-            }
-            probes.push(derive(parties.node, parties.salt + 1));
         }
-    }
-    Ok(unused)
-}
-
-/// A search of every node that ever registered, for channels that the store does not know. A new store needs one, in
-/// case it replaces one that was lost. So does an order to close, since the key may have run with another store.
-pub(super) struct Recovery {
-    /// How many of the registry's entries are searched. `None` once all are.
-    searched: Option<usize>,
-    to_close: bool,
-}
-
-impl Recovery {
-    pub(super) fn new(recovered: bool) -> Self {
-        Self { searched: (!recovered).then_some(0), to_close: false }
+        Ok(states)
     }
 
-    pub(super) fn is_done(&self) -> bool {
-        self.searched.is_none()
+    /// The first unused channel with each node. Unsettled ones on the way that are not known are added, to be closed.
+    pub(super) async fn next_unused(self, header: &Header, nodes: &[Address]) -> Result<Vec<Parties>, Error> {
+        let derive = |node, salt| derive_parties(self.peers.net().deployment(), self.wallet, node, salt).0;
+        let mut probes = Vec::from_iter(nodes.iter().map(|node| derive(*node, self.channels.first_salt(*node))));
+        let mut unused = Vec::new();
+        while !probes.is_empty() {
+            let found = self.states(header, &probes).await?;
+            for (parties, state) in std::mem::take(&mut probes).into_iter().zip(found) {
+                let Parties { node, salt, .. } = parties;
+                if state.status == Status::None {
+                    unused.push(parties);
+                    continue;
+                }
+                if state.status != Status::Closed && self.channels.get(parties.id()).is_none() {
+                    tracing::info!(%node, "found a channel that the store does not know, and will recover its budget");
+                    self.channels
+                        .add(ChannelRow { node, salt, consent: None, spent: state.paid, lost: 0, retired: true })
+                        .await?;
+                }
+                probes.push(derive(node, salt + 1));
+            }
+        }
+        Ok(unused)
     }
 
-    pub(super) async fn advance(
-        &mut self,
-        context: &Context,
+    /// One step of a search of every node that ever registered, from entry `first` on. Returns where to go on.
+    pub(super) async fn continue_from(
+        self,
+        first: usize,
         header: &Header,
         registry: &Registry,
-    ) -> Result<(), Error> {
-        if context.book.wanted() == 0 && !self.to_close {
-            *self = Self { searched: Some(0), to_close: true };
-        }
-        let Some(searched) = self.searched else { return Ok(()) };
+    ) -> Result<Option<usize>, Error> {
         // A wallet that never sent a transaction has no channels.
-        if searched > 0 || wallet::account(context, header).await?.nonce > 0 {
-            let nodes = registry.entries().iter().skip(searched).take(NODES_AT_ONCE).map(|entry| entry.node);
-            next_unused(context, header, nodes.collect()).await?;
-            if searched + NODES_AT_ONCE < registry.entries().len() {
-                self.searched = Some(searched + NODES_AT_ONCE);
-                return Ok(());
-            }
+        if first == 0 && self.peers.account(header, self.wallet.address()).await?.nonce == 0 {
+            return Ok(None);
         }
-        context.store.mark_recovered().await?;
-        self.searched = None;
-        if self.to_close {
-            context.book.set_searched_to_close();
-        }
-        Ok(())
+        let nodes = Vec::from_iter(registry.entries().iter().skip(first).take(NODES_AT_ONCE).map(|entry| entry.node));
+        self.next_unused(header, &nodes).await?;
+        Ok(Some(first + NODES_AT_ONCE).filter(|next| *next < registry.entries().len()))
     }
 }

@@ -6,8 +6,8 @@
 
 use alloy_primitives::B256;
 use alloy_primitives::map::B256Map;
-use parp_core::call::{Call, Prices};
-use parp_core::ledger::{CannotPay, DailyTotal, Tab};
+use parp_core::internals::call::{Call, Prices, Pricing};
+use parp_core::internals::ledger::{CannotPay, ClientLedger, DailyTotal};
 
 use crate::store::{SavedAllowance, SavedSpending};
 
@@ -88,11 +88,11 @@ impl Spending {
         self.allowances.get(&channel).map_or(0, |allowance| allowance.signed_at_most)
     }
 
-    /// The one check before a voucher is signed. If it passes, the amount counts as spent and `tab` awaits an outcome.
+    /// The one check before a voucher is signed. If it passes, the amount counts as spent and `ledger` awaits an outcome.
     pub(crate) fn charge(
         &mut self,
         terms: Terms,
-        tab: &mut Tab,
+        ledger: &mut ClientLedger,
         calls: &[Call],
         now_secs: u64,
     ) -> Result<Charge, Declined> {
@@ -101,12 +101,12 @@ impl Spending {
             return Err(Declined::TooDear);
         }
         let price = terms.prices.of(calls);
-        let mut charged = *tab;
+        let mut charged = *ledger;
         let amount = charged.charge(price, terms.budget, max_unanswered(level)).map_err(Declined::Channel)?;
 
         self.turn_to(now_secs);
         let allowance = self.allowances.entry(terms.channel).or_default();
-        allowance.counted = allowance.counted.max(tab.signed());
+        allowance.counted = allowance.counted.max(ledger.signed());
         let rise = amount.saturating_sub(allowance.counted);
         if self.today.wei.saturating_add(rise) > self.limits.daily_wei {
             return Err(Declined::DailyLimit);
@@ -118,7 +118,7 @@ impl Spending {
         allowance.counted += rise;
         allowance.signed_at_most = allowance.signed_at_most.max(amount);
         self.today.add(rise, now_secs);
-        *tab = charged;
+        *ledger = charged;
         Ok(Charge { price, amount })
     }
 

@@ -3,33 +3,50 @@
 //! The nonce is always the proven one. So whatever was sent before a crash or a timeout, only one
 //! transaction can be mined for it.
 
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_consensus::{TxEip1559, TxEnvelope};
 use alloy_eips::Encodable2718;
 use alloy_primitives::U256;
-use parp_core::call::Target;
-use parp_core::channel::{Action, Parties, Status};
-use parp_core::fees::{self, Bid, LastBid, Market, says_underpriced};
-use parp_core::free::{Draft, FreeReply, FreeRequest};
+use alloy_primitives::map::B256Map;
+use parking_lot::Mutex;
+use parp_core::channel::State;
 use parp_core::header::Header;
-use parp_core::lookup::{Account, StateReader};
-use parp_core::text::says_already_known;
+use parp_core::internals::channel::{Action, Parties, Status};
+use parp_core::internals::fees::{self, Bid, LastBid, Market, says_underpriced};
+use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::lookup::Account;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::text::{decimal, says_already_known};
+use parp_evm::gas_costs;
 use parp_net::AskError;
-use parp_net::host::now_secs;
+use parp_net::runtime::{Instant, now_secs};
+use serde::{Deserialize, Serialize};
 
-use super::Channel;
 use super::gas::{Funds, GasBudget, MAX_QUOTED_TIP, Urgency, enough_gas, gas_limit};
-use crate::context::Context;
-use crate::rules::gas_costs;
-use crate::status::TransactionCost;
+use super::{Channels, Event};
+use crate::peers::Peers;
+use crate::store::{Change, Store};
 use crate::{Config, Error};
 
 /// Nodes that are asked for a quote, and that get the transaction: one alone could drop it.
 const NODES: usize = 2;
 /// Whatever waits for gas is tried again within this time. If it is not, it is no longer wanted.
 const WAIT_LIFETIME: Duration = Duration::from_secs(10);
+
+/// What a transaction was expected to cost when it was sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct TransactionCost {
+    /// The wallet's nonce.
+    pub nonce: u64,
+    /// Wei for its gas.
+    #[serde(with = "decimal")]
+    pub cost: u128,
+    /// The base fee at that time, in wei.
+    #[serde(with = "decimal")]
+    pub base_fee: u128,
+}
 
 /// What the wallet has spent on gas, and what the user is told about it.
 pub(crate) struct GasAccount {
@@ -48,7 +65,7 @@ impl GasAccount {
         self.wait.as_ref().filter(|(_, at)| at.elapsed() < WAIT_LIFETIME).map(|(why, _)| why)
     }
 
-    pub(super) fn note_wait(&mut self, why: Error) {
+    fn note_wait(&mut self, why: Error) {
         if self.wait().is_none() {
             tracing::warn!("{why}");
         }
@@ -57,7 +74,11 @@ impl GasAccount {
 }
 
 pub(super) struct Wallet<'a> {
-    context: &'a Context,
+    config: &'a Config,
+    store: &'a Store,
+    peers: &'a Peers,
+    channels: &'a Channels,
+    gas: &'a Mutex<GasAccount>,
     last: Option<Attempt>,
     failure: Option<Error>,
     resting_until: Instant,
@@ -73,20 +94,14 @@ struct Attempt {
     bid: Option<Bid>,
     /// When a node took it, if one did.
     taken_at: Option<Instant>,
-    /// The channels at that time, and what the wallet had with them.
-    channels: Vec<Arc<Channel>>,
+    /// The channels of that time, as they were last proven.
+    channels: B256Map<State>,
+    /// What the wallet had then, with those channels.
     holdings: u128,
 }
 
-/// The wallet's proven account.
-pub(super) async fn account(context: &Context, header: &Header) -> Result<Account, Error> {
-    let account = context.config.key.address();
-    let nodes = context.peers.prove(header, &[Target { account, slots: Vec::new() }]).await?;
-    Ok(StateReader::new(header, &nodes).account(account)?)
-}
-
 /// The wallet's transaction to the channel module, as it is sent.
-pub(super) fn signed(config: &Config, action: &Action, nonce: u64, gas_limit: u64, bid: Bid) -> Vec<u8> {
+pub(crate) fn signed(config: &Config, action: &Action, nonce: u64, gas_limit: u64, bid: Bid) -> Vec<u8> {
     let transaction = TxEip1559 {
         chain_id: config.network.chain.id,
         nonce,
@@ -102,17 +117,14 @@ pub(super) fn signed(config: &Config, action: &Action, nonce: u64, gas_limit: u6
 }
 
 /// The balance and all that the wallet has put into these channels and not got back. Only gas lowers that sum.
-fn holdings(account: &Account, channels: &[Arc<Channel>]) -> u128 {
-    let outside = channels.iter().map(|channel| channel.live().chain);
-    let outside = outside.map(|state| if state.status == Status::Closed { state.paid } else { state.budget });
+fn holdings(account: &Account, channels: &B256Map<State>) -> u128 {
+    let outside = channels.values().map(|state| if state.status == Status::Closed { state.paid } else { state.budget });
     account.balance.saturating_to::<u128>().saturating_add(outside.sum())
 }
 
 impl Attempt {
     fn had_effect(&self) -> bool {
-        let status = |parties: &Parties| {
-            self.channels.iter().find(|channel| channel.parties == *parties).map(|channel| channel.live().chain.status)
-        };
+        let status = |parties: &Parties| self.channels.get(&parties.id()).map(|state| state.status);
         match &self.action {
             Action::Open(openings) => openings.iter().any(|(parties, _)| status(parties) != Some(Status::None)),
             Action::StartClose(parties, _) => status(parties) != Some(Status::Open),
@@ -123,25 +135,45 @@ impl Attempt {
 }
 
 impl<'a> Wallet<'a> {
-    pub(super) fn new(context: &'a Context) -> Self {
-        Self { context, last: None, failure: None, resting_until: Instant::now() }
+    pub(super) fn new(
+        config: &'a Config,
+        store: &'a Store,
+        peers: &'a Peers,
+        channels: &'a Channels,
+        gas: &'a Mutex<GasAccount>,
+    ) -> Self {
+        Self { config, store, peers, channels, gas, last: None, failure: None, resting_until: Instant::now() }
+    }
+
+    /// What the next transaction's gas may cost.
+    pub(super) fn allowance(&self, urgency: Urgency) -> u128 {
+        self.gas.lock().budget.allowance(urgency, now_secs())
+    }
+
+    /// Tells the user that a transaction waits for the limit on gas, and gives that reason.
+    pub(super) fn wait_for_gas(&self) -> Error {
+        let why = Error::GasLimit { limit: self.config.daily_gas_wei };
+        self.gas.lock().note_wait(why.clone());
+        why
     }
 
     /// Sees the last transaction through, and says whether the next must wait. The channels must be proven at `header`.
     pub(super) async fn is_waiting(&mut self, header: &Header) -> Result<bool, Error> {
-        let context = self.context;
         let Some(last) = &mut self.last else { return Ok(Instant::now() < self.resting_until) };
-        let account = account(context, header).await?;
+        for channel in self.channels.all() {
+            last.channels.entry(channel.id()).and_modify(|state| *state = channel.on_chain());
+        }
+        let account = self.peers.account(header, self.config.key.address()).await?;
         if account.nonce != last.nonce {
             return self.conclude(&account).await;
         }
         let Some(taken_at) = last.taken_at else { return Ok(false) };
-        if taken_at.elapsed() < context.config.mining_timeout {
-            self.failure.iter().for_each(|why| context.gas.lock().note_wait(why.clone()));
+        if taken_at.elapsed() < self.config.tuning.mining_timeout {
+            self.failure.iter().for_each(|why| self.gas.lock().note_wait(why.clone()));
             return Ok(true);
         }
         last.taken_at = None;
-        let is_closing_all = context.book.wanted() == 0;
+        let is_closing_all = self.channels.wanted() == 0;
         let urgency = match &last.action {
             Action::Open(openings)
                 if is_closing_all || openings.iter().any(|(_, consent)| consent.expiry < now_secs()) =>
@@ -152,19 +184,16 @@ impl<'a> Wallet<'a> {
             _ => last.urgency,
         };
         let action = last.action.clone();
-        match self.send(header, action, urgency).await {
-            Err(error @ Error::Store(_)) => Err(error),
-            outcome => Ok(outcome.is_ok()),
-        }
+        Ok(self.send(header, action, urgency).await.is_ok())
     }
 
     /// Counts what the last transaction has cost, now that its nonce is used or a reorg has undone an earlier one.
     async fn conclude(&mut self, account: &Account) -> Result<bool, Error> {
-        let Context { book, gas, store, .. } = self.context;
+        let Self { channels, gas, store, .. } = *self;
         let Some(last) = self.last.take() else { return Ok(false) };
         self.failure = None;
         if account.nonce > last.nonce {
-            book.channels().iter().for_each(|channel| channel.live().expect_no_opening());
+            channels.apply_to_all(&Event::NonceUsed);
             let cost = last.holdings.saturating_sub(holdings(account, &last.channels));
             let rest = gas.lock().budget.settle(cost, last.had_effect(), now_secs());
             if !rest.is_zero() {
@@ -172,7 +201,7 @@ impl<'a> Wallet<'a> {
             }
             self.resting_until = Instant::now() + rest;
             let totals = gas.lock().budget.totals();
-            store.save_gas(totals).await?;
+            store.write(Change::Gas(totals)).await?;
         }
         Ok(Instant::now() < self.resting_until)
     }
@@ -185,7 +214,7 @@ impl<'a> Wallet<'a> {
     pub(super) async fn send(&mut self, header: &Header, action: Action, urgency: Urgency) -> Result<(), Error> {
         let outcome = self.offer(header, action, urgency).await;
         self.failure = outcome.clone().unwrap_or_else(Some);
-        let mut gas = self.context.gas.lock();
+        let mut gas = self.gas.lock();
         match &self.failure {
             Some(why @ (Error::NoGas { .. } | Error::GasLimit { .. })) => gas.note_wait(why.clone()),
             Some(_) => {}
@@ -196,12 +225,12 @@ impl<'a> Wallet<'a> {
 
     /// Has nodes take the transaction. If it then waits for fees to fall, this gives the reason.
     async fn offer(&mut self, header: &Header, action: Action, urgency: Urgency) -> Result<Option<Error>, Error> {
-        let Context { config, peers, book, gas, .. } = self.context;
-        let account = account(self.context, header).await?;
+        let Self { config, peers, gas, .. } = *self;
+        let account = peers.account(header, config.key.address()).await?;
         let costs = gas_costs(&config.network.chain, header);
         let funds = Funds {
             spare: account.balance.saturating_to::<u128>().saturating_sub(action.value()),
-            allowance: gas.lock().budget.allowance(urgency, now_secs()),
+            allowance: self.allowance(urgency),
         };
         let shortage = |gas_limit, market: Market| {
             if funds.allowance < funds.spare {
@@ -224,7 +253,8 @@ impl<'a> Wallet<'a> {
         };
         let mut bid = next.ok_or_else(|| shortage(gas_limit, market))?;
 
-        let channels = book.channels();
+        let channels =
+            self.channels.read(|channels| channels.iter().map(|channel| (channel.id(), channel.on_chain())).collect());
         let holdings = holdings(&account, &channels);
         let relayed = loop {
             let outcome = self.relay(signed(config, &action, account.nonce, gas_limit, bid), gas_limit, bid).await?;
@@ -258,8 +288,8 @@ impl<'a> Wallet<'a> {
 
     /// The highest gas and tip that nodes name.
     async fn quote(&self, header: &Header, action: &Action) -> Result<(u64, Market), Error> {
-        let Context { config, peers, .. } = self.context;
-        let to = self.context.deployment().channels();
+        let Self { config, peers, .. } = *self;
+        let to = peers.net().deployment().channels();
         let draft = Draft { from: config.key.address(), to, value: action.value(), input: action.input() };
         let fees = |reply| if let FreeReply::Fees { gas, tip } = reply { Some((gas, tip)) } else { None };
         let quotes =
@@ -270,13 +300,13 @@ impl<'a> Wallet<'a> {
 
     /// A node can send a transaction and say that it has not, so its cost is stored first.
     async fn relay(&self, raw: Vec<u8>, gas_limit: u64, bid: Bid) -> Result<Result<(), Vec<AskError>>, Error> {
-        let Context { peers, gas, store, .. } = self.context;
+        let Self { peers, gas, store, .. } = *self;
         let totals = {
             let budget = &mut gas.lock().budget;
             budget.reserve(bid.max_fee.saturating_mul(gas_limit.into()), now_secs());
             budget.totals()
         };
-        store.save_gas(totals).await?;
+        store.write(Change::Gas(totals)).await?;
         Ok(match peers.ask(&FreeRequest::Relay(raw.into()), NODES, Some).await {
             Err(errors) if !any_says(&errors, says_already_known) => Err(errors),
             _ => Ok(()),

@@ -7,7 +7,7 @@ use parp_core::channel::MAX_BUDGET;
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{format_wei, parse_wei};
-use parp_net::host::{Exit, Failure, KeyArgs};
+use parp_host::{Exit, Failure, KeyArgs};
 use parp_net::{Multiaddr, parse_peer};
 
 use crate::Config;

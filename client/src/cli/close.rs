@@ -4,16 +4,17 @@ use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 use alloy_primitives::map::B256Map;
-use parp_core::text::printable;
+use parp_core::internals::text::printable;
 use parp_core::units::format_wei;
-use parp_net::host::output::{Lines, Output, span};
-use parp_net::host::{Exit, Failure, now_secs, waiting_for};
+use parp_host::output::{Lines, Output, span};
+use parp_host::{Exit, Failure, waiting_for};
+use parp_net::runtime::now_secs;
 use serde_json::json;
 
+use super::backend::Backend;
+use super::direct::{self, DirectError, Step};
 use super::gas_estimate;
 use super::session::{Reach, Session};
-use crate::backend::Backend;
-use crate::channels::direct::{self, DirectError, Step};
 use crate::endpoint::{CLOSE, order_to_close};
 use crate::{ChannelStatus, Error, Status};
 
@@ -129,8 +130,10 @@ fn describe(step: Step) -> String {
 
 async fn follow(session: &Session, mut status: Status) -> Result<Vec<ChannelStatus>, Failure> {
     let mut held = B256Map::<ChannelStatus>::default();
-    let (usual, mut noted_at) = (Error::ChannelsClosed.to_string(), Instant::now());
-    let (earlier, mut told_fee) = (status.gas.last_transaction, None);
+    let usual = Error::ChannelsClosed.to_string();
+    let mut noted_at = Instant::now();
+    let earlier = status.gas.last_transaction;
+    let mut told_fee = None;
     loop {
         if let Some(problem) = status.problem.filter(|problem| *problem != usual && noted_at.elapsed() > REMINDER) {
             let _ = writeln!(io::stderr(), "note: {}. If that lasts, {WITHOUT_HEADS}", printable(&problem));

@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 
 use parp_core::units::{GWEI, format_wei};
-use parp_net::host::output::{Lines, Output};
-use parp_net::host::{Failure, random_key, read_key};
+use parp_evm::newest_gas_costs;
+use parp_host::output::{Lines, Output};
+use parp_host::{Failure, random_key, read_key};
 use serde_json::json;
 
 use super::args::{Funding, Wallet};
-use crate::rules::newest_gas_costs;
 
 /// The fee is not known before the swarm is joined. Where this is too little, `parp serve` says what is missing.
 const ASSUMED_FEE: u128 = 20 * GWEI;
@@ -35,7 +35,8 @@ impl Init {
         };
         file.create(&key)?;
 
-        let (channels, budget) = (self.funding.channels, self.funding.budget_wei());
+        let channels = self.funding.channels;
+        let budget = self.funding.budget_wei();
         let fund = u128::from(channels) * (budget + u128::from(newest_gas_costs().channel_reserve()) * ASSUMED_FEE);
         let flag = self.wallet.key.map(|path| format!(" --key {}", path.display())).unwrap_or_default();
         let (budget, fee) = (format_wei(budget), format_wei(ASSUMED_FEE));

@@ -1,7 +1,9 @@
 //! The command line of `parp`.
 
 mod args;
+mod backend;
 mod close;
+mod direct;
 mod init;
 mod network;
 mod reads;
@@ -13,8 +15,8 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use parp_core::units::format_roughly;
-use parp_net::host::{Exit, Failure, parse_args, run_program};
+use parp_core::internals::units::format_roughly;
+use parp_host::{Exit, Failure, parse_args, run_program};
 
 use crate::{EndpointError, Error};
 

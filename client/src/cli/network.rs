@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 
-use parp_core::network::{Discovery, Heads, Network};
-use parp_core::schedule::ForkWarning;
-use parp_core::text::printable;
+use parp_core::internals::fork_warning::ForkWarning;
+use parp_core::internals::network::{Discovery, Heads, Network, NetworkDetails};
+use parp_core::internals::text::printable;
 use parp_core::units::format_wei;
-use parp_net::host::output::{Lines, Output, span};
-use parp_net::host::{Failure, now_secs, read_network};
+use parp_host::output::{Lines, Output, span};
+use parp_host::{Failure, read_network};
+use parp_net::runtime::now_secs;
 use serde_json::json;
 
 use crate::NetworkStatus;
@@ -28,8 +29,9 @@ impl Command {
     pub(super) fn run(self) -> Result<(), Failure> {
         let Self::Show { file, output } = self;
         let network = read_network(&file)?;
-        let (deployment, contracts, trust) =
-            (network.deployment(), &network.contracts, NetworkStatus::of(&network).trust);
+        let deployment = network.deployment();
+        let contracts = &network.contracts;
+        let trust = NetworkStatus::of(&network).trust;
         let (checkpoint, time, committee) = checkpoint(&network);
         let expires_at = time.saturating_add(network.checkpoint_lifetime_secs());
         let life = match expires_at.checked_sub(now_secs()) {
@@ -72,7 +74,8 @@ impl Command {
 fn checkpoint(network: &Network) -> (String, u64, Vec<String>) {
     match &network.heads {
         Heads::StakeQuorum(quorum) => {
-            let (checkpoint, members) = (&quorum.checkpoint, quorum.checkpoint.committee.members());
+            let checkpoint = &quorum.checkpoint;
+            let members = quorum.checkpoint.committee.members();
             let members = members.iter().map(|member| format!("{} with {}", member.node, format_wei(member.stake)));
             (format!("block {}, {}", checkpoint.number, checkpoint.hash), checkpoint.time, members.collect())
         }

@@ -2,10 +2,10 @@
 
 use alloy_eips::BlockId;
 use alloy_primitives::{Address, U256};
-use parp_core::text::{parse_address, parse_hex};
+use parp_core::internals::text::{parse_address, parse_hex};
 use parp_core::units::format_wei;
-use parp_net::host::Failure;
-use parp_net::host::output::Output;
+use parp_host::Failure;
+use parp_host::output::Output;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -62,7 +62,8 @@ async fn ask<T: DeserializeOwned>(reach: &Reach, method: &str, params: Value) ->
 }
 
 fn parse_block(text: &str) -> Result<BlockId, &'static str> {
-    let (hash, number) = (parse_hex::<32>(text).ok(), text.parse::<u64>().ok());
+    let hash = parse_hex::<32>(text).ok();
+    let number = text.parse::<u64>().ok();
     let block = hash.map(BlockId::from).or(number.map(BlockId::from)).or_else(|| text.parse().ok());
     block.ok_or("write a number, a block's hash, latest, safe or finalized")
 }

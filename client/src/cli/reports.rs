@@ -2,10 +2,10 @@
 
 use std::io::{self, Write};
 
-use parp_core::text::printable;
+use parp_core::internals::text::printable;
 use parp_core::units::format_wei;
-use parp_net::host::Failure;
-use parp_net::host::output::{Lines, Output};
+use parp_host::Failure;
+use parp_host::output::{Lines, Output};
 use serde_json::json;
 
 use super::session::Reach;
@@ -46,7 +46,8 @@ impl Report {
             channels.iter().partition(|channel| channel.state == ChannelState::Idle);
         let rows = table(["NODE", "STATE", "BUDGET", "SPENT"], held.into_iter().map(row), "No channel is open");
         let returned = |channel: &ChannelStatus| {
-            let (paid, rest) = (channel.collected, channel.budget.saturating_sub(channel.collected));
+            let paid = channel.collected;
+            let rest = channel.budget.saturating_sub(channel.collected);
             format!("{} got {}, and {} came back", channel.node, format_wei(paid), format_wei(rest))
         };
         let totals = Lines::default()
@@ -54,7 +55,8 @@ impl Report {
             .with("Wallet", wallet)
             .with("Spent today", format_args!("{} of {}", format_wei(spent_today), format_wei(daily_limit)))
             .with("Gas today", format_args!("{} of {}", format_wei(gas.spent_today), format_wei(gas.daily_limit)));
-        let (spent_today, daily_limit) = (spent_today.to_string(), daily_limit.to_string());
+        let spent_today = spent_today.to_string();
+        let daily_limit = daily_limit.to_string();
         let json = json!({ "wallet": wallet, "channels": channels, "spent_today": spent_today, "daily_limit": daily_limit, "gas": gas });
         self.output.print(json, format_args!("{rows}\n{totals}"))
     }

@@ -6,10 +6,10 @@ use std::mem::discriminant;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-use parp_core::text::printable;
+use parp_core::internals::text::printable;
 use parp_core::units::format_wei;
-use parp_net::host::output::{Lines, Output};
-use parp_net::host::{Failure, Signals, read_network};
+use parp_host::output::{Lines, Output};
+use parp_host::{Failure, Signals, read_network};
 use parp_net::{Multiaddr, parse_peer};
 use serde_json::json;
 use tokio::time::sleep;
@@ -86,9 +86,11 @@ async fn narrate(client: &Client, url: &str, output: &Output) -> Result<(), Fail
     step("Wallet", &status.wallet.to_string());
     step("Status page", url);
     step("Joining", &printable(&status.network.name));
-    let (mut steps_told, mut trouble) = (0, Trouble::default());
+    let mut steps_told = 0;
+    let mut trouble = Trouble::default();
     loop {
-        let (readiness, status) = (client.readiness(), client.status());
+        let readiness = client.monitor.readiness();
+        let status = client.status();
         for (label, what) in steps(&status).skip(steps_told) {
             step(label, &what);
             steps_told += 1;
@@ -102,7 +104,7 @@ async fn narrate(client: &Client, url: &str, output: &Output) -> Result<(), Fail
     trouble = Trouble::default();
     loop {
         sleep(GLANCE).await;
-        match client.readiness() {
+        match client.monitor.readiness() {
             Ok(()) if std::mem::take(&mut trouble).told.is_some() => step("Ready", "again"),
             Ok(()) => {}
             Err(problem) => trouble.tell(problem),
@@ -137,7 +139,8 @@ fn steps(status: &Status) -> impl Iterator<Item = (&'static str, String)> {
 }
 
 fn welcome(status: &Status, url: &str, output: &Output) -> Result<(), Failure> {
-    let (network, socket) = (&status.network, url.replacen("http", "ws", 1));
+    let network = &status.network;
+    let socket = url.replacen("http", "ws", 1);
     let fields = Lines::default()
         .with("Name", format_args!("{} (PARP)", printable(&network.name)))
         .with("RPC URL", url)
@@ -192,7 +195,8 @@ mod tests {
     #[test]
     fn a_problem_is_told_once_it_lasts_and_again_when_it_changes() {
         let unfunded = |balance| Error::Unfunded { address: Default::default(), balance, needed: 9 };
-        let (mut trouble, began) = (Trouble::default(), Instant::now());
+        let mut trouble = Trouble::default();
+        let began = Instant::now();
         let story = [
             (0, Error::NoHead, false),
             (3, Error::NoHead, true),

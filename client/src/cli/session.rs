@@ -4,16 +4,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use alloy_primitives::Bytes;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::text::printable;
 use parp_core::network::Network;
-use parp_core::text::printable;
-use parp_net::host::{Exit, Failure, StoreError, read_network, waiting_for};
+use parp_host::{Exit, Failure, StoreError, read_network, waiting_for};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::args::{DEFAULT_PORT, Joining};
-use crate::{Client, Config, Error, Status};
+use crate::{Client, Error, Status};
 
 /// `parp_status` is answered from memory.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -70,7 +71,9 @@ impl Reach {
         let Some(network) = network else {
             return Err(Exit::Unavailable.because(format!("{absent}: start it, give its --port, or give --network")));
         };
-        let client = match Client::start(Config { opens_channels: false, ..self.joining.config(network)? }).await {
+        let mut config = self.joining.config(network)?;
+        config.tuning.opens_channels = false;
+        let client = match Client::start(config).await {
             Err(Error::Store(error)) if matches!(*error, StoreError::Locked(_)) => {
                 return Err(Exit::Busy.because(format!("{absent}, and {error}. If that is one, give its --port")));
             }
@@ -78,7 +81,7 @@ impl Reach {
         };
         let informed = waiting_for("the swarm", timeout(JOIN_TIMEOUT, client.informed())).await;
         informed.unwrap_or_else(|_| {
-            let problem = client.readiness().err().filter(|problem| !matches!(problem, Error::NoChannel));
+            let problem = client.monitor.readiness().err().filter(|problem| !matches!(problem, Error::NoChannel));
             Err(problem.unwrap_or_else(|| Error::Unanswered("the wallet's channels are not proven yet".into())))
         })?;
         Ok(Session::Own(client))

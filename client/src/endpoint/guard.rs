@@ -15,6 +15,7 @@ use http_body_util::BodyExt;
 use jsonrpsee::server::http::response::too_large;
 use jsonrpsee::server::ws::is_upgrade_request;
 use jsonrpsee::server::{HttpBody, HttpRequest, HttpResponse};
+use parp_host::local_page::{is_loopback, names_loopback};
 use tower::Service;
 
 use super::{EndpointError, MAX_BODY_BYTES, page};
@@ -55,20 +56,6 @@ impl Origins {
 fn split(origin: &str) -> Option<(&str, Authority)> {
     let (scheme, rest) = origin.split_once("://")?;
     Some((scheme, rest.parse().ok().filter(|_| !scheme.is_empty() && !rest.contains(['@', '*']))?))
-}
-
-/// Browsers resolve these names themselves, so no DNS server can lend them to a page. Any port will do, for tunnels.
-fn is_loopback(authority: &Authority) -> bool {
-    let host = authority.host().to_ascii_lowercase();
-    !authority.as_str().contains('@')
-        && (matches!(&*host, "localhost" | "127.0.0.1" | "[::1]") || host.ends_with(".localhost"))
-}
-
-/// HTTP/1 names the host in a header, and HTTP/2 in the URI. Every name that is given must be ours.
-fn names_loopback<B>(request: &HttpRequest<B>) -> bool {
-    let headers = request.headers().get_all(header::HOST).iter().map(|host| Authority::try_from(host.as_bytes()).ok());
-    let mut names = headers.chain(request.uri().authority().cloned().map(Some)).peekable();
-    names.peek().is_some() && names.all(|name| name.as_ref().is_some_and(is_loopback))
 }
 
 /// Refuses strangers before their request is read, and does CORS and serves the status page for the rest.

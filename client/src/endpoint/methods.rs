@@ -54,7 +54,7 @@ where
                 Ok(result) => {
                     MethodResponse::response(request.id, ResponsePayload::success(result), MAX_RESPONSE_BYTES as usize)
                 }
-                Err(error) => MethodResponse::error(request.id, error),
+                Err(error) => MethodResponse::error(request.id, error_object(&error)),
             }
         }
     }
@@ -94,11 +94,8 @@ where
     }
 }
 
-#[doc(hidden)]
-impl From<RpcError> for ErrorObjectOwned {
-    fn from(error: RpcError) -> Self {
-        ErrorObject::owned(error.code(), error.to_string(), error.data())
-    }
+fn error_object(error: &RpcError) -> ErrorObjectOwned {
+    ErrorObject::owned(error.code(), error.to_string(), error.data())
 }
 
 /// Subscription ids as Ethereum's libraries expect them.
@@ -126,7 +123,7 @@ async fn notify(eth: &Eth, params: Params<'static>, pending: PendingSubscription
     let mut subscription = match eth.subscribe(params).await {
         Ok(subscription) => subscription,
         Err(error) => {
-            pending.reject(error).await;
+            pending.reject(error_object(&error)).await;
             return Ok(());
         }
     };

@@ -16,6 +16,7 @@ use jsonrpsee::server::{BatchRequestConfig, Server, ServerConfig, ServerHandle};
 use self::guard::{Guard, Origins};
 use self::methods::{HexIds, Methods};
 pub(crate) use self::owner::{CLOSE, Owner, order_to_close};
+use crate::Client;
 use crate::eth::Eth;
 
 /// As on geth. A transaction with six blobs takes 1.6 MB.
@@ -64,8 +65,18 @@ pub struct Endpoint {
     _server: ServerHandle,
 }
 
+impl Client {
+    /// Serves the same methods as [`Self::request`] and the status page on a loopback port, for as long as the endpoint
+    /// is kept.
+    pub async fn serve(&self, config: EndpointConfig) -> Result<Endpoint, EndpointError> {
+        let wallet = self.monitor.config.key.address();
+        let owner = Owner { deployment: self.net.deployment().clone(), wallet, channels: self.channels.clone() };
+        Endpoint::start(self.eth.clone(), Some(owner), config).await
+    }
+}
+
 impl Endpoint {
-    pub(crate) async fn start(eth: Eth, owner: Option<Owner>, config: EndpointConfig) -> Result<Self, EndpointError> {
+    async fn start(eth: Eth, owner: Option<Owner>, config: EndpointConfig) -> Result<Self, EndpointError> {
         let origins = Origins::new(&config.allowed_origins)?;
         let limits = ServerConfig::builder()
             .max_request_body_size(MAX_BODY_BYTES)

@@ -4,12 +4,12 @@
 use std::sync::Arc;
 
 use alloy_primitives::{Address, B256, B512, keccak256};
-use parp_core::digest::Deployment;
+use parp_core::internals::digest::Deployment;
 use parp_core::key::{Key, Signature};
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
 use serde_json::value::RawValue;
 
-use crate::context::Context;
+use crate::channels::Channels;
 use crate::eth::{RpcError, json};
 
 /// Closes every channel, and opens no more.
@@ -22,15 +22,19 @@ type Order = (u64, B512);
 
 /// Takes orders for a running client.
 #[derive(Clone)]
-pub(crate) struct Owner(pub(crate) Arc<Context>);
+pub(crate) struct Owner {
+    pub(super) deployment: Deployment,
+    pub(super) wallet: Address,
+    pub(super) channels: Arc<Channels>,
+}
 
 impl Owner {
     pub(super) fn close(&self, params: Option<&RawValue>) -> Result<Box<RawValue>, RpcError> {
         let order = params.and_then(|params| serde_json::from_str(params.get()).ok());
-        if order.and_then(|order| signer(self.0.deployment(), order, now_secs())) != Some(self.0.config.key.address()) {
+        if order.and_then(|order| signer(&self.deployment, order, now_secs())) != Some(self.wallet) {
             return Err(RpcError::InvalidParams("only the wallet key can close the channels: use `parp close`".into()));
         }
-        self.0.book.want(0);
+        self.channels.close_all();
         json(&true)
     }
 }
@@ -51,12 +55,16 @@ fn digest(deployment: &Deployment, time: u64) -> B256 {
 
 #[cfg(test)]
 mod tests {
+    use parp_core::internals::key::seeded_key;
+
     use super::*;
 
     #[test]
     fn an_order_holds_for_one_network_and_a_short_time() {
-        let ([here, elsewhere], key) = ([1, 2].map(|id| Deployment::new(id, Address::ZERO)), Key::from_seed(b"wallet"));
-        let (order, wallet) = (order_to_close(&here, &key, 1000), Some(key.address()));
+        let [here, elsewhere] = [1, 2].map(|id| Deployment::new(id, Address::ZERO));
+        let key = seeded_key(b"wallet");
+        let order = order_to_close(&here, &key, 1000);
+        let wallet = Some(key.address());
         assert_eq!(signer(&here, order, 1000 + LIFETIME), wallet);
         assert_ne!(signer(&here, order, 1001 + LIFETIME), wallet);
         assert_ne!(signer(&here, order, 999 - LIFETIME), wallet);

@@ -63,8 +63,8 @@ async fn strangers_are_refused_before_anything_is_bought() {
 async fn extensions_local_pages_and_listed_origins_are_served() {
     let (_world, endpoint) = start().await;
     for origin in ["moz-extension://1f2e-3d", "http://localhost:3000", "http://[::1]:3000", "https://app.example"] {
-        let (headers, shared) =
-            (format!("{LOCAL}Origin: {origin}\r\n"), format!("access-control-allow-origin: {origin}\r\n"));
+        let headers = format!("{LOCAL}Origin: {origin}\r\n");
+        let shared = format!("access-control-allow-origin: {origin}\r\n");
         let response = post(&endpoint, &headers, &read(1)).await;
         assert!(response.contains(&shared) && response.contains(r#""result":"0x0""#), "{response}");
         assert!(exchange(&endpoint, &format!("OPTIONS / HTTP/1.1\r\n{headers}"), "").await.contains(&shared));
@@ -92,7 +92,8 @@ async fn too_much_is_refused_unread() {
 
     // The refusal comes before the body is sent, and sending it breaks nothing.
     let mut stream = TcpStream::connect(endpoint.address()).await.unwrap();
-    let (body, mut status) = (vec![b' '; MAX_BODY_BYTES as usize + 1], [0; 12]);
+    let body = vec![b' '; MAX_BODY_BYTES as usize + 1];
+    let mut status = [0; 12];
     let head = format!("POST / HTTP/1.1\r\n{LOCAL}Content-Length: {}\r\n\r\n", body.len());
     stream.write_all(head.as_bytes()).await.unwrap();
     stream.read_exact(&mut status).await.unwrap();
@@ -126,7 +127,8 @@ async fn a_socket_is_guarded_and_carries_subscriptions() {
     send(request(1, "eth_subscribe", json!(["newPendingTransactions"]))).await;
     assert_eq!(receive().await["error"]["code"], -32602);
     send(request(2, "eth_subscribe", json!(["logs", {}]))).await;
-    let (id, first) = (receive().await["result"].take(), world.head());
+    let id = receive().await["result"].take();
+    let first = world.head();
     world.mine(&[(transaction(0, 1), vec![log(1, 1)])]);
     let added = receive().await["params"].take();
     world.set_head(&first);

@@ -8,11 +8,11 @@ use alloy_primitives::{U64, U256};
 use alloy_rlp::{EMPTY_LIST_CODE, Encodable};
 use alloy_rpc_types_eth::{Block, BlockTransactions};
 use bytes::Bytes;
-use parp_core::call::Call;
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use serde_json::value::RawValue;
-use tokio::task::spawn_blocking;
 
+use super::error::compute;
 use super::{Eth, RpcError, decode, json};
 use crate::reader::ReadError;
 
@@ -24,14 +24,16 @@ impl Eth {
         let body =
             Body { transactions: transactions.list()?, ommers: ommers.bytes()?, withdrawals: withdrawals.list()? };
         // Recovering a block's senders takes tens of milliseconds.
-        spawn_blocking(move || json(&body.block(&header, full.unwrap_or_default())?).map(Some)).await?
+        compute(move || json(&body.block(&header, full.unwrap_or_default())?).map(Some)).await?
     }
 
     pub(super) async fn block_receipts(&self, block: BlockId) -> Result<Option<Box<RawValue>>, RpcError> {
         let Some(header) = self.header(block).await? else { return Ok(None) };
         let [transactions, receipts] = self.reader.each(&header, [Call::Transactions, Call::Receipts]).await?;
-        let (transactions, receipts, reader) = (transactions.list()?, receipts.list()?, self.reader.clone());
-        spawn_blocking(move || {
+        let transactions = transactions.list()?;
+        let receipts = receipts.list()?;
+        let reader = self.reader.clone();
+        compute(move || {
             let pairs = decode::outcomes(&receipts).zip(transactions.iter());
             let receipts = pairs.map(|(outcome, raw)| outcome?.receipt(reader.chain(), &header, raw));
             json(&receipts.collect::<Result<Vec<_>, _>>()?).map(Some)

@@ -8,8 +8,8 @@ use alloy_primitives::{Address, B256, keccak256};
 use alloy_rlp::{EMPTY_LIST_CODE, PayloadView};
 use alloy_rpc_types_eth::{Log, Transaction, TransactionReceipt};
 use bytes::Bytes;
-use parp_core::chain::Chain;
 use parp_core::header::Header;
+use parp_core::internals::chain::Chain;
 use secp256k1::ecdsa::{RecoverableSignature, RecoveryId};
 use secp256k1::{Message, SECP256K1};
 
@@ -85,7 +85,8 @@ impl Outcome {
 
     /// The whole receipt, given its transaction.
     pub(super) fn receipt(self, chain: &Chain, header: &Header, raw: &[u8]) -> Result<TransactionReceipt, ReadError> {
-        let (transaction, hash) = (envelope(raw)?, hash(raw));
+        let transaction = envelope(raw)?;
+        let hash = hash(raw);
         let from = sender(&transaction).ok_or(BAD_TRANSACTION)?;
         let blob_gas_used = transaction.blob_gas_used();
         let mut position = self.first_log;

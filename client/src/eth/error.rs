@@ -65,6 +65,15 @@ impl RpcError {
         Self::Limit { max: max as u64, what }
     }
 
+    pub(super) fn of_call(error: parp_evm::Error) -> Self {
+        match error {
+            parp_evm::Error::Request(words) => Self::InvalidParams(words),
+            parp_evm::Error::Reverted(data) => Self::Reverted(data),
+            parp_evm::Error::Unsettled(runs) => Self::limit(runs, "runs to settle an access list"),
+            parp_evm::Error::Rules(_) | parp_evm::Error::Failed(_) => Self::Execution(error.to_string()),
+        }
+    }
+
     /// The JSON-RPC error code.
     pub fn code(&self) -> i32 {
         match self {
@@ -89,11 +98,9 @@ impl From<Error> for RpcError {
     }
 }
 
-#[doc(hidden)]
-impl From<tokio::task::JoinError> for RpcError {
-    fn from(error: tokio::task::JoinError) -> Self {
-        Self::Internal(error.to_string())
-    }
+/// Runs a long computation without holding up other requests.
+pub(super) async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, RpcError> {
+    parp_net::runtime::compute(work).await.ok_or_else(|| RpcError::Internal("a computation has panicked".into()))
 }
 
 /// Refuses a `count` of `what` beyond `max`.

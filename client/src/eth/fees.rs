@@ -8,8 +8,8 @@ use alloy_primitives::{U64, U128};
 use alloy_rpc_types_eth::FeeHistory;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use parp_core::call::Call;
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use parp_core::units::GWEI;
 
 use super::error::at_most;
@@ -108,13 +108,15 @@ impl Eth {
     /// is the larger of execution and new state, and not the sum of the receipts.
     async fn rewards(&self, header: Header, percentiles: &[f64]) -> Result<Vec<u128>, ReadError> {
         let [transactions, receipts] = self.reader.each(&header, [Call::Transactions, Call::Receipts]).await?;
-        let (transactions, receipts) = (transactions.list()?, receipts.list()?);
+        let transactions = transactions.list()?;
+        let receipts = receipts.list()?;
         let each = transactions.iter().zip(decode::outcomes(&receipts));
         let each = each.map(|(raw, outcome)| Ok((tip(&header, raw)?, outcome?.gas_used)));
         let mut tips = each.collect::<Result<Vec<_>, ReadError>>()?;
         tips.sort_unstable();
         let at = |percentile: &f64| {
-            let (threshold, mut gas) = ((header.gas_used as f64 * percentile / 100.0) as u64, 0);
+            let threshold = (header.gas_used as f64 * percentile / 100.0) as u64;
+            let mut gas = 0;
             let reached = tips.iter().find(|(_, gas_used)| {
                 gas += gas_used;
                 gas >= threshold

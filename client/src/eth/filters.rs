@@ -2,10 +2,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_rpc_types_eth::{Filter, Log};
 use parp_core::header::Header;
+use parp_net::runtime::Instant;
 use serde_json::value::RawValue;
 use tokio::sync::Mutex;
 

@@ -1,12 +1,13 @@
 //! One reader's place in the chain, behind a filter or a subscription: it misses and repeats nothing.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_eips::BlockNumberOrTag;
 use alloy_rpc_types_eth::{Filter, Log};
 use futures::{StreamExt, stream};
 use parp_core::header::Header;
+use parp_net::runtime::Instant;
 
 use super::logs::{self, MAX_LOG_BYTES, MAX_LOGS, PARALLEL_BLOCKS};
 use super::{Eth, RpcError};
@@ -114,7 +115,9 @@ impl Follower {
         let began = Instant::now();
         let in_time = headers.into_iter().take_while(move |_| began.elapsed() < STEP_TIME);
         let mut blocks = stream::iter(in_time).map(read).buffered(PARALLEL_BLOCKS);
-        let (mut passed, mut count, mut bytes) = (Vec::new(), 0, 0);
+        let mut passed = Vec::new();
+        let mut count = 0;
+        let mut bytes = 0;
         while let Some(block) = blocks.next().await {
             let (header, logs) = match block {
                 Err(_) if !passed.is_empty() => break,

@@ -2,8 +2,8 @@
 
 use alloy_rpc_types_eth::{Filter, FilterBlockOption, Log};
 use futures::{StreamExt, TryStreamExt, stream};
-use parp_core::call::Call;
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 
 use super::error::at_most;
 use super::transactions::FEW_ITEMS;
@@ -27,7 +27,8 @@ impl Eth {
         let filter = &filter;
         let mut blocks =
             candidates.map(|header| async move { self.block_logs(&header, filter).await }).buffered(PARALLEL_BLOCKS);
-        let (mut logs, mut bytes) = (Vec::new(), 0);
+        let mut logs = Vec::new();
+        let mut bytes = 0;
         while let Some(more) = blocks.try_next().await? {
             bytes += weight(&more);
             logs.extend(more);
@@ -45,7 +46,8 @@ impl Eth {
         };
         let head = self.reader.latest().await?;
         let [from, to] = [from, to].map(|tag| self.number(&head, tag.unwrap_or_default()));
-        let (from, to) = (from?, to?);
+        let from = from?;
+        let to = to?;
         if from > to {
             return Err(RpcError::params("invalid block range params"));
         }

@@ -1,9 +1,9 @@
 //! Ethereum's JSON-RPC methods, each built from proven data. Nothing here knows of HTTP or of payment.
 
 mod blocks;
+mod calls;
 mod decode;
 mod error;
-mod evm;
 mod fees;
 mod filters;
 mod follower;
@@ -21,16 +21,16 @@ use std::sync::Arc;
 use alloy_eips::{BlockId, BlockNumberOrTag};
 use alloy_primitives::{Address, U64};
 use parking_lot::Mutex;
-use parp_core::chain::Chain;
 use parp_core::header::Header;
+use parp_core::internals::chain::Chain;
 use serde::Serialize;
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 pub use self::error::RpcError;
 use self::params::Params;
-use crate::reader::Reader;
-use crate::source::{Settled, Source};
+use crate::heads::Settled;
+use crate::reader::{Reader, Source};
 
 /// Requests under way at once, over all connections: four full batches.
 const MAX_REQUESTS: usize = 4096;
@@ -42,7 +42,7 @@ pub struct Eth {
     requests: Arc<Semaphore>,
     executions: Arc<Semaphore>,
     subscriptions: Arc<Semaphore>,
-    habits: Arc<evm::Habits>,
+    profiles: Arc<calls::CallProfiles>,
     filters: Arc<Mutex<filters::Filters>>,
     sent: Arc<Mutex<sent::Sent>>,
     places: Arc<Mutex<transactions::Places>>,
@@ -54,9 +54,9 @@ impl Eth {
         Self {
             reader: Arc::new(Reader::new(source, chain)),
             requests: Arc::new(Semaphore::new(MAX_REQUESTS)),
-            executions: Arc::new(Semaphore::new(evm::MAX_EXECUTIONS)),
+            executions: Arc::new(Semaphore::new(calls::MAX_EXECUTIONS)),
             subscriptions: Arc::new(Semaphore::new(subscription::MAX_SUBSCRIPTIONS)),
-            habits: Arc::default(),
+            profiles: Arc::default(),
             filters: Arc::default(),
             sent: Arc::default(),
             places: Arc::default(),
@@ -123,7 +123,7 @@ impl Eth {
             "eth_blobBaseFee" => json(&self.blob_base_fee().await?),
             "eth_feeHistory" => answer!(fee_history(count, newest, percentiles)),
 
-            _ => Err(RpcError::UnknownMethod(parp_core::text::printable(method))),
+            _ => Err(RpcError::UnknownMethod(parp_core::internals::text::printable(method))),
         }
     }
 

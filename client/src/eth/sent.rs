@@ -1,17 +1,18 @@
 //! Sending transactions, and remembering them: they are all of the mempool that the client can vouch for.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_consensus::transaction::Recovered;
 use alloy_consensus::{Transaction as _, TxEip4844Variant, TxEnvelope};
 use alloy_eips::{Decodable2718, Encodable2718};
 use alloy_primitives::{Address, B256, Bytes};
-use parp_core::call::Call;
 use parp_core::header::Header;
-use parp_core::limits::MAX_REQUEST_BYTES;
-use parp_core::text::says_already_known;
-use parp_core::verdict::Answer;
+use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_REQUEST_BYTES;
+use parp_core::internals::text::says_already_known;
+use parp_core::internals::verdict::Answer;
+use parp_net::runtime::Instant;
 
 use super::error::at_most;
 use super::transactions::{MAX_CONSULTED, OPINIONS};
@@ -64,8 +65,11 @@ impl Eth {
         let transaction = read(&raw)?;
         let hash = *transaction.tx_hash();
         let head = self.reader.latest().await?;
-        let (source, call) = (self.reader.source(), Call::Send(raw.0));
-        let (mut asked, mut refusals, mut failure) = (Vec::new(), Vec::new(), None);
+        let source = self.reader.source();
+        let call = Call::Send(raw.0);
+        let mut asked = Vec::new();
+        let mut refusals = Vec::new();
+        let mut failure = None;
         for _ in 0..MAX_CONSULTED {
             let reply = match source.consult(&head, call.clone(), &mut asked).await {
                 Ok(reply) => reply,
@@ -85,7 +89,7 @@ impl Eth {
                     self.sent.lock().insert(transaction);
                     if refusals.is_empty() {
                         // The first node may be lying. The second's answer does not matter: it may have it already.
-                        let _ = tokio::time::timeout(SECOND_WAIT, source.consult(&head, call, &mut asked)).await;
+                        let _ = parp_net::runtime::timeout(SECOND_WAIT, source.consult(&head, call, &mut asked)).await;
                     }
                     return Ok(hash);
                 }

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use alloy_eips::BlockId;
 use alloy_primitives::{Address, B256, Bytes, U64, U256};
 use alloy_rpc_types_eth::{EIP1186AccountProofResponse, EIP1186StorageProof};
-use parp_core::call::Call;
-use parp_core::trie::Node;
-use parp_core::verdict::Answer;
+use parp_core::internals::call::Call;
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::Answer;
 
 use super::error::at_most;
 use super::params::StorageKey;

@@ -50,7 +50,7 @@ impl Subscription {
                 Ok(changes) => changes,
                 Err(RpcError::Read(error @ (ReadError::Source(_) | ReadError::NoHeader(_)))) => {
                     tracing::debug!(%error, "a subscription is held up");
-                    tokio::time::sleep(RETRY).await;
+                    parp_net::runtime::sleep(RETRY).await;
                     continue;
                 }
                 Err(error) => return Err(error),

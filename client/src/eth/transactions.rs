@@ -9,13 +9,12 @@ use alloy_primitives::{B256, U64};
 use alloy_rpc_types_eth::{Transaction, TransactionReceipt};
 use bytes::Bytes;
 use lru::LruCache;
-use parp_core::call::{Call, Location};
 use parp_core::header::Header;
-use parp_core::verdict::Answer;
+use parp_core::internals::call::{Call, Location};
+use parp_core::internals::verdict::Answer;
 
 use super::{Eth, RpcError, decode};
-use crate::reader::ReadError;
-use crate::source::Opinion;
+use crate::reader::{Opinion, ReadError};
 
 /// Nodes whose word is taken where there is no proof: one alone could hide or swallow a transaction.
 pub(super) const OPINIONS: usize = 2;
@@ -118,8 +117,11 @@ impl Eth {
 
     async fn ask_for_place(&self, head: &Header, hash: B256) -> Result<Option<Included>, RpcError> {
         let mut may_wait = !self.reader.source().trails_the_chain();
-        let (mut asked, mut denials) = (Vec::new(), 0);
-        let (mut heard, mut unanswered, mut unproven) = (Vec::new(), RpcError::NobodyToAsk, None);
+        let mut asked = Vec::new();
+        let mut denials = 0;
+        let mut heard = Vec::new();
+        let mut unanswered = RpcError::NobodyToAsk;
+        let mut unproven = None;
         for _ in 0..MAX_CONSULTED {
             let Opinion { node, reply } = match self.reader.source().consult(head, Call::Locate(hash), &mut asked).await
             {
@@ -177,6 +179,6 @@ impl Eth {
         let mut heads = self.reader.source().heads();
         let reached = heads.wait_for(|head| head.as_ref().is_some_and(|head| head.number >= number));
         // If the block does not come, the transaction is pending.
-        let _ = tokio::time::timeout(HEAD_WAIT, reached).await;
+        let _ = parp_net::runtime::timeout(HEAD_WAIT, reached).await;
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use parp_core::schedule::AnnouncedFork;
+use parp_core::internals::schedule::AnnouncedFork;
 use parp_net::Directory;
 
 pub(super) fn advertised(directory: &Directory) -> Vec<AnnouncedFork> {

@@ -6,21 +6,19 @@ use alloy_primitives::B256;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parp_core::header::Header;
-use parp_core::network::{Checkpoint, StakeQuorum};
-use parp_core::quorum::{Attestation, COMMITTEE_SIZE, Committee};
-use parp_net::host::{now_ms, now_secs};
+use parp_core::internals::network::{Checkpoint, StakeQuorum};
+use parp_core::internals::quorum::{Attestation, COMMITTEE_SIZE, Committee};
+use parp_net::runtime::{now_ms, now_secs, sleep, timeout};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 
-use super::{CHECKPOINT_INTERVAL_SECS, TICK};
+use super::{CHECKPOINT_INTERVAL_SECS, Heads, Settled, TICK};
 use crate::Error;
-use crate::context::Context;
-use crate::source::Settled;
+use crate::store::{Change, Store};
 
 /// Ancestors asked for when a vote's parent is missing. A larger gap takes more requests.
 const GAP: u32 = 16;
 
-pub(super) struct Quorum {
+pub(crate) struct Quorum {
     settings: StakeQuorum,
     checkpoint_lifetime_secs: u64,
     checkpoint: watch::Sender<Checkpoint>,
@@ -53,14 +51,16 @@ impl Quorum {
     }
 
     /// Moves the head as attestations arrive.
-    pub(super) async fn follow(&self, context: &Context) -> Result<(), Error> {
-        let (mut attestations, mut checkpoint) = (context.net.directory().attestations(), self.checkpoint.subscribe());
-        let (mut fetching, mut fetches) = (HashSet::new(), FuturesUnordered::new());
+    pub(super) async fn follow(&self, heads: &Heads) -> Result<(), Error> {
+        let mut attestations = heads.peers.net().directory().attestations();
+        let mut checkpoint = self.checkpoint.subscribe();
+        let mut fetching = HashSet::new();
+        let mut fetches = FuturesUnordered::new();
         loop {
-            for hash in count(context, &self.trusted_committee()?) {
+            for hash in count(heads, &self.trusted_committee()?) {
                 if fetching.len() < COMMITTEE_SIZE && fetching.insert(hash) {
                     fetches.push(async move {
-                        if !context.peers.headers(hash, GAP).await.is_ok_and(|headers| !headers.is_empty()) {
+                        if !heads.peers.headers(hash, GAP).await.is_ok_and(|headers| !headers.is_empty()) {
                             sleep(TICK).await;
                         }
                         hash
@@ -77,21 +77,21 @@ impl Quorum {
     }
 
     /// Takes the committee that is proven at a head, and keeps the stored checkpoint young.
-    pub(super) async fn renew(&self, context: &Context, checkpoint: Checkpoint) -> Result<(), Error> {
+    pub(super) async fn renew(&self, store: &Store, checkpoint: Checkpoint) -> Result<(), Error> {
         let last = self.checkpoint.borrow().clone();
         if checkpoint.committee != last.committee || checkpoint.time >= last.time + CHECKPOINT_INTERVAL_SECS {
             self.checkpoint.send_replace(checkpoint.clone());
-            context.store.save_checkpoint(&checkpoint).await?;
+            store.write(Change::Checkpoint(checkpoint)).await?;
         }
         Ok(())
     }
 }
 
 /// Counts the fresh votes, moves the head, and returns the headers that could move it further.
-fn count(context: &Context, committee: &Committee) -> Vec<B256> {
-    let oldest_ms = now_ms().saturating_sub(context.heads.max_age_ms);
+fn count(heads: &Heads, committee: &Committee) -> Vec<B256> {
+    let oldest_ms = now_ms().saturating_sub(heads.max_age_ms);
     let votes: Vec<Attestation> = {
-        let newest = context.net.directory().attestations();
+        let newest = heads.peers.net().directory().attestations();
         let newest = newest.borrow();
         committee
             .members()
@@ -101,14 +101,14 @@ fn count(context: &Context, committee: &Committee) -> Vec<B256> {
             .cloned()
             .collect()
     };
-    let archive = &context.peers.archive;
-    votes.iter().for_each(|vote| archive.keep_header(vote.header()));
-    let tally = committee.tally(|node| votes.iter().find(|vote| vote.signer() == node), |hash| archive.header(hash));
+    let cache = &heads.peers.cache;
+    votes.iter().for_each(|vote| cache.keep_header(vote.header()));
+    let tally = committee.tally(|node| votes.iter().find(|vote| vote.signer() == node), |hash| cache.header(hash));
 
     if let Some((header, time_ms)) = tally.head {
-        let current = context.heads.latest.borrow().clone();
-        if !current.is_some_and(|current| only_lags(context, &header, &current, &votes)) {
-            context.heads.confirm(header, time_ms);
+        let current = heads.latest.borrow().clone();
+        if !current.is_some_and(|current| only_lags(heads, &header, &current, &votes)) {
+            heads.confirm(header, time_ms);
         }
     }
     tally.wanted.into_iter().map(|(hash, _)| hash).collect()
@@ -116,24 +116,24 @@ fn count(context: &Context, committee: &Committee) -> Vec<B256> {
 
 /// A quorum for an ancestor means that members lag or are split by a fork, and `latest` must not fall back
 /// for that. It is a rollback once no member stands as high any more, or the head has gone stale.
-fn only_lags(context: &Context, quorum: &Header, current: &Header, votes: &[Attestation]) -> bool {
+fn only_lags(heads: &Heads, quorum: &Header, current: &Header, votes: &[Attestation]) -> bool {
     let Some(depth) = current.number.checked_sub(quorum.number).filter(|depth| *depth > 0) else { return false };
-    let ancestry = context.peers.archive.ancestry(current.hash(), u32::try_from(depth + 1).unwrap_or(u32::MAX));
+    let ancestry = heads.peers.cache.ancestry(current.hash(), u32::try_from(depth + 1).unwrap_or(u32::MAX));
     let on_another_fork =
         ancestry.last().is_some_and(|oldest| oldest.number == quorum.number && oldest.hash() != quorum.hash());
     !on_another_fork
-        && context.heads.age_ms() <= context.heads.max_age_ms
+        && heads.age_ms() <= heads.max_age_ms
         && votes.iter().any(|vote| vote.header().number >= current.number)
 }
 
 /// Asks peers for their attestations when gossip has brought no quorum for a while.
-pub(super) async fn poll(context: &Context) {
+pub(super) async fn poll(heads: &Heads) {
     loop {
         sleep(TICK).await;
-        if context.heads.age_ms() > context.heads.max_age_ms / 2 {
-            let mut peers = context.peers.candidates();
+        if heads.age_ms() > heads.max_age_ms / 2 {
+            let mut peers = heads.peers.candidates();
             rand::seq::SliceRandom::shuffle(&mut peers[..], &mut rand::rng());
-            let greetings = peers.into_iter().take(2).map(|peer| context.net.greet(peer));
+            let greetings = peers.into_iter().take(2).map(|peer| heads.peers.net().greet(peer));
             let _ = timeout(2 * TICK, futures::future::join_all(greetings)).await;
         }
     }

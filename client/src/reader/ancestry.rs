@@ -9,9 +9,9 @@ use std::ops::RangeInclusive;
 use alloy_eips::eip2935::{HISTORY_SERVE_WINDOW, HISTORY_STORAGE_ADDRESS};
 use alloy_primitives::{B256, U256};
 use lru::LruCache;
-use parp_core::chain::Fork;
 use parp_core::header::Header;
-use parp_core::limits::MAX_HEADERS;
+use parp_core::internals::chain::Fork;
+use parp_core::internals::limits::MAX_HEADERS;
 
 use super::{ReadError, Reader};
 
@@ -86,7 +86,8 @@ impl Reader {
         wanted: impl Fn(&Header) -> bool,
         enough: usize,
     ) -> Result<Vec<Header>, ReadError> {
-        let (oldest, newest) = (*numbers.start(), head.number.min(*numbers.end()));
+        let oldest = *numbers.start();
+        let newest = head.number.min(*numbers.end());
         if oldest > newest {
             return Ok(Vec::new());
         }

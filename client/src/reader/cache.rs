@@ -7,10 +7,10 @@ use alloy_consensus::EMPTY_ROOT_HASH;
 use alloy_primitives::{B256, KECCAK256_EMPTY, U256};
 use bytes::Bytes;
 use lru::LruCache;
-use parp_core::call::Call;
-use parp_core::limits::MAX_KNOWN_CODE;
-use parp_core::lookup::Account;
-use parp_core::verdict::{Answer, Verified};
+use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_KNOWN_CODE;
+use parp_core::internals::lookup::Account;
+use parp_core::internals::verdict::{Answer, Verified};
 
 use super::ReadError;
 
@@ -120,7 +120,8 @@ impl Cache {
             Answer::List(items) => Fact::List(items.iter().map(detach).collect()),
             Answer::Ommers(list) => Fact::Bytes(detach(list)),
             Answer::Code { account, code } => {
-                let (hash, fact) = (account.unwrap_or_default().code_hash, Fact::Bytes(detach(code)));
+                let hash = account.unwrap_or_default().code_hash;
+                let fact = Fact::Bytes(detach(code));
                 if !code.is_empty() {
                     self.put(Key::Code(hash), fact.clone());
                     self.note_code(hash);

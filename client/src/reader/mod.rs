@@ -2,6 +2,7 @@
 
 mod ancestry;
 mod cache;
+mod source;
 
 use std::sync::Arc;
 
@@ -9,17 +10,17 @@ use alloy_consensus::{EMPTY_OMMER_ROOT_HASH, EMPTY_ROOT_HASH};
 use alloy_primitives::{Address, B256, U256};
 use bytes::Bytes;
 use parking_lot::Mutex;
-use parp_core::call::Call;
-use parp_core::chain::Chain;
 use parp_core::header::Header;
-use parp_core::lookup::Account;
-use parp_core::verdict::Answer;
+use parp_core::internals::call::Call;
+use parp_core::internals::chain::Chain;
+use parp_core::internals::lookup::Account;
+use parp_core::internals::verdict::Answer;
 
 use self::ancestry::Links;
 use self::cache::Cache;
 pub(crate) use self::cache::Fact;
+pub use self::source::{Opinion, Source};
 use crate::Error;
-use crate::source::Source;
 
 /// About 40,000 accounts and slots, or 40 mainnet blocks with their receipts.
 const CACHE_BYTES: usize = 12 << 20;

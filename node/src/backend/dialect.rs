@@ -48,7 +48,7 @@ impl BackendError {
     }
 
     pub(crate) fn wants_higher_bid(&self) -> bool {
-        matches!(self, Self::Refused { message, .. } if parp_core::fees::says_underpriced(message))
+        matches!(self, Self::Refused { message, .. } if parp_core::internals::fees::says_underpriced(message))
     }
 }
 

@@ -9,16 +9,17 @@ use alloy_rpc_types_eth::{self as rpc, AccessList};
 use alloy_sol_types::SolCall;
 use bytes::Bytes;
 use parp_contracts::channels::channelsOfCall;
-use parp_core::call::{Execution, Location, Target};
 use parp_core::channel::State;
-use parp_core::fees::{HELD_BACK, Market};
-use parp_core::gas::{GasCosts, Probe};
 use parp_core::header::Header;
-use parp_core::text::says_already_known;
+use parp_core::internals::call::{Execution, Location, Target};
+use parp_core::internals::fees::{HELD_BACK, Market};
+use parp_core::internals::gas::{GasCosts, Probe};
+use parp_core::internals::text::says_already_known;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Backend, BackendError};
+use super::Backend;
+use crate::BackendError;
 
 /// About 1.5 million gas a call, which is well within every backend's cap.
 const CHANNELS_AT_ONCE: usize = 500;
@@ -62,25 +63,24 @@ fn is_syncing(progress: &Value) -> bool {
     highest.saturating_sub(current) > SYNC_LAG || progress["stages"].is_array() && highest == current
 }
 
-#[doc(hidden)]
 impl Backend {
-    pub async fn chain_id(&self) -> Result<u64, BackendError> {
+    pub(crate) async fn chain_id(&self) -> Result<u64, BackendError> {
         Ok(self.request::<U64>("eth_chainId", json!([])).await?.to())
     }
 
-    pub async fn balance(&self, account: Address) -> Result<u128, BackendError> {
+    pub(crate) async fn balance(&self, account: Address) -> Result<u128, BackendError> {
         Ok(self.request::<U256>("eth_getBalance", json!([account, "latest"])).await?.saturating_to())
     }
 
     /// Calls a view function at the head.
-    pub async fn view<C: SolCall>(&self, contract: Address, call: C) -> Result<C::Return, BackendError> {
+    pub(crate) async fn view<C: SolCall>(&self, contract: Address, call: C) -> Result<C::Return, BackendError> {
         let call = json!({ "to": contract, "data": Hex::from(call.abi_encode()) });
         C::abi_decode_returns(&self.request::<Hex>("eth_call", json!([call, "latest"])).await?)
             .map_err(BackendError::malformed)
     }
 
     /// The state of each of these channels at the head.
-    pub async fn channels(&self, contract: Address, ids: &[B256]) -> Result<Vec<State>, BackendError> {
+    pub(crate) async fn channels(&self, contract: Address, ids: &[B256]) -> Result<Vec<State>, BackendError> {
         let mut states = Vec::with_capacity(ids.len());
         for chunk in ids.chunks(CHANNELS_AT_ONCE) {
             let found = self.view(contract, channelsOfCall { ids: chunk.to_vec() }).await?;

@@ -8,7 +8,8 @@ use alloy_rpc_types_eth as rpc;
 use parp_core::header::Header;
 use serde_json::{Value, json};
 
-use super::{Backend, BackendError};
+use super::Backend;
+use crate::BackendError;
 
 /// What has been seen of `eth_getHeaderBy*`, which Besu and older clients lack.
 #[derive(Default)]
@@ -31,13 +32,12 @@ impl KnownFields {
     }
 }
 
-#[doc(hidden)]
 impl Backend {
-    pub async fn head(&self) -> Result<Header, BackendError> {
+    pub(crate) async fn head(&self) -> Result<Header, BackendError> {
         self.header_at(BlockNumberOrTag::Latest).await
     }
 
-    pub async fn header(&self, hash: B256) -> Result<Header, BackendError> {
+    pub(crate) async fn header(&self, hash: B256) -> Result<Header, BackendError> {
         let header = self.read_header(["eth_getHeaderByHash", "eth_getBlockByHash"], json!(hash)).await?.whole()?;
         if header.hash() == hash { Ok(header) } else { Err(BackendError::malformed("it is another block")) }
     }

@@ -12,13 +12,11 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use alloy_json_rpc::{RequestPacket, ResponsePacket, RpcError, RpcRecv};
-use alloy_primitives::Bytes;
 use alloy_rpc_client::RpcClient;
 use alloy_transport::{TransportError, TransportErrorKind, TransportFut};
 use futures::future::{join_all, try_join_all};
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::text::printable;
-use parp_net::host::http::{self, read_body, root_cause};
+use parp_core::internals::text::printable;
+use parp_host::http::{self, read_body, root_cause};
 use reqwest::Url;
 use serde_json::Value;
 use tokio::sync::Semaphore;
@@ -28,7 +26,7 @@ use self::gather::Gathering;
 use self::headers::HeaderMethods;
 pub(crate) use self::headers::KnownFields;
 pub(crate) use self::schedule::ForkConfig;
-use crate::Error;
+use crate::error::{BackendError, Error};
 
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// The receipts of the largest response, as JSON.
@@ -37,52 +35,8 @@ const MAX_REPLY_BYTES: usize = 64 << 20;
 const BATCH: usize = 32;
 const AT_ONCE: usize = 16;
 
-/// Why the backend gave no answer. No variant holds its URL, which may have a password or an API key.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum BackendError {
-    /// The URL is not one of HTTP.
-    #[error("is not an http:// or https:// URL")]
-    Url,
-    /// There was no reply.
-    #[error("is unreachable: {0}")]
-    Unreachable(String),
-    /// It replied with an error.
-    #[error("refused: {message}")]
-    Refused {
-        /// Its own words.
-        message: String,
-        /// What a contract reverted with.
-        data: Option<Bytes>,
-    },
-    /// It replied with null.
-    #[error("does not have what was asked for")]
-    Missing,
-    /// Its reply is unreadable, or fails a check.
-    #[error("gave a bad answer: {0}")]
-    Malformed(String),
-}
-
 impl BackendError {
-    pub(crate) fn malformed(cause: impl fmt::Display) -> Self {
-        Self::Malformed(printable(&cause.to_string()))
-    }
-
-    /// For a refusal: the name of a PARP contract's error, or else the backend's own words.
-    pub(crate) fn rejection(&self) -> Option<&str> {
-        let Self::Refused { message, data } = self else { return None };
-        Some(data.as_ref().and_then(|data| parp_contracts::explain_revert(data)).unwrap_or(message))
-    }
-
-    /// Whether it is a refusal with one of these phrases. Execution clients share no error codes.
-    pub(crate) fn says(&self, phrases: &[&str]) -> bool {
-        matches!(self, Self::Refused { message, .. } if phrases.iter().any(|phrase| message.to_lowercase().contains(phrase)))
-    }
-}
-
-#[doc(hidden)]
-impl From<TransportError> for BackendError {
-    fn from(error: TransportError) -> Self {
+    fn of_transport(error: TransportError) -> Self {
         match error {
             RpcError::ErrorResp(error) => {
                 Self::Refused { message: printable(&error.message), data: error.as_revert_data() }
@@ -92,12 +46,6 @@ impl From<TransportError> for BackendError {
             RpcError::DeserError { err, .. } => Self::malformed(err),
             other => Self::Unreachable(printable(&other.to_string())),
         }
-    }
-}
-
-impl From<BackendError> for Refusal {
-    fn from(error: BackendError) -> Self {
-        Reason::Unavailable.because(format_args!("the backend {error}"))
     }
 }
 
@@ -121,7 +69,8 @@ impl Backend {
         let origin = url.origin().ascii_serialization().into();
         // alloy's own transport puts the whole URL into errors and logs, and reads replies of any size.
         let transport = tower::service_fn({
-            let (http, url) = (http.clone(), url.clone());
+            let http = http.clone();
+            let url = url.clone();
             move |packet| Box::pin(post(http.post(url.clone()), packet)) as TransportFut<'static>
         });
         Ok(Self {
@@ -152,10 +101,9 @@ impl Backend {
     }
 
     /// Calls any method.
-    #[doc(hidden)]
-    pub async fn request<T: RpcRecv>(&self, method: &'static str, params: Value) -> Result<T, BackendError> {
+    pub(crate) async fn request<T: RpcRecv>(&self, method: &'static str, params: Value) -> Result<T, BackendError> {
         let _room = self.room.acquire().await;
-        Ok(self.client.request(method, params).await?)
+        self.client.request(method, params).await.map_err(BackendError::of_transport)
     }
 
     /// Calls one method many times, in as few round trips as every backend takes.
@@ -175,13 +123,16 @@ impl Backend {
     ) -> Result<Vec<Result<T, BackendError>>, BackendError> {
         match params {
             [] => return Ok(Vec::new()),
-            [params] => return Ok(vec![self.client.request(method, params.clone()).await.map_err(Into::into)]),
+            [params] => {
+                return Ok(vec![self.client.request(method, params.clone()).await.map_err(BackendError::of_transport)]);
+            }
             _ => {}
         }
         let mut batch = self.client.new_batch();
-        let replies = params.iter().map(|params| batch.add_call(method, params)).collect::<Result<Vec<_>, _>>()?;
-        batch.send().await?;
-        Ok(join_all(replies).await.into_iter().map(|reply| Ok(reply?)).collect())
+        let replies = params.iter().map(|params| batch.add_call(method, params)).collect::<Result<Vec<_>, _>>();
+        let replies = replies.map_err(BackendError::of_transport)?;
+        batch.send().await.map_err(BackendError::of_transport)?;
+        Ok(join_all(replies).await.into_iter().map(|reply| reply.map_err(BackendError::of_transport)).collect())
     }
 }
 

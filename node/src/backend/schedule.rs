@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 
 use alloy_primitives::{Address, FixedBytes};
-use parp_core::chain::{Blobs, Chain, Fork};
-use parp_core::schedule::AnnouncedFork;
+use parp_core::internals::chain::{Blobs, Chain, Fork};
+use parp_core::internals::schedule::AnnouncedFork;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Backend, BackendError};
+use super::Backend;
+use crate::BackendError;
 
 /// The present fork, and the first and the last of those to come.
 #[derive(Debug, Deserialize)]
@@ -116,7 +117,8 @@ mod tests {
 
     #[test]
     fn dates_and_blob_limits_are_taken_over_and_a_moved_date_too() {
-        let (builder, mut chain) = (["BUILDER_EXIT_CONTRACT_ADDRESS"], Chain::always(1, Fork::Osaka));
+        let builder = ["BUILDER_EXIT_CONTRACT_ADDRESS"];
+        let mut chain = Chain::always(1, Fork::Osaka);
         let rules =
             |chain: &Chain, time| (chain.rules(1, time).fork, chain.rules(1, time).blobs.unwrap().max_blob_count);
         config(stage(0, 9, &[]), Value::Null, Value::Null).apply_to(&mut chain);

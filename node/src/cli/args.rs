@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use clap::Args;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::text::parse_address;
 use parp_core::key::Key;
 use parp_core::network::Network;
-use parp_core::text::parse_address;
-use parp_net::host::{Exit, Failure, KeyArgs, default_data_dir, read_key, read_network};
+use parp_host::{Exit, Failure, KeyArgs, default_data_dir, read_key, read_network};
 
 use crate::{Backend, BeaconApi, Config, Error, startup};
 
@@ -25,7 +26,8 @@ pub(super) struct ChainArgs {
 impl ChainArgs {
     /// The network, and a backend that has its chain and its contracts.
     pub(super) async fn connect(&self) -> Result<(Network, Backend), Failure> {
-        let (network, backend) = (read_network(&self.network)?, Backend::new(&self.backend)?);
+        let network = read_network(&self.network)?;
+        let backend = Backend::new(&self.backend)?;
         startup::check_backend(&backend, &network.deployment()).await?;
         Ok((network, backend))
     }
@@ -66,7 +68,8 @@ impl NodeArgs {
     }
 
     pub(super) fn config(&self) -> Result<Config, Failure> {
-        let (network, backend) = (read_network(&self.chain.network)?, Backend::new(&self.chain.backend)?);
+        let network = read_network(&self.chain.network)?;
+        let backend = Backend::new(&self.chain.backend)?;
         let key = self.key.read()?;
         let data_dir = self.data_dir.clone().unwrap_or_else(|| default_data_dir(&network.deployment(), key.address()));
         Ok(Config::new(network, key, backend, data_dir))

@@ -1,7 +1,7 @@
 //! `parp-node doctor`.
 
 use clap::Args;
-use parp_net::host::{Failure, waiting_for};
+use parp_host::{Failure, waiting_for};
 use serde_json::json;
 
 use super::Output;

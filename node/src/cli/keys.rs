@@ -2,8 +2,9 @@
 
 use alloy_primitives::{Address, hex};
 use clap::{Args, Subcommand};
-use parp_core::text::parse_address;
-use parp_net::host::{Failure, KeyArgs, random_key, read_network};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::text::parse_address;
+use parp_host::{Failure, KeyArgs, random_key, read_network};
 use serde_json::json;
 
 use super::Output;
@@ -51,8 +52,10 @@ impl Command {
             }
             Self::Show(command) => command.show(),
             Self::Consent(Consent { network, owner, common }) => {
-                let (deployment, key) = (read_network(&network)?.deployment(), common.key.read()?);
-                let (node, consent) = (key.address(), hex::encode_prefixed(key.sign(deployment.ownership(owner)).0));
+                let deployment = read_network(&network)?.deployment();
+                let key = common.key.read()?;
+                let node = key.address();
+                let consent = hex::encode_prefixed(key.sign(deployment.ownership(owner)).0);
                 let text = format!("Give these to parp-node stake:\n  --node {node} --consent {consent}");
                 common.output.print(json!({ "node": node, "owner": owner, "consent": consent }), text)
             }
@@ -62,7 +65,8 @@ impl Command {
 
 impl KeyCommand {
     fn show(&self) -> Result<(), Failure> {
-        let (address, file) = (self.key.address()?, self.key.key.to_string_lossy());
+        let address = self.key.address()?;
+        let file = self.key.key.to_string_lossy();
         let text = Lines::default().with("Address", address).with("File", &file);
         self.output.print(json!({ "address": address, "file": file }), text)
     }

@@ -1,8 +1,8 @@
 //! The command line of `parp-node`.
 
 mod args;
-mod books;
 mod doctor;
+mod earnings;
 mod keys;
 mod network;
 mod owner;
@@ -13,9 +13,9 @@ use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use parp_host::output::{self, Output};
+use parp_host::{Exit, Failure, parse_args, run_program};
 use parp_net::Inbox;
-use parp_net::host::output::{self, Output};
-use parp_net::host::{Exit, Failure, parse_args, run_program};
 
 pub use self::run::{LISTENING, STATUS_PAGE};
 use crate::{Config, Error};
@@ -54,10 +54,10 @@ enum Command {
     Doctor(doctor::Doctor),
     /// Show the stake, the earnings, the channels and what needs attention, whether the node runs or not
     #[command(after_help = "Example:\n  parp-node status --network network.toml --key node.json --json")]
-    Status(books::Status),
+    Status(earnings::Status),
     /// Pay the vouchers out to the owner now, whether the node runs or not
     #[command(after_help = "Example:\n  parp-node redeem --network network.toml --key node.json --close")]
-    Redeem(books::Redeem),
+    Redeem(earnings::Redeem),
     /// Start the unbonding delay. Clients stop using the node, and its key can never stake again
     #[command(after_help = "Example:\n  parp-node leave --network network.toml --node 0x... --owner-key owner.json")]
     Leave(stake::Leave),

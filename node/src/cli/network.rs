@@ -6,15 +6,16 @@ use std::path::Path;
 use alloy_primitives::Address;
 use clap::{Args, ValueEnum};
 use parp_contracts::Version;
-use parp_core::beacon::Settings;
-use parp_core::chain::{Chain, Fork};
-use parp_core::digest::Deployment;
-use parp_core::network::{Discovery, Heads, Network, StakeQuorum};
-use parp_core::presets::Preset;
-use parp_core::schedule::ForkWarning;
-use parp_core::text::parse_address;
+use parp_core::internals::beacon::Settings;
+use parp_core::internals::chain::{Chain, Fork};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::fork_warning::ForkWarning;
+use parp_core::internals::network::{Discovery, Heads, Network, NetworkDetails, StakeQuorum};
+use parp_core::internals::presets::Preset;
+use parp_core::internals::text::parse_address;
 use parp_core::units::{ETHER, format_wei, parse_wei};
-use parp_net::host::{Exit, Failure, KeyArgs, now_secs, read_network, waiting_for, write_network};
+use parp_host::{Exit, Failure, KeyArgs, read_network, waiting_for, write_network};
+use parp_net::runtime::now_secs;
 use parp_net::{Multiaddr, parse_peer};
 use serde_json::json;
 
@@ -23,7 +24,8 @@ use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
 use super::output::{Lines, span};
 use super::owner::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
-use crate::{Backend, Error, Sender, forks, startup};
+use crate::sender::Sender;
+use crate::{Backend, Error, forks, startup};
 
 /// The deposit module takes nothing below these.
 const LOWEST_MIN_STAKE: u128 = ETHER / 1_000;
@@ -128,7 +130,8 @@ impl Deploy {
             Some(api) => Some(waiting_for("the beacon node", api.settings(chain_id)).await.map_err(Error::from)?),
             None => None,
         };
-        let (key, owner_key) = (self.key.read()?, self.owner.read()?);
+        let key = self.key.read()?;
+        let owner_key = self.owner.read()?;
         ensure_apart(key.address(), owner_key.address())?;
         let stake = self.amount.unwrap_or(self.terms.min_stake);
 
@@ -199,7 +202,8 @@ impl Checkpoint {
     pub(super) async fn execute(self) -> Result<(), Failure> {
         let mut network = read_network(&self.chain.network)?;
         let deployment = network.deployment();
-        let (backend, api) = (Backend::new(&self.chain.backend)?, self.beacon.api()?);
+        let backend = Backend::new(&self.chain.backend)?;
+        let api = self.beacon.api()?;
         match (&mut network.heads, &api) {
             (Heads::StakeQuorum(quorum), None) => {
                 quorum.checkpoint = waiting_for("the backend", operator::checkpoint(&backend, &deployment)).await?;
@@ -225,7 +229,8 @@ fn publish(path: &Path, network: &Network, output: &Output) -> Result<(), Failur
     let (deployment, lifetime) = (network.deployment(), network.checkpoint_lifetime_secs());
     let (checkpoint, words) = match &network.heads {
         Heads::StakeQuorum(StakeQuorum { checkpoint, .. }) => {
-            let (number, members) = (checkpoint.number, checkpoint.committee.members().len());
+            let number = checkpoint.number;
+            let members = checkpoint.committee.members().len();
             let expires_at = checkpoint.time + lifetime;
             (
                 json!({ "number": number, "hash": checkpoint.hash, "committee": members, "expires_at": expires_at }),

@@ -5,13 +5,15 @@
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
 use parp_contracts::deposits;
-use parp_core::digest::Deployment;
+use parp_core::internals::digest::Deployment;
 use parp_core::key::{Key, Signature};
 use parp_core::units::format_wei;
-use parp_net::host::{Exit, Failure, now_secs, waiting_for};
+use parp_host::{Exit, Failure, waiting_for};
+use parp_net::runtime::now_secs;
 
 use super::output::span;
-use crate::{Backend, Error, Sender, operator};
+use crate::sender::Sender;
+use crate::{Backend, Error, operator};
 
 /// An owner key at one deployment.
 pub(super) struct Owner {
@@ -63,7 +65,8 @@ impl Owner {
     }
 
     pub(super) async fn own_deposit(&self, node: Address) -> Result<Deposit, Failure> {
-        let (deposit, own) = (self.deposit(node).await?, self.sender.address());
+        let deposit = self.deposit(node).await?;
+        let own = self.sender.address();
         let mistake = match deposit.owner {
             Some(owner) if owner == own => return Ok(deposit),
             Some(owner) => format!("{node} belongs to {owner}, not to {own}. Give that key as --owner-key"),

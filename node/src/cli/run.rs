@@ -8,13 +8,14 @@ use std::time::Duration;
 use clap::Args;
 use futures::FutureExt;
 use futures::future::FusedFuture;
-use parp_core::call::Prices;
+use parp_core::internals::call::Prices;
 use parp_core::units::parse_wei;
-use parp_net::host::{Failure, Signals, waiting_for};
+use parp_host::{Failure, Signals, waiting_for};
 use parp_net::{Inbox, Multiaddr, parse_peer};
 
 use super::args::{BeaconArgs, NodeArgs, parse_time};
 use crate::doctor::{self, Finding, Verdict};
+use crate::node::Mode;
 use crate::page::Page;
 use crate::{Config, Node};
 
@@ -111,7 +112,8 @@ async fn serve(
     intercept: impl FnOnce(&Config, Inbox) -> Inbox,
 ) -> Result<(), Failure> {
     let mut checks = std::pin::pin!(warn_of_faults(&config).fuse());
-    let start = waiting_for("the backend", Node::start_with(config.clone(), |inbox, _| intercept(&config, inbox)));
+    let start =
+        waiting_for("the backend", Node::open(config.clone(), Mode::Serving, |inbox, _| intercept(&config, inbox)));
     // Channels must be guarded, so the start waits for no check. If it fails, they tell which flag mends it.
     let started = tokio::select! {
         started = start => started,
@@ -121,7 +123,7 @@ async fn serve(
         checks.as_mut().await;
     }
     let mut node = started?;
-    let page = Page::bind(node.context().clone(), status_port).await?;
+    let page = Page::bind(&node, &config.data_dir, status_port).await?;
     let status = node.status();
     tracing::info!(
         node = %status.address,

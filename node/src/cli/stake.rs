@@ -5,17 +5,19 @@ use std::io::{self, IsTerminal};
 use alloy_primitives::{Address, FixedBytes};
 use clap::Args;
 use parp_contracts::deposits;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::text::{parse_address, parse_hex};
 use parp_core::key::Signature;
-use parp_core::text::{parse_address, parse_hex};
 use parp_core::units::{format_wei, parse_wei};
-use parp_net::host::{Exit, Failure, now_secs};
+use parp_host::{Exit, Failure};
+use parp_net::runtime::now_secs;
 use serde_json::json;
 
 use super::Output;
 use super::args::{ChainArgs, OwnerArgs, WhichNode};
 use super::output::{Lines, span};
 use super::owner::{Owner, ensure_funds};
-use crate::overview::Wei;
+use crate::status::overview::Wei;
 
 #[derive(Args)]
 struct Common {
@@ -92,7 +94,8 @@ impl Stake {
     }
 
     fn consent(&self, owner: &Owner) -> Result<(Address, Signature), Failure> {
-        let (address, named) = (owner.sender.address(), self.common.node.node);
+        let address = owner.sender.address();
+        let named = self.common.node.node;
         let ownership = owner.deployment.ownership(address);
         let (node, consent) = match (self.consent, self.common.node.key()) {
             (Some(consent), _) => (self.common.node.address()?, Signature(consent.0)),
@@ -111,7 +114,8 @@ impl Stake {
 
 impl Leave {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let (node, owner) = (self.common.node.address()?, self.common.connect().await?);
+        let node = self.common.node.address()?;
+        let owner = self.common.connect().await?;
         owner.ensure_active(node).await?;
         let contract = owner.deployment.deposits();
         let delay = span(owner.view(contract, deposits::unbondingDelayCall {}).await?.into());
@@ -140,7 +144,8 @@ fn confirm(consequence: &str) -> Result<(), Failure> {
 
 impl Withdraw {
     pub(super) async fn execute(self) -> Result<(), Failure> {
-        let (node, owner) = (self.common.node.address()?, self.common.connect().await?);
+        let node = self.common.node.address()?;
+        let owner = self.common.connect().await?;
         let (contract, payee) = (owner.deployment.deposits(), owner.sender.address());
         let deposit = owner.own_deposit(node).await?;
         // An idle chain's next block has the present time, and a development chain's clock may be ahead of ours.
@@ -161,7 +166,8 @@ impl Withdraw {
         } else if rewards > 0 {
             transactions.push(owner.send(contract, 0, deposits::withdrawRewardCall { node }).await?);
         }
-        let (recipient, mut refused) = (self.refused_to.unwrap_or(payee), 0);
+        let recipient = self.refused_to.unwrap_or(payee);
+        let mut refused = 0;
         // Both modules keep refused payouts in the same way.
         for module in [contract, owner.deployment.channels()] {
             let owed: u128 = owner.view(module, deposits::owedCall { payee }).await?.saturating_to();
@@ -178,7 +184,9 @@ impl Withdraw {
             .with("Rewards", format_wei(rewards))
             .with_each("Refused", (refused > 0).then(|| format!("{}, now sent to {recipient}", format_wei(refused))))
             .with_each("Transaction", &transactions);
-        let (stake, rewards, refused) = (Wei(stake), Wei(rewards), Wei(refused));
+        let stake = Wei(stake);
+        let rewards = Wei(rewards);
+        let refused = Wei(refused);
         let json = json!({ "stake": stake, "rewards": rewards, "refused": refused, "transactions": transactions });
         self.common.output.print(json, text)
     }

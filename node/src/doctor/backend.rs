@@ -1,19 +1,22 @@
 //! The execution client, and the serving key's gas on it.
 
 use alloy_primitives::{B256, U64};
-use parp_core::call::Call;
 use parp_core::header::Header;
-use parp_core::refusal::Reason;
-use parp_core::units::{format_wei, span};
-use parp_net::host::{Exit, now_secs};
+use parp_core::internals::call::Call;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
+use parp_core::internals::units::{format_wei, span};
+use parp_host::Exit;
+use parp_net::runtime::now_secs;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{Finding, Subject};
-use crate::health::{Trouble, is_narrow};
 use crate::proof_window::{self, ALL_BLOCKS};
+use crate::prover::Prover;
 use crate::software::{Need, Software};
-use crate::{Backend, BackendError, Config, Error, Prover, startup};
+use crate::status::health::{Trouble, is_narrow};
+use crate::{Backend, BackendError, Config, Error, startup};
 
 /// Ten slots without a block. A development chain may simply be idle.
 const OLD_HEAD_SECS: u64 = 120;
@@ -23,7 +26,8 @@ const REACH: u64 = 24_575;
 const SEARCH: u64 = 16;
 
 pub(super) async fn examine(config: &Config) -> Vec<Finding> {
-    let (backend, deployment) = (&config.backend, config.network.deployment());
+    let backend = &config.backend;
+    let deployment = config.network.deployment();
     let (software, checked) = tokio::join!(Software::of_backend(backend), startup::check_backend(backend, &deployment));
     let head = match checked {
         Ok(_) => backend.head().await.map_err(|cause| backend.blame(cause)),
@@ -62,7 +66,8 @@ fn unusable(error: &Error, software: &Software) -> Finding {
 }
 
 async fn state(backend: &Backend, software: &Software, head: &Header) -> Finding {
-    let (place, age) = (format!("{software} at {backend:?}"), now_secs().saturating_sub(head.timestamp));
+    let place = format!("{software} at {backend:?}");
+    let age = now_secs().saturating_sub(head.timestamp);
     if backend.is_syncing().await {
         Subject::Backend
             .fault(Exit::Unavailable, format_args!("{place} is syncing, at block {}. Wait for it", head.number))
@@ -128,7 +133,8 @@ async fn lack_below(backend: &Backend, newest: u64) -> Result<Option<Need>, Back
 }
 
 async fn gas(config: &Config) -> Result<Finding, BackendError> {
-    let (backend, node) = (&config.backend, config.key.address());
+    let backend = &config.backend;
+    let node = config.key.address();
     let (balance, fees, costs) = tokio::try_join!(backend.balance(node), backend.market(), backend.gas_costs())?;
     let advised = fees.cost(costs.node_reserve());
     let low = Trouble::LowGas { node, balance, advised };

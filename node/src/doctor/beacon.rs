@@ -1,12 +1,13 @@
 //! The beacon node.
 
-use parp_core::beacon::Settings;
-use parp_core::network::Heads;
-use parp_net::host::{Exit, now_secs};
+use parp_core::internals::beacon::Settings;
+use parp_core::internals::network::Heads;
+use parp_host::Exit;
+use parp_net::runtime::now_secs;
 
 use super::{Finding, Subject};
-use crate::health::stale_updates;
 use crate::software::{Need, Software};
+use crate::status::health::stale_updates;
 use crate::{BackendError, BeaconApi, BeaconError, Config, Error};
 
 pub(super) async fn examine(config: &Config) -> Option<Finding> {

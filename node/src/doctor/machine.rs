@@ -4,8 +4,9 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 use std::time::UNIX_EPOCH;
 
-use parp_core::units::span;
-use parp_net::host::{Exit, now_secs};
+use parp_core::internals::units::span;
+use parp_host::Exit;
+use parp_net::runtime::now_secs;
 use parp_net::{Multiaddr, Protocol};
 
 use super::{Finding, Subject};

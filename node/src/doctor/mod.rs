@@ -6,8 +6,9 @@ mod machine;
 
 use std::fmt::Display;
 
-use parp_core::schedule::ForkWarning;
-use parp_net::host::{Exit, now_secs};
+use parp_core::internals::fork_warning::ForkWarning;
+use parp_host::Exit;
+use parp_net::runtime::now_secs;
 use serde::Serialize;
 
 pub(crate) use self::machine::ports;

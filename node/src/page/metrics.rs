@@ -1,13 +1,20 @@
-//! The overview in Prometheus's text format. There are no labels, so nothing that a peer says can get in.
+//! The node's and the swarm's metrics. No label holds a peer's own words.
 
-use crate::overview::Overview;
+use parp_net::Net;
+use prometheus_client::encoding::text::{encode_eof, encode_registry};
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
 
-pub(super) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+use crate::status::overview::Overview;
+
+pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// A value that is not known is left out.
-pub(super) fn render(overview: &Overview) -> String {
+pub(super) fn render(overview: &Overview, net: &Net) -> String {
     let Overview { earnings, backend, .. } = overview;
-    let (run, count) = (overview.run.as_ref(), |count: usize| count as u128);
+    let run = overview.run.as_ref();
+    let count = |count: usize| count as u128;
     let beacon = overview.beacon.as_ref();
     let age = |secs: Option<u64>| secs.or(run.map(|run| run.uptime_secs)).map(u128::from);
     let metrics = [
@@ -43,10 +50,16 @@ pub(super) fn render(overview: &Overview) -> String {
             beacon.and_then(|beacon| age(beacon.head_age_secs)),
         ),
     ];
-    let entry = |(name, help, value): (&str, &str, Option<u128>)| {
-        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
-        let name = format!("parp_node_{name}");
-        Some(format!("# HELP {name} {help}.\n# TYPE {name} {kind}\n{name} {}\n", value?))
-    };
-    metrics.into_iter().filter_map(entry).collect()
+    let mut registry = Registry::with_prefix("parp_node");
+    for (name, help, value) in metrics.into_iter().filter_map(|(name, help, value)| Some((name, help, value?))) {
+        match (name.strip_suffix("_total"), i64::try_from(value)) {
+            (Some(name), _) => registry.register(name, help, ConstCounter::new(value as u64)),
+            (None, Ok(exact)) => registry.register(name, help, ConstGauge::new(exact)),
+            (None, Err(_)) => registry.register(name, help, ConstGauge::new(value as f64)),
+        }
+    }
+    let mut text = net.metrics();
+    // Writing to a string cannot fail.
+    let _ = encode_registry(&mut text, &registry).and_then(|()| encode_eof(&mut text));
+    text
 }

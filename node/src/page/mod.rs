@@ -4,6 +4,7 @@ mod metrics;
 
 use std::convert::Infallible;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,15 +16,15 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use parp_net::host::{Exit, Failure, PAGE_POLICY};
+use parp_host::{Exit, Failure, local_page};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-use crate::context::Context;
+use crate::Node;
 use crate::control::{self, Order, Remote};
-use crate::health;
-use crate::overview::{BeaconView, Overview};
+use crate::status::Monitor;
+use crate::watchtower::Watchtower;
 
 const MAX_CONNECTIONS: usize = 32;
 const MAX_HEADER_BYTES: usize = 16 << 10;
@@ -41,18 +42,22 @@ pub(crate) struct Page {
 }
 
 struct Routes {
-    context: Arc<Context>,
+    monitor: Arc<Monitor>,
+    watchtower: Arc<Watchtower>,
     remote: Remote,
 }
 
 impl Page {
-    pub(crate) async fn bind(context: Arc<Context>, port: u16) -> Result<Self, Failure> {
+    pub(crate) async fn bind(node: &Node, data_dir: &Path, port: u16) -> Result<Self, Failure> {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await.map_err(|error| {
             Exit::Busy.because(format!("cannot use port {port}: {error}. Choose another with --status-port"))
         })?;
-        let remote = Remote::announce(&context.config.data_dir, listener.local_addr()?.port());
+        let remote = Remote::announce(data_dir, listener.local_addr()?.port());
         let remote = remote.map_err(|error| Exit::Store.because(error))?;
-        Ok(Self { listener, routes: Arc::new(Routes { context, remote }) })
+        Ok(Self {
+            listener,
+            routes: Arc::new(Routes { monitor: node.monitor.clone(), watchtower: node.watchtower.clone(), remote }),
+        })
     }
 
     pub(crate) fn address(&self) -> SocketAddr {
@@ -87,14 +92,14 @@ impl Routes {
 
     async fn answer(&self, request: Request<Incoming>) -> Reply {
         let header = |name| request.headers().get(name).map_or(&[][..], HeaderValue::as_bytes);
-        if !is_loopback(header(header::HOST)) {
+        if !local_page::names_loopback(&request) {
             return reply(StatusCode::FORBIDDEN, TEXT, "ask for this page as 127.0.0.1 or localhost\n");
         }
         let path = request.uri().path();
         match (request.method(), Order::at(path)) {
             (&Method::GET | &Method::HEAD, None) => self.get(path).await,
             (&Method::POST, Some(order)) if self.remote.admits(header(header::AUTHORIZATION)) => {
-                match order.carry_out(&self.context).await {
+                match order.carry_out(&self.monitor, &self.watchtower).await {
                     Ok(outcome) => reply(StatusCode::OK, JSON, outcome.to_string()),
                     Err(error) => reply(control::status_of(&error), TEXT, error.to_string()),
                 }
@@ -105,16 +110,20 @@ impl Routes {
     }
 
     async fn get(&self, path: &str) -> Reply {
-        let (ok, context) = (StatusCode::OK, &*self.context);
+        let ok = StatusCode::OK;
         match path {
             "/" => reply(ok, "text/html; charset=utf-8", include_str!("page.html")),
             "/page.css" => reply(ok, "text/css; charset=utf-8", include_str!("page.css")),
             "/page.js" => reply(ok, "text/javascript; charset=utf-8", include_str!("page.js")),
-            "/status" => reply(ok, JSON, json!(Overview::of(context).await).to_string()),
-            "/metrics" => reply(ok, metrics::CONTENT_TYPE, metrics::render(&Overview::of(context).await)),
+            "/status" => reply(ok, JSON, json!(self.monitor.overview().await).to_string()),
+            "/metrics" => reply(
+                ok,
+                metrics::CONTENT_TYPE,
+                metrics::render(&self.monitor.overview().await, &self.monitor.health.net),
+            ),
             "/health" => {
-                let beacon = BeaconView::of(context).map(|view| format!("beacon node: {view}\n")).unwrap_or_default();
-                match health::outage(context) {
+                let beacon = self.monitor.beacon().map(|view| format!("beacon node: {view}\n")).unwrap_or_default();
+                match self.monitor.health.outage() {
                     Some(cause) => reply(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n{beacon}")),
                     None => reply(ok, TEXT, format!("ok\n{beacon}")),
                 }
@@ -124,37 +133,9 @@ impl Routes {
     }
 }
 
-/// A web page can point its own name at 127.0.0.1, but then sends that name. Any port will do, for SSH tunnels.
-fn is_loopback(host: &[u8]) -> bool {
-    let host = String::from_utf8_lossy(host).to_lowercase();
-    let name = host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(&*host, |(name, _)| name);
-    matches!(name, "127.0.0.1" | "localhost" | "[::1]")
-}
-
 fn reply(status: StatusCode, content_type: &'static str, body: impl Into<Bytes>) -> Reply {
     let mut reply = Response::new(Full::new(body.into()));
     *reply.status_mut() = status;
-    let headers = [
-        (header::CONTENT_TYPE, content_type),
-        (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-    ];
-    reply.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    reply.headers_mut().extend(local_page::headers(content_type));
     reply
-}
-
-#[cfg(test)]
-mod tests {
-    use super::is_loopback;
-
-    #[test]
-    fn only_the_names_of_loopback_are_served() {
-        for host in ["127.0.0.1", "127.0.0.1:9597", "LocalHost:1", "[::1]", "[::1]:80"] {
-            assert!(is_loopback(host.as_bytes()), "{host}");
-        }
-        for host in ["", "site.test", "localhost.site.test", "127.0.0.1.site.test:80", "localhost:80@site.test"] {
-            assert!(!is_loopback(host.as_bytes()), "{host}");
-        }
-    }
 }

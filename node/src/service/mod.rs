@@ -4,21 +4,22 @@ mod free;
 mod outbox;
 mod paid;
 mod relay;
+mod terms;
 mod witness;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parp_core::ledger::DailyTotal;
 use parp_net::{Inbound, Inbox, PeerId};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use self::free::Free;
-use self::paid::Paid;
-use self::witness::Witness;
+pub(crate) use self::free::Free;
+pub(crate) use self::paid::{Paid, RequestCounts};
+pub(crate) use self::terms::Terms;
+pub(crate) use self::witness::Witness;
 use crate::backend::lanes;
-use crate::context::Context;
+use crate::prover::Prover;
 
 /// How much of one queue is under way at once.
 struct Limits {
@@ -30,25 +31,18 @@ const PAID: Limits = Limits { requests: 256, backend_calls: lanes::PAID };
 const FAVOURED: Limits = Limits { requests: 128, backend_calls: lanes::FAVOURED };
 const STRANGERS: Limits = Limits { requests: 32, backend_calls: lanes::STRANGERS };
 
-/// Serves the inbox for as long as `tasks` runs. `witness_share` is in basis points.
+/// Serves the inbox for as long as `tasks` runs. `paid` and `free` are handed a prover with their queue's limit.
 pub(crate) fn start(
-    context: &Arc<Context>,
     inbox: Inbox,
-    witness_share: u16,
-    witness_losses: DailyTotal,
+    prover: &Prover,
+    paid: impl FnOnce(Prover) -> Paid,
+    free: impl Fn(Prover) -> Free,
     tasks: &mut JoinSet<()>,
 ) {
-    let paid = Arc::new(Paid::new(context.clone(), context.prover.lane(PAID.backend_calls)));
+    let paid = Arc::new(paid(prover.lane(PAID.backend_calls)));
     tasks.spawn(drain(inbox.paid, PAID.requests, move |peer, request| paid.clone().answer(peer, request)));
-
-    let witness = Witness::start(context.clone(), witness_share, witness_losses, tasks);
     for (queue, limits) in [(inbox.favoured, FAVOURED), (inbox.strangers, STRANGERS)] {
-        let free = Arc::new(Free {
-            context: context.clone(),
-            prover: context.prover.lane(limits.backend_calls),
-            witness: witness.clone(),
-            beacon_calls: Semaphore::new(crate::beacon::CALLS),
-        });
+        let free = Arc::new(free(prover.lane(limits.backend_calls)));
         tasks.spawn(drain(queue, limits.requests, move |peer, request| free.clone().answer(peer, request)));
     }
 }

@@ -6,7 +6,7 @@ use alloy_primitives::B256;
 use alloy_primitives::map::B256Map;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use parp_core::limits::MAX_RESPONSE_BYTES;
+use parp_core::internals::limits::MAX_RESPONSE_BYTES;
 
 const CHANNEL_BYTES: usize = 3 * MAX_RESPONSE_BYTES;
 const ALL_BYTES: usize = 16 * MAX_RESPONSE_BYTES;
@@ -32,7 +32,8 @@ struct Held {
 
 impl Outbox {
     pub(super) fn reserve(&self, channel: B256, bytes: usize) -> Option<Room> {
-        let (mut held, bytes) = (self.0.lock(), bytes.min(MAX_RESPONSE_BYTES));
+        let mut held = self.0.lock();
+        let bytes = bytes.min(MAX_RESPONSE_BYTES);
         let (own, all) = (held.get(&channel).unwrap_or(&0) + bytes, held.values().sum::<usize>() + bytes);
         let reserve = if own <= MODEST_BYTES { RESERVE_BYTES } else { 0 };
         (own <= CHANNEL_BYTES && all <= ALL_BYTES + reserve).then(|| {

@@ -1,24 +1,25 @@
 //! Paid requests: take the voucher, build the claims, check them as a client would, and only then sign.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use parp_core::digest::Deployment;
 use parp_core::header::Header;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::limits::{MAX_ITEMS, MAX_RESPONSE_BYTES};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::verdict;
 use parp_core::key::Key;
-use parp_core::limits::{MAX_ITEMS, MAX_RESPONSE_BYTES};
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::verdict;
-use parp_net::PeerId;
+use parp_net::{Net, PeerId};
 use tokio::time::{Instant, timeout};
 
 use super::outbox::Outbox;
-use crate::Prover;
-use crate::context::Context;
+use crate::channels::Channels;
+use crate::prover::Prover;
+use crate::readiness::Readiness;
 
 /// Within the swarm's own timeout, so that a slow backend ends in a refusal, whose price counts toward the next request.
 const DEADLINE: Duration = Duration::from_secs(12);
@@ -26,15 +27,33 @@ const DEADLINE: Duration = Duration::from_secs(12);
 const INLINE_BYTES: usize = 64 << 10;
 const INLINE_NODES: usize = 512;
 
-pub(super) struct Paid {
-    context: Arc<Context>,
+/// How many paid requests were answered, and how many refused.
+#[derive(Default)]
+pub(crate) struct RequestCounts {
+    pub(crate) answered: AtomicU64,
+    pub(crate) refused: AtomicU64,
+}
+
+pub(crate) struct Paid {
+    key: Key,
+    net: Net,
     prover: Prover,
+    channels: Arc<Channels>,
+    readiness: Readiness,
+    counts: Arc<RequestCounts>,
     outbox: Outbox,
 }
 
 impl Paid {
-    pub(super) fn new(context: Arc<Context>, prover: Prover) -> Self {
-        Self { context, prover, outbox: Outbox::default() }
+    pub(crate) fn new(
+        key: Key,
+        net: Net,
+        prover: Prover,
+        channels: Arc<Channels>,
+        readiness: Readiness,
+        counts: Arc<RequestCounts>,
+    ) -> Self {
+        Self { key, net, prover, channels, readiness, counts, outbox: Outbox::default() }
     }
 
     /// The reply, or none for a peer that has lost its connection for this request.
@@ -42,18 +61,18 @@ impl Paid {
         let outcome = match self.authenticate(request) {
             Ok(Some(request)) => self.serve(peer, request).await,
             Ok(None) => {
-                self.context.net.ban(peer).await;
+                self.net.ban(peer).await;
                 return None;
             }
             Err(refusal) => Err(refusal),
         };
-        let count = if outcome.is_ok() { &self.context.answered } else { &self.context.refused };
+        let count = if outcome.is_ok() { &self.counts.answered } else { &self.counts.refused };
         count.fetch_add(1, Ordering::Relaxed);
         Some(outcome.unwrap_or_else(|refusal| {
             tracing::debug!(%peer, %refusal, "refused a paid request");
             // A peer that has paid once skips the rate limits, and must not get signatures checked for nothing.
-            if !self.context.net.charge(peer, 1) {
-                self.context.net.end_favour(peer);
+            if !self.net.charge(peer, 1) {
+                self.net.end_favour(peer);
             }
             refusal.encode()
         }))
@@ -62,22 +81,23 @@ impl Paid {
     /// `None` for a request that is malformed or forged.
     fn authenticate(&self, request: Bytes) -> Result<Option<Request>, Refusal> {
         let Ok(request) = Request::decode(request) else { return Ok(None) };
-        self.context.ensure_fit()?;
-        let parties = self.context.book.parties(request.voucher().channel)?;
-        Ok(request.voucher().is_signed_by(self.context.deployment(), parties.session_key).then_some(request))
+        self.readiness.check()?;
+        let parties = self.channels.parties(request.voucher().channel)?;
+        Ok(request.voucher().is_signed_by(self.net.deployment(), parties.session_key).then_some(request))
     }
 
-    async fn serve(&self, peer: PeerId, request: Request) -> Result<Bytes, Refusal> {
+    async fn serve(self: &Arc<Self>, peer: PeerId, request: Request) -> Result<Bytes, Refusal> {
         let too_slow = |_| Reason::Unavailable.because("the backend is too slow");
         let deadline = Instant::now() + DEADLINE;
-        let mut payment = self.context.book.begin(request.voucher().channel)?;
+        let mut payment = self.channels.begin(request.voucher().channel)?;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
         payment.take(&request)?;
         let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
             .await
             .map_err(too_slow)??;
 
-        let (bytes, nodes) = (size(&claims)?, || claims.iter().flat_map(|claim| &claim.proof));
+        let bytes = size(&claims)?;
+        let nodes = || claims.iter().flat_map(|claim| &claim.proof);
         let room = if bytes > INLINE_BYTES || nodes().count() > INLINE_NODES {
             let room = self
                 .outbox
@@ -86,14 +106,14 @@ impl Paid {
         } else {
             None
         };
-        let context = self.context.clone();
-        let seal = move || seal(context.deployment(), &context.config.key, &header, &request, claims);
+        let this = self.clone();
+        let seal = move || seal(this.net.deployment(), &this.key, &header, &request, claims);
         let response = match room {
             Some(room) => room.hold(tokio::task::spawn_blocking(seal).await.map_err(|_| Reason::Unavailable)??),
             None => seal()?,
         };
         payment.keep().await?;
-        self.context.net.favour(peer);
+        self.net.favour(peer);
         Ok(response)
     }
 }
@@ -129,13 +149,15 @@ fn seal(
 #[cfg(test)]
 mod tests {
     use alloy_primitives::{Address, B256};
-    use parp_core::call::Call;
+    use parp_core::internals::call::Call;
+    use parp_core::internals::key::seeded_key;
 
     use super::*;
 
     #[test]
     fn only_claims_that_pass_the_clients_check_are_signed() {
-        let (deployment, key) = (Deployment::new(1, Address::ZERO), Key::from_seed(b"node"));
+        let deployment = Deployment::new(1, Address::ZERO);
+        let key = seeded_key(b"node");
         let empty = Header::from_fields(&alloy_consensus::Header::default()).unwrap();
         let sealed = |block_hash, claims| {
             let request = Request::sign(

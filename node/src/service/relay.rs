@@ -5,16 +5,16 @@ use alloy_eips::Decodable2718;
 use alloy_primitives::{Address, U64, U256};
 use alloy_sol_types::SolCall;
 use parp_contracts::channels::openCall;
-use parp_core::digest::Deployment;
-use parp_core::free::{Draft, FreeReply};
-use parp_core::gas::GasCosts;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::free::{Draft, FreeReply};
+use parp_core::internals::gas::GasCosts;
+use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::key::Signature;
-use parp_core::refusal::{Reason, Refusal};
-use parp_net::PeerId;
+use parp_net::{Net, PeerId};
 use serde_json::{Value, json};
 
 use crate::backend::transaction;
-use crate::context::Context;
+use crate::reserve::GasReserve;
 use crate::sender::MAX_GAS;
 use crate::{Backend, BackendError};
 
@@ -27,7 +27,8 @@ const MAX_TOKENS: u32 = 500;
 
 /// Runs a peer's transactions on the backend, for free and within that peer's limits.
 pub(super) struct Simulator<'a> {
-    pub(super) context: &'a Context,
+    pub(super) net: &'a Net,
+    pub(super) reserve: &'a GasReserve,
     /// The lane of the queue that the request came by.
     pub(super) backend: &'a Backend,
     pub(super) peer: PeerId,
@@ -40,7 +41,7 @@ impl Simulator<'_> {
     }
 
     pub(super) async fn relay(&self, signed: &[u8]) -> Result<FreeReply, Refusal> {
-        let (draft, gas_limit) = read(self.context.deployment(), signed)?;
+        let (draft, gas_limit) = read(self.net.deployment(), signed)?;
         self.backend.rehearse(self.metered(&draft, gas_limit).await?).await.map_err(rejected)?;
         self.backend.send_to_pool(signed).await.map_err(rejected)?;
         Ok(FreeReply::Done)
@@ -52,10 +53,10 @@ impl Simulator<'_> {
 
     /// The call with a cap on its gas, once the peer is charged for that much.
     async fn metered(&self, draft: &Draft, gas_limit: u64) -> Result<Value, Refusal> {
-        let deployment = self.context.deployment();
+        let deployment = self.net.deployment();
         ensure_parp(deployment, Some(draft.to))?;
-        let gas = free_gas(deployment, self.context.gas_costs().await?, draft).min(gas_limit);
-        if !self.context.net.charge(self.peer, MAX_TOKENS.min((gas / GAS_PER_TOKEN) as u32)) {
+        let gas = free_gas(deployment, self.reserve.costs().await?, draft).min(gas_limit);
+        if !self.net.charge(self.peer, MAX_TOKENS.min((gas / GAS_PER_TOKEN) as u32)) {
             return Err(Reason::Overloaded.into());
         }
         let mut call = transaction(draft.from, Some(draft.to), U256::from(draft.value), &draft.input);
@@ -106,13 +107,14 @@ fn rejected(error: BackendError) -> Refusal {
 mod tests {
     use alloy_consensus::{TxEip1559, TxEip7702};
     use alloy_eips::Encodable2718;
-    use parp_core::key::Key;
+    use parp_core::internals::key::seeded_key;
 
     use super::*;
 
     #[test]
     fn padding_buys_no_gas_for_a_strangers_code() {
-        let (deployment, costs) = (Deployment::new(1, Address::ZERO), GasCosts::measured([53_000, 75_000, 185_000]));
+        let deployment = Deployment::new(1, Address::ZERO);
+        let costs = GasCosts::measured([53_000, 75_000, 185_000]);
         let gas = |to, selector: [u8; 4], bytes| {
             let input = [&selector[..], &vec![1; bytes]].concat().into();
             free_gas(&deployment, costs, &Draft { from: Address::ZERO, to, value: 0, input })
@@ -128,7 +130,8 @@ mod tests {
 
     #[test]
     fn only_plain_transactions_to_the_contracts_are_relayed() {
-        let (deployment, key) = (Deployment::new(1, Address::ZERO), Key::from_seed(b"wallet"));
+        let deployment = Deployment::new(1, Address::ZERO);
+        let key = seeded_key(b"wallet");
         let signed = |to: Option<Address>| {
             key.sign_transaction(TxEip1559 { to: to.into(), ..Default::default() }).encoded_2718()
         };

@@ -9,20 +9,20 @@ use alloy_primitives::Address;
 use alloy_primitives::map::AddressSet;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
-use parp_core::evidence::Accusation;
-use parp_core::free::Draft;
-use parp_core::ledger::DailyTotal;
-use parp_core::refusal::{Reason, Refusal};
+use parp_core::internals::evidence::Accusation;
+use parp_core::internals::free::Draft;
+use parp_core::internals::ledger::DailyTotal;
+use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::registry::Entry;
-use parp_net::host::{StoreError, now_secs};
+use parp_host::{Database, StoreError};
+use parp_net::runtime::now_secs;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use super::relay::Simulator;
-use crate::SendError;
-use crate::book::store;
-use crate::context::Context;
-use crate::sender::Pending;
+use crate::heads::Heads;
+use crate::sender::{Pending, Sender};
+use crate::{SendError, store};
 
 const BASIS_POINTS: u128 = 10_000;
 const AT_ONCE: usize = 16;
@@ -72,8 +72,12 @@ fn wager(reward: u128, cost: u128, budget_left: u128) -> Result<u128, Declined> 
     }
 }
 
-pub(super) struct Witness {
-    context: Arc<Context>,
+pub(crate) struct Witness {
+    sender: Sender,
+    heads: Arc<Heads>,
+    database: Database,
+    /// Wei that may be lost in a day.
+    budget: u128,
     /// Of a slashed stake, in basis points.
     share: u16,
     /// Those whose report the backend has taken.
@@ -91,25 +95,43 @@ struct Report {
 }
 
 impl Witness {
-    pub(super) fn start(context: Arc<Context>, share: u16, losses: DailyTotal, tasks: &mut JoinSet<()>) -> Arc<Self> {
+    pub(crate) async fn start(
+        sender: Sender,
+        heads: Arc<Heads>,
+        database: Database,
+        budget: u128,
+        share: u16,
+        tasks: &mut JoinSet<()>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let losses = store::witness_losses(&database).await?;
         let (sent, mut queue) = mpsc::channel(AT_ONCE);
-        let witness = Arc::new(Self { context, share, accused: Mutex::default(), losses: losses.into(), sent });
+        let witness = Arc::new(Self {
+            sender,
+            heads,
+            database,
+            budget,
+            share,
+            accused: Mutex::default(),
+            losses: losses.into(),
+            sent,
+        });
         let own = witness.clone();
         let reports = stream::poll_fn(move |task| queue.poll_recv(task));
         tasks.spawn(async move { reports.for_each_concurrent(AT_ONCE, |report| own.see_through(report)).await });
-        witness
+        Ok(witness)
     }
 
     /// Returns once the backend has the transaction.
     pub(super) async fn report(&self, simulator: &Simulator<'_>, report: &[u8]) -> Result<(), Refusal> {
-        let Context { net, sender, config, .. } = &*self.context;
+        let net = simulator.net;
+        let sender = &self.sender;
         let Accusation { accused, witness, input } = Accusation::read(net.deployment(), report)
             .ok_or_else(|| Reason::Rejected.because("it is not a plain report of a signed response"))?;
         if witness != sender.address() || accused == sender.address() {
             return Err(Reason::Rejected.because("this node is not its witness"));
         }
         let registry = net.directory().registry().ok_or(Reason::Unavailable)?;
-        let reward = reward(registry.get(accused), self.share, self.context.chain_time())?;
+        let reward = reward(registry.get(accused), self.share, self.heads.chain_time())?;
         if self.accused.lock().contains(&accused) {
             return Ok(());
         }
@@ -121,9 +143,9 @@ impl Witness {
             return Ok(());
         }
         let place = self.sent.try_reserve().map_err(|_| Reason::Overloaded)?;
-        let spare_gas = STRANGERS_PAID * self.context.gas_costs().await?.hostile_payee();
+        let spare_gas = STRANGERS_PAID * simulator.reserve.costs().await?.hostile_payee();
         let prepared = sender.prepare(Some(draft.to), 0, draft.input, spare_gas).await.map_err(unable)?;
-        let budget_left = config.witness_budget_wei.saturating_sub(losses.at(now_secs()).wei);
+        let budget_left = self.budget.saturating_sub(losses.at(now_secs()).wei);
         let wei = wager(reward, prepared.market.cost(prepared.gas), budget_left)
             .inspect_err(|why| tracing::warn!(%accused, %why, "declined to witness fraud"))?;
 
@@ -154,7 +176,7 @@ impl Witness {
     }
 
     async fn save(&self, losses: DailyTotal) -> Result<(), StoreError> {
-        store::save_witness_losses(&self.context.database, losses).await
+        store::save_witness_losses(&self.database, losses).await
     }
 }
 

@@ -3,13 +3,13 @@
 use alloy_primitives::Address;
 use bytes::Bytes;
 
-use crate::WireError;
-use crate::call::Prices;
-use crate::digest::Deployment;
-use crate::key::{Key, PublicKey, Signature};
-use crate::limits::{MAX_ADDRESSES, MAX_GOSSIP_BYTES};
-use crate::schedule::AnnouncedFork;
-use crate::wire::{self, FEW_FIELDS, pb};
+use crate::internals::WireError;
+use crate::internals::call::Prices;
+use crate::internals::digest::Deployment;
+use crate::internals::key::{Key, PublicKey, Signature};
+use crate::internals::limits::{MAX_ADDRESSES, MAX_GOSSIP_BYTES};
+use crate::internals::schedule::AnnouncedFork;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
 
 /// The longest that an advert may be valid for, in seconds.
 pub const ADVERT_LIFETIME: u64 = 3600;

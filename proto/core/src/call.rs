@@ -3,11 +3,12 @@
 use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
 
-use crate::WireError;
-use crate::digest::{hash_words, word};
-use crate::limits::{MAX_KNOWN_CODE, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
-use crate::wire::pb::{self, call::Kind as Wire};
-use crate::wire::{self, FEW_FIELDS};
+use crate::internals::WireError;
+use crate::internals::digest::{hash_words, word};
+use crate::internals::limits::{MAX_KNOWN_CODE, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
+use crate::internals::wire::pb::call::Kind as Wire;
+use crate::internals::wire::pb::{self};
+use crate::internals::wire::{self, FEW_FIELDS};
 
 /// One question about the block that a request pins.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -225,6 +226,25 @@ const KINDS: [(&str, u64); 12] = [
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Prices([u64; KINDS.len()]);
 
+/// What the protocol does with [`Prices`], beyond their stable API.
+pub trait Pricing {
+    /// The price of a request.
+    fn of(&self, calls: &[Call]) -> u128;
+
+    /// Whether no kind of call is cheaper here than in `other`.
+    fn are_at_least(&self, other: &Self) -> bool;
+}
+
+impl Pricing for Prices {
+    fn of(&self, calls: &[Call]) -> u128 {
+        calls.iter().map(|call| u128::from(self.0[usize::from(call.kind()) - 1])).sum()
+    }
+
+    fn are_at_least(&self, other: &Self) -> bool {
+        self.0.iter().zip(other.0).all(|(own, other)| *own >= other)
+    }
+}
+
 impl Prices {
     /// The usual proportions, with an account read at `level` wei.
     pub fn at_level(level: u64) -> Self {
@@ -246,18 +266,6 @@ impl Prices {
     /// one cheap kind of call cannot hide a dear one.
     pub fn level(&self) -> u64 {
         self.0.iter().zip(KINDS).map(|(price, (_, weight))| price.div_ceil(weight)).max().unwrap_or_default()
-    }
-
-    /// Whether no kind of call is cheaper here than in `other`.
-    #[doc(hidden)]
-    pub fn are_at_least(&self, other: &Self) -> bool {
-        self.0.iter().zip(other.0).all(|(own, other)| *own >= other)
-    }
-
-    /// The price of a request.
-    #[doc(hidden)]
-    pub fn of(&self, calls: &[Call]) -> u128 {
-        calls.iter().map(|call| u128::from(self.0[usize::from(call.kind()) - 1])).sum()
     }
 
     pub(crate) fn hash(&self) -> B256 {

@@ -4,8 +4,8 @@ use alloy_eips::eip4844::DATA_GAS_PER_BLOB;
 use alloy_eips::eip7840::BlobParams;
 use serde::{Deserialize, Serialize};
 
-use crate::header::Header;
-use crate::schedule::AnnouncedFork;
+use crate::internals::header::Header;
+use crate::internals::schedule::AnnouncedFork;
 
 /// The forks that changed execution, in order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -6,12 +6,12 @@ use alloy_sol_types::SolCall;
 use bytes::Bytes;
 use parp_contracts::channels as abi;
 
-use crate::WireError;
-use crate::call::Prices;
-use crate::digest::{Deployment, hash_words, word};
-use crate::key::{Key, Signature};
-use crate::request::Voucher;
-use crate::wire::{self, FEW_FIELDS, pb};
+use crate::internals::WireError;
+use crate::internals::call::Prices;
+use crate::internals::digest::{Deployment, hash_words, word};
+use crate::internals::key::{Key, Signature, seeded_key};
+use crate::internals::request::Voucher;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
 
 /// The largest budget that the contract's 80 bits hold: over a million ether.
 pub const MAX_BUDGET: u128 = (1 << 80) - 1;
@@ -31,15 +31,14 @@ pub struct Parties {
     pub salt: u64,
 }
 
-impl Parties {
-    /// A wallet's channel number `salt` with `node`, and its session key. The wallet key alone finds both again.
-    #[doc(hidden)]
-    pub fn derive(deployment: &Deployment, wallet: &Key, node: Address, salt: u64) -> (Self, Key) {
-        let seed = [wallet.expose(), deployment.id(), node.into_word(), word(salt)];
-        let key = Key::from_seed(&[b"PARP session key", &wire::joined(&seed)[..]].concat());
-        (Self { wallet: wallet.address(), session_key: key.address(), node, salt }, key)
-    }
+/// A wallet's channel number `salt` with `node`, and its session key. The wallet key alone finds both again.
+pub fn derive_parties(deployment: &Deployment, wallet: &Key, node: Address, salt: u64) -> (Parties, Key) {
+    let seed = [wallet.expose(), deployment.id(), node.into_word(), word(salt)];
+    let key = seeded_key(&[b"PARP session key", &wire::joined(&seed)[..]].concat());
+    (Parties { wallet: wallet.address(), session_key: key.address(), node, salt }, key)
+}
 
+impl Parties {
     /// The channel's id.
     pub fn id(&self) -> B256 {
         hash_words(&[self.wallet.into_word(), self.session_key.into_word(), self.node.into_word(), word(self.salt)])
@@ -140,7 +139,6 @@ pub(crate) fn bits(slot: U256, offset: usize, width: usize) -> u128 {
 
 /// A node's signed, expiring consent to one channel at stated prices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[doc(hidden)]
 pub struct Consent {
     /// Wei to lock.
     pub budget: u128,
@@ -183,7 +181,7 @@ impl Consent {
 
     /// Reads what [`Self::encode`] wrote.
     pub fn decode(bytes: Bytes) -> Result<Self, WireError> {
-        Self::from_wire(Some(wire::decode(bytes, crate::limits::MAX_GOSSIP_BYTES, FEW_FIELDS)?))
+        Self::from_wire(Some(wire::decode(bytes, crate::internals::limits::MAX_GOSSIP_BYTES, FEW_FIELDS)?))
     }
 
     pub(crate) fn to_wire(self) -> pb::Consent {
@@ -208,7 +206,6 @@ impl Consent {
 
 /// A transaction to the channel module.
 #[derive(Debug, Clone, PartialEq, Eq)]
-#[doc(hidden)]
 pub enum Action {
     /// The wallet opens channels.
     Open(Vec<(Parties, Consent)>),

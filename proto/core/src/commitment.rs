@@ -5,7 +5,7 @@
 
 use alloy_primitives::B256;
 
-use crate::digest::hash_parts;
+use crate::internals::digest::hash_parts;
 
 /// The root over `contents`, and zero for none.
 pub(crate) fn root(contents: impl IntoIterator<Item = B256>) -> B256 {

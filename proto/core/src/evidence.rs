@@ -8,20 +8,17 @@ use alloy_sol_types::{SolCall, SolInterface};
 use bytes::Bytes;
 use parp_contracts::v2::fraud_proofs as abi;
 
-use crate::WireError;
-use crate::call::Call;
-use crate::channel::Parties;
-use crate::commitment;
-use crate::digest::{self, Deployment};
-use crate::header::Header;
-use crate::key::{Key, Signature};
-use crate::limits::{MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES};
-use crate::lookup::in_list;
-use crate::request::Request;
-use crate::response::{Claim, Response};
-use crate::trie::{self, Node};
-use crate::verdict::Invalid;
-use crate::wire;
+use crate::internals::call::Call;
+use crate::internals::channel::Parties;
+use crate::internals::digest::{self, Deployment};
+use crate::internals::header::Header;
+use crate::internals::key::{Key, Signature};
+use crate::internals::limits::{MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES};
+use crate::internals::lookup::in_list;
+use crate::internals::request::Request;
+use crate::internals::response::{Claim, Response};
+use crate::internals::trie::{self, Node};
+use crate::internals::{WireError, commitment, wire};
 
 /// A request and its response, with all that it takes to judge them.
 #[derive(Debug, Clone)]
@@ -64,7 +61,25 @@ impl fmt::Display for Offence {
     }
 }
 
-/// An accusation. Only one from [`crate::verdict::judge`] is sure to slash.
+/// Why a response is Invalid.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Invalid {
+    /// The node did not sign this response to this request on this channel.
+    #[error("it is not signed by the node for this request")]
+    Signature,
+    /// There are more or fewer claims than calls.
+    #[error("it has not one claim for each call")]
+    ClaimCount,
+    /// A claim is false, and the evidence would not fit a transaction.
+    #[error("it is false, and too large to prove so")]
+    TooLarge,
+    /// A claim is false or unreadable in a way that the fraud module does not check.
+    #[error("it is false in a way that the contract cannot check")]
+    Uncheckable,
+}
+
+/// An accusation. Only one from [`crate::internals::verdict::judge`] is sure to slash.
 #[derive(Debug, Clone)]
 pub struct Evidence {
     offence: Offence,

@@ -2,8 +2,8 @@
 //!
 //! An offer rises for a reason that the chain or a pool gives, and never because time has passed.
 
-use crate::header::Header;
-use crate::units::GWEI;
+use crate::internals::header::Header;
+use crate::internals::units::GWEI;
 
 /// Blocks that could have had a transaction and did not, before it offers more. The first may be older than it.
 pub const PATIENCE_BLOCKS: u64 = 3;

@@ -3,17 +3,20 @@
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 
-use crate::WireError;
-use crate::beacon::{Bootstrap, Update};
-use crate::call::Target;
-use crate::channel::{Consent, Parties};
-use crate::header::Header;
-use crate::key::Signature;
-use crate::limits::{MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GREETING_ITEMS, MAX_HEADERS, MAX_NODES};
-use crate::refusal::{Refusal, Standing};
-use crate::trie::Node;
-use crate::wire::pb::{self, free_request::Kind as Wire};
-use crate::wire::{self, FEW_FIELDS};
+use crate::internals::WireError;
+use crate::internals::beacon::{Bootstrap, Update};
+use crate::internals::call::Target;
+use crate::internals::channel::{Consent, Parties};
+use crate::internals::header::Header;
+use crate::internals::key::Signature;
+use crate::internals::limits::{
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GREETING_ITEMS, MAX_HEADERS, MAX_NODES,
+};
+use crate::internals::refusal::{Refusal, Standing};
+use crate::internals::trie::Node;
+use crate::internals::wire::pb::free_request::Kind as Wire;
+use crate::internals::wire::pb::{self};
+use crate::internals::wire::{self, FEW_FIELDS};
 
 /// A free request. Any peer answers the first five, and only nodes the others.
 #[derive(Debug, Clone, PartialEq, Eq)]

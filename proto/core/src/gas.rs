@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, hex};
 use bytes::Bytes;
 
-use crate::limits::MAX_EVIDENCE_PROOF_BYTES;
+use crate::internals::limits::MAX_EVIDENCE_PROOF_BYTES;
 
 /// What the contracts give a payee to accept ether.
 const PAYEE_ALLOWANCE: u64 = 50_000;

@@ -7,9 +7,9 @@ use alloy_primitives::{B256, keccak256};
 use alloy_rlp::Decodable;
 use bytes::Bytes;
 
-use crate::WireError;
-use crate::limits::MAX_HEADER_BYTES;
-use crate::wire::at_most;
+use crate::internals::WireError;
+use crate::internals::limits::MAX_HEADER_BYTES;
+use crate::internals::wire::at_most;
 
 /// A header and its hash. Cloning is cheap. Fields that later forks append are hashed, and not read.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -53,8 +53,7 @@ impl Header {
     }
 
     /// Whether it has fields of a fork that this release does not know.
-    #[doc(hidden)]
-    pub fn has_unknown_fields(&self) -> bool {
+    pub(crate) fn has_unknown_fields(&self) -> bool {
         self.0.has_unknown_fields
     }
 

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use secp256k1::ecdsa::{RecoverableSignature, RecoveryId};
 use secp256k1::{Message, SECP256K1, SecretKey};
 
-use crate::WireError;
+use crate::internals::WireError;
 
 /// A secp256k1 private key. It prints as its address.
 #[derive(Clone)]
@@ -17,23 +17,22 @@ pub struct Key {
     address: Address,
 }
 
+/// The key that a seed stands for. It is as secret as the seed.
+pub fn seeded_key(seed: &[u8]) -> Key {
+    let mut bytes = keccak256(seed);
+    loop {
+        match Key::from_bytes(bytes) {
+            Some(key) => return key,
+            None => bytes = keccak256(bytes),
+        }
+    }
+}
+
 impl Key {
     /// `None` if the bytes are zero or not below the curve's order.
     pub fn from_bytes(bytes: B256) -> Option<Self> {
         let secret = SecretKey::from_byte_array(bytes.0).ok()?;
         Some(Self { secret, address: PublicKey(secret.public_key(SECP256K1)).address() })
-    }
-
-    /// The key that a seed stands for. It is as secret as the seed.
-    #[doc(hidden)]
-    pub fn from_seed(seed: &[u8]) -> Self {
-        let mut bytes = keccak256(seed);
-        loop {
-            match Self::from_bytes(bytes) {
-                Some(key) => return key,
-                None => bytes = keccak256(bytes),
-            }
-        }
     }
 
     /// The secret itself.
@@ -131,7 +130,7 @@ mod tests {
 
     #[test]
     fn signatures_agree_with_an_independent_implementation() {
-        let key = Key::from_seed(b"signer");
+        let key = seeded_key(b"signer");
         for round in 0..16u8 {
             let digest = keccak256([round]);
             let signature = key.sign(digest);
@@ -152,7 +151,7 @@ mod tests {
 
     #[test]
     fn a_key_never_prints_its_secret() {
-        let key = Key::from_seed(b"signer");
+        let key = seeded_key(b"signer");
         assert_eq!(format!("{key:?}"), format!("Key({})", key.address()));
     }
 }

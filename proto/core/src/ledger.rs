@@ -1,7 +1,7 @@
 //! What each side of a channel counts. Requests may be answered, refused or lost in any order.
 
-use crate::refusal::Standing;
-use crate::request::Voucher;
+use crate::internals::refusal::Standing;
+use crate::internals::request::Voucher;
 
 /// Why a client cannot pay for a request on a channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
@@ -16,17 +16,17 @@ pub enum CannotPay {
 
 /// The client's side.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Tab {
+pub struct ClientLedger {
     /// What the node has earned, as far as the client knows: answered requests, and lost ones that it may have served.
     spent: u128,
     /// The part of `spent` that brought no answer.
     lost: u128,
     under_way: u128,
-    /// The highest amount signed since this tab was made.
+    /// The highest amount signed since this ledger was made.
     signed: u128,
 }
 
-impl Tab {
+impl ClientLedger {
     /// Goes on from stored figures. If they are behind, the node will show so with [`Self::catch_up`].
     pub fn resume(spent: u128, lost: u128) -> Self {
         Self { spent, lost: lost.min(spent), under_way: 0, signed: spent }
@@ -83,14 +83,14 @@ impl Tab {
         self.lost += price;
     }
 
-    /// Accepts that the node has served more than this tab knows, up to the voucher. The caller has checked that
+    /// Accepts that the node has served more than this ledger knows, up to the voucher. The caller has checked that
     /// the voucher's signature is its own. Returns the rise.
     pub fn catch_up(&mut self, standing: &Standing) -> u128 {
         let known = self.spent + self.under_way;
         let served = standing.served.min(standing.voucher.amount);
         let rise = served.saturating_sub(known);
         self.spent += rise;
-        // A voucher above all that this tab signed is from before a crash, and its requests were answered then.
+        // A voucher above all that this ledger signed is from before a crash, and its requests were answered then.
         if standing.voucher.amount <= self.signed {
             self.lost += rise;
         }
@@ -101,14 +101,14 @@ impl Tab {
 
 /// The node's side: it serves while the prices served sum to no more than its best voucher.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Till {
+pub struct NodeLedger {
     /// The sum of the prices of requests that were served, or are being served.
     pub served: u128,
     /// The voucher with the highest amount.
     pub best: Option<Voucher>,
 }
 
-impl Till {
+impl NodeLedger {
     /// Takes payment for a request if it is covered. The caller has checked the voucher's signature and the budget.
     #[must_use]
     pub fn admit(&mut self, voucher: &Voucher, price: u128) -> bool {

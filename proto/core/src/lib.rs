@@ -2,63 +2,82 @@
 //!
 //! Nothing here does I/O or reads a clock: the caller passes the bytes and the time.
 //!
-//! The documented items are those that `parp-client` and `parp-node` take and give, and they are stable. The Rust
-//! form of the protocol is hidden, since it grows with each new kind of message. What is stable there is the wire.
-
-#[doc(hidden)]
-pub mod advert;
-#[doc(hidden)]
-pub mod beacon;
-#[doc(hidden)]
-pub mod call;
-#[doc(hidden)]
-pub mod chain;
-pub mod channel;
-mod commitment;
-#[doc(hidden)]
-pub mod digest;
-#[doc(hidden)]
-pub mod evidence;
-#[doc(hidden)]
-pub mod fees;
-#[doc(hidden)]
-pub mod free;
-#[doc(hidden)]
-pub mod gas;
-pub mod header;
-pub mod key;
-#[doc(hidden)]
-pub mod ledger;
-#[doc(hidden)]
-pub mod limits;
-#[doc(hidden)]
-pub mod lookup;
-pub mod network;
-#[doc(hidden)]
-pub mod presets;
-#[doc(hidden)]
-pub mod quorum;
-#[doc(hidden)]
-pub mod refusal;
-pub mod registry;
-#[doc(hidden)]
-pub mod request;
-#[doc(hidden)]
-pub mod response;
-#[doc(hidden)]
-pub mod schedule;
-#[doc(hidden)]
-pub mod text;
-#[doc(hidden)]
-pub mod trie;
-pub mod units;
-#[doc(hidden)]
-pub mod verdict;
-mod wire;
+//! The items listed here are those that `parp-client` and `parp-node` take and give, and they are stable.
 
 #[doc(inline)]
-pub use call::Prices;
-#[doc(inline)]
-pub use text::TextError;
+pub use self::internals::{call::Prices, text::TextError};
+
+/// Channels as the contract knows them.
+pub mod channel {
+    #[doc(inline)]
+    pub use crate::internals::channel::{MAX_BUDGET, Parties, State, Status};
+}
+
+/// Block headers.
+pub mod header {
+    #[doc(inline)]
+    pub use crate::internals::header::Header;
+}
+
+/// Keys and signatures.
+pub mod key {
+    #[doc(inline)]
+    pub use crate::internals::key::{Key, PublicKey, Signature};
+}
+
+/// The network file.
+pub mod network {
+    #[doc(inline)]
+    pub use crate::internals::network::{FORMAT_VERSION, Network};
+}
+
+/// The registry of nodes.
+pub mod registry {
+    #[doc(inline)]
+    pub use crate::internals::registry::Entry;
+}
+
+/// Amounts of ether, and their text.
+pub mod units {
+    #[doc(inline)]
+    pub use crate::internals::units::{AmountError, ETHER, GWEI, format_wei, parse_wei};
+}
+
+/// The Rust form of the protocol, for this workspace alone. It grows with each new kind of message, and what is
+/// stable there is the wire.
 #[doc(hidden)]
-pub use wire::WireError;
+#[path = "."]
+pub mod internals {
+    pub mod advert;
+    pub mod beacon;
+    pub mod call;
+    pub mod chain;
+    pub mod channel;
+    mod commitment;
+    pub mod digest;
+    pub mod evidence;
+    pub mod fees;
+    pub mod fork_warning;
+    pub mod free;
+    pub mod gas;
+    pub mod header;
+    pub mod key;
+    pub mod ledger;
+    pub mod limits;
+    pub mod lookup;
+    pub mod network;
+    pub mod presets;
+    pub mod quorum;
+    pub mod refusal;
+    pub mod registry;
+    pub mod request;
+    pub mod response;
+    pub mod schedule;
+    pub mod text;
+    pub mod trie;
+    pub mod units;
+    pub mod verdict;
+    mod wire;
+
+    pub use self::wire::WireError;
+}

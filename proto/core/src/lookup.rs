@@ -4,9 +4,9 @@ use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256, keccak256};
 pub use alloy_trie::TrieAccount as Account;
 use bytes::Bytes;
 
-use crate::call::{Call, Target};
-use crate::header::Header;
-use crate::trie::{self, Node, Nodes, Pool, ProofError};
+use crate::internals::call::{Call, Target};
+use crate::internals::header::Header;
+use crate::internals::trie::{self, Node, Nodes, Pool, ProofError};
 
 const ACCOUNT_STORAGE_ROOT: usize = 2;
 const ACCOUNT_CODE_HASH: usize = 3;

@@ -4,12 +4,12 @@ use alloy_primitives::{Address, B256};
 use parp_contracts::Version;
 use serde::{Deserialize, Serialize};
 
-use crate::beacon;
-use crate::chain::{Chain, Fork};
-use crate::digest::Deployment;
-use crate::presets::Preset;
-use crate::quorum::Committee;
-use crate::text::{self, TextError};
+use crate::internals::beacon;
+use crate::internals::chain::{Chain, Fork};
+use crate::internals::digest::Deployment;
+use crate::internals::presets::Preset;
+use crate::internals::quorum::Committee;
+use crate::internals::text::{self, TextError};
 
 /// The newest format that this release reads. It writes the oldest that can hold the network.
 pub const FORMAT_VERSION: u32 = 2;
@@ -43,7 +43,6 @@ pub struct Network {
 /// Where the contracts are, and the delays that they were deployed with.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[doc(hidden)]
 pub struct Contracts {
     /// Format 1 has no such key, and means version 1.
     #[serde(default, with = "contracts_version", skip_serializing_if = "contracts_version::is_first")]
@@ -60,7 +59,6 @@ pub struct Contracts {
 /// Ways to find peers that reach beyond the addresses given. All are off unless the file turns them on.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, default)]
-#[doc(hidden)]
 pub struct Discovery {
     /// Look on the local network.
     pub mdns: bool,
@@ -73,7 +71,6 @@ pub struct Discovery {
 /// Where trust in a head comes from.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case", deny_unknown_fields)]
-#[doc(hidden)]
 pub enum Heads {
     /// The largest stakes sign heads.
     StakeQuorum(StakeQuorum),
@@ -84,7 +81,6 @@ pub enum Heads {
 /// The settings of heads by stake quorum.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[doc(hidden)]
 pub struct StakeQuorum {
     /// A head that no quorum has signed for this long is not served. Members sign four times as often.
     pub max_age_secs: std::num::NonZeroU32,
@@ -99,7 +95,6 @@ pub struct StakeQuorum {
 /// A block that is trusted, and the committee at it.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-#[doc(hidden)]
 pub struct Checkpoint {
     /// The block's number.
     pub number: u64,
@@ -116,6 +111,43 @@ impl Checkpoint {
     /// The form for a store.
     pub fn encode(&self) -> String {
         toml::to_string(self).expect("a checkpoint is a table of plain values")
+    }
+}
+
+/// What follows from a [`Network`], beyond its stable API.
+pub trait NetworkDetails {
+    /// The oldest format that can hold it, so that earlier releases read the file for as long as they can follow.
+    fn oldest_format(&self) -> u32;
+
+    /// The deployment that signatures are bound to.
+    fn deployment(&self) -> Deployment;
+
+    /// How many blocks a client's head is behind the nodes' own, even when all is well. A sync committee signs a block
+    /// in the next slot, and from Gloas on that block holds the payload before its own.
+    fn head_lag(&self) -> u64;
+
+    /// The proof window that it takes to serve a client's head. One that lags is a block further back while the next
+    /// head is on its way.
+    fn least_proof_window(&self) -> u64;
+}
+
+impl NetworkDetails for Network {
+    fn oldest_format(&self) -> u32 {
+        let Chain { forks, announced, .. } = &self.chain;
+        let has_new_forks = !announced.is_empty() || forks.iter().any(|entry| entry.fork >= Fork::Amsterdam);
+        if has_new_forks || self.contracts.version > Version::V1 { 2 } else { 1 }
+    }
+
+    fn deployment(&self) -> Deployment {
+        Deployment::new(self.chain.id, self.contracts.fraud_proofs).with_version(self.contracts.version)
+    }
+
+    fn head_lag(&self) -> u64 {
+        if matches!(self.heads, Heads::Beacon(_)) { 2 } else { 0 }
+    }
+
+    fn least_proof_window(&self) -> u64 {
+        self.head_lag() + self.head_lag().min(1)
     }
 }
 
@@ -144,7 +176,8 @@ impl Network {
         if let (Some(preset), Heads::Beacon(settings)) = (Preset::of_chain(self.chain.id), &mut self.heads)
             && settings.chain.is_same_chain(&preset.beacon)
         {
-            let (spec, written) = (&mut settings.chain, settings.checkpoint.slot);
+            let spec = &mut settings.chain;
+            let written = settings.checkpoint.slot;
             for later in preset.beacon.forks {
                 if spec.start_of(later.fork).is_none() && spec.first_slot_of(later.epoch) > written {
                     spec.forks.push(later);
@@ -154,24 +187,10 @@ impl Network {
         self
     }
 
-    /// The oldest format that can hold it, so that earlier releases read the file for as long as they can follow.
-    #[doc(hidden)]
-    pub fn oldest_format(&self) -> u32 {
-        let Chain { forks, announced, .. } = &self.chain;
-        let has_new_forks = !announced.is_empty() || forks.iter().any(|entry| entry.fork >= Fork::Amsterdam);
-        if has_new_forks || self.contracts.version > Version::V1 { 2 } else { 1 }
-    }
-
     /// The file's text.
     pub fn to_toml(&self) -> String {
         toml::to_string(&Self { version: self.oldest_format(), ..self.clone() })
             .expect("a network is a table of plain values")
-    }
-
-    /// The deployment that signatures are bound to.
-    #[doc(hidden)]
-    pub fn deployment(&self) -> Deployment {
-        Deployment::new(self.chain.id, self.contracts.fraud_proofs).with_version(self.contracts.version)
     }
 
     /// How long a checkpoint can be trusted. For a stake quorum that is half the unbonding delay, so that its
@@ -181,20 +200,6 @@ impl Network {
             Heads::StakeQuorum(_) => u64::from(self.contracts.unbonding_delay_secs) / 2,
             Heads::Beacon(beacon) => beacon.checkpoint_lifetime_secs.get().into(),
         }
-    }
-
-    /// How many blocks a client's head is behind the nodes' own, even when all is well. A sync committee signs a block
-    /// in the next slot, and from Gloas on that block holds the payload before its own.
-    #[doc(hidden)]
-    pub fn head_lag(&self) -> u64 {
-        if matches!(self.heads, Heads::Beacon(_)) { 2 } else { 0 }
-    }
-
-    /// The proof window that it takes to serve a client's head. One that lags is a block further back while the next
-    /// head is on its way.
-    #[doc(hidden)]
-    pub fn least_proof_window(&self) -> u64 {
-        self.head_lag() + self.head_lag().min(1)
     }
 
     /// How deep a block must be before a reorg is no longer expected to undo it.

@@ -4,8 +4,8 @@ use std::num::NonZeroU16;
 
 use alloy_primitives::{B256, b256};
 
-use crate::beacon::{self, Spec};
-use crate::chain::{Activation, Chain, Fork};
+use crate::internals::beacon::{self, Spec};
+use crate::internals::chain::{Activation, Chain, Fork};
 
 const SLOT_SECS: NonZeroU16 = NonZeroU16::new(12).expect("not zero");
 const SLOTS_PER_EPOCH: NonZeroU16 = NonZeroU16::new(32).expect("not zero");

@@ -6,12 +6,12 @@ use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::digest::Deployment;
-use crate::header::Header;
-use crate::key::{Key, Signature};
-use crate::limits::MAX_GOSSIP_BYTES;
-use crate::wire::{self, FEW_FIELDS, pb};
-use crate::{WireError, text, units};
+use crate::internals::digest::Deployment;
+use crate::internals::header::Header;
+use crate::internals::key::{Key, Signature};
+use crate::internals::limits::MAX_GOSSIP_BYTES;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
+use crate::internals::{WireError, text, units};
 
 /// How many of the largest stakes make the committee.
 pub const COMMITTEE_SIZE: usize = 16;

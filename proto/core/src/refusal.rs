@@ -5,10 +5,11 @@ use std::fmt;
 use alloy_primitives::B256;
 use bytes::Bytes;
 
-use crate::key::Signature;
-use crate::request::Voucher;
-use crate::wire::pb::{self, refusal::Reason as Wire};
-use crate::{WireError, text, wire};
+use crate::internals::key::Signature;
+use crate::internals::request::Voucher;
+use crate::internals::wire::pb::refusal::Reason as Wire;
+use crate::internals::wire::pb::{self};
+use crate::internals::{WireError, text, wire};
 
 /// Why a request was refused.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -134,7 +135,7 @@ impl std::error::Error for Refusal {}
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::response::Response;
+    use crate::internals::response::Response;
 
     #[test]
     fn every_reason_crosses_the_wire() {

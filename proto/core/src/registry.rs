@@ -3,11 +3,11 @@
 use alloy_primitives::map::{AddressMap, B256Map};
 use alloy_primitives::{Address, B256, U256};
 
-use crate::channel::bits;
-use crate::digest::{hash_words, word};
-use crate::lookup::{Account, StateReader};
-use crate::quorum::{COMMITTEE_SIZE, Committee, Member};
-use crate::trie::{Nodes, ProofError};
+use crate::internals::channel::bits;
+use crate::internals::digest::{hash_words, word};
+use crate::internals::lookup::{Account, StateReader};
+use crate::internals::quorum::{COMMITTEE_SIZE, Committee, Member};
+use crate::internals::trie::{Nodes, ProofError};
 
 const TOTALS_SLOT: u8 = 1;
 const NODE_AT_SLOT: u8 = 2;
@@ -37,7 +37,6 @@ impl Entry {
 
 /// Every key that ever registered, oldest first.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[doc(hidden)]
 pub struct Registry {
     entries: Vec<Entry>,
     places: AddressMap<usize>,
@@ -45,7 +44,6 @@ pub struct Registry {
 
 /// Why the registry could not be read.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[doc(hidden)]
 pub enum Incomplete {
     /// Proofs of these slots would each bring a trie node that is missing.
     #[error("{} slots of the registry are not proven", .0.len())]

@@ -3,12 +3,12 @@
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 
-use crate::call::Call;
-use crate::digest::{self, Deployment};
-use crate::key::{Key, Signature};
-use crate::limits::{MAX_CALLS, MAX_REQUEST_BYTES};
-use crate::wire::{self, FEW_FIELDS, pb};
-use crate::{WireError, commitment};
+use crate::internals::call::Call;
+use crate::internals::digest::{self, Deployment};
+use crate::internals::key::{Key, Signature};
+use crate::internals::limits::{MAX_CALLS, MAX_REQUEST_BYTES};
+use crate::internals::wire::{self, FEW_FIELDS, pb};
+use crate::internals::{WireError, commitment};
 
 /// The session key's word that a channel owes its node `amount` in all. The node can redeem it on chain.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -5,15 +5,15 @@ use alloy_primitives::{B256, keccak256};
 use bytes::Bytes;
 use prost::encoding::{decode_varint, encode_varint};
 
-use crate::digest::{self, Deployment, hash_words, word};
-use crate::key::{Key, Signature};
-use crate::limits::{MAX_CALLS, MAX_ITEMS, MAX_NODES, MAX_RESPONSE_BYTES};
-use crate::lookup::Shown;
-use crate::refusal::Refusal;
-use crate::request::Request;
-use crate::trie::Node;
-use crate::wire::{self, FEW_FIELDS, pb};
-use crate::{WireError, commitment};
+use crate::internals::digest::{self, Deployment, hash_words, word};
+use crate::internals::key::{Key, Signature};
+use crate::internals::limits::{MAX_CALLS, MAX_ITEMS, MAX_NODES, MAX_RESPONSE_BYTES};
+use crate::internals::lookup::Shown;
+use crate::internals::refusal::Refusal;
+use crate::internals::request::Request;
+use crate::internals::trie::Node;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
+use crate::internals::{WireError, commitment};
 
 /// What a node says in answer to one call.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -71,7 +71,7 @@ pub struct Response {
 }
 
 impl Response {
-    /// Signs whatever it is given. A node that values its stake calls [`crate::verdict::check`] first.
+    /// Signs whatever it is given. A node that values its stake calls [`crate::internals::verdict::check`] first.
     pub fn sign(
         deployment: &Deployment,
         key: &Key,

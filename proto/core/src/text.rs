@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, FixedBytes, hex};
 use serde::de::DeserializeOwned;
 
-use crate::limits::MAX_DETAIL_CHARS;
+use crate::internals::limits::MAX_DETAIL_CHARS;
 
 /// What is wrong with a file's text.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -114,7 +114,8 @@ pub mod decimal {
     use std::fmt::Display;
     use std::str::FromStr;
 
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
 
     /// For `#[serde(with)]`.
     pub fn serialize<S: Serializer>(number: &impl Display, serializer: S) -> Result<S::Ok, S::Error> {

@@ -49,14 +49,14 @@ pub fn format_wei(wei: u128) -> String {
 }
 
 /// Writes an estimate, rounded up to two digits.
-#[doc(hidden)]
 pub fn format_roughly(wei: u128) -> String {
     let step = 10u128.pow(wei.checked_ilog10().unwrap_or(0).saturating_sub(1));
     format_wei(wei.div_ceil(step).saturating_mul(step))
 }
 
 pub(crate) mod wei {
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+    use serde::de::Error;
+    use serde::{Deserialize, Deserializer, Serializer};
 
     pub(crate) fn serialize<S: Serializer>(wei: &u128, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&super::format_wei(*wei))
@@ -68,7 +68,6 @@ pub(crate) mod wei {
 }
 
 /// A length of time in its two largest units.
-#[doc(hidden)]
 pub fn span(secs: u64) -> String {
     let parts = [(secs / 86_400, "d"), (secs / 3_600 % 24, "h"), (secs / 60 % 60, "min"), (secs % 60, "s")];
     let shown = parts.iter().skip_while(|(count, _)| *count == 0).take(2).filter(|(count, _)| *count > 0);

@@ -4,14 +4,15 @@ use alloy_primitives::{B256, KECCAK256_EMPTY, U256, keccak256};
 use bytes::Bytes;
 use parp_contracts::Version;
 
-use crate::call::{Call, Location, Target};
-use crate::digest::Deployment;
-use crate::evidence::{Evidence, Exchange, Offence, calldata_bytes, fits};
-use crate::header::Header;
-use crate::lookup::{Account, Shown, decode_account, decode_slot, lookup};
-use crate::response::Claim;
-use crate::text;
-use crate::trie::{self, Node, Pool, ProofError};
+use crate::internals::call::{Call, Location, Target};
+use crate::internals::digest::Deployment;
+pub use crate::internals::evidence::Invalid;
+use crate::internals::evidence::{Evidence, Exchange, Offence, calldata_bytes, fits};
+use crate::internals::header::Header;
+use crate::internals::lookup::{Account, Shown, decode_account, decode_slot, lookup};
+use crate::internals::response::Claim;
+use crate::internals::text;
+use crate::internals::trie::{self, Node, Pool, ProofError};
 
 /// More than the proof of any account or slot on mainnet. A liar's own proof is looked past only if it is larger.
 const MODEST_PROOF_BYTES: usize = 10 << 10;
@@ -27,24 +28,6 @@ pub enum Verdict {
     Fraud(Box<Evidence>),
     /// The claim for this call fails, and only the true answer can convict. Judge again with [`truths_wanted`].
     Undecided(Call),
-}
-
-/// Why a response is Invalid.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Invalid {
-    /// The node did not sign this response to this request on this channel.
-    #[error("it is not signed by the node for this request")]
-    Signature,
-    /// There are more or fewer claims than calls.
-    #[error("it has not one claim for each call")]
-    ClaimCount,
-    /// A claim is false, and the evidence would not fit a transaction.
-    #[error("it is false, and too large to prove so")]
-    TooLarge,
-    /// A claim is false or unreadable in a way that the fraud module does not check.
-    #[error("it is false in a way that the contract cannot check")]
-    Uncheckable,
 }
 
 /// What is wrong with one claim.

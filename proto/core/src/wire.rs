@@ -22,7 +22,7 @@ pub enum WireError {
     /// The named field is missing, or has an impossible value.
     #[error("bad {0}")]
     Field(&'static str),
-    /// There is more of the named thing than [`crate::limits`] allows.
+    /// There is more of the named thing than [`crate::internals::limits`] allows.
     #[error("too many {0}")]
     Limit(&'static str),
 }

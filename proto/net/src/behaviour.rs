@@ -1,32 +1,26 @@
-//! The transports and protocols of the swarm, and their settings.
+//! The protocols of the swarm, and their settings.
 
 use std::io;
 use std::time::Duration;
 
 use alloy_primitives::{hex, keccak256};
 use libp2p::connection_limits::{self, ConnectionLimits};
-use libp2p::core::muxing::StreamMuxerBox;
-use libp2p::core::transport::Boxed;
 use libp2p::core::upgrade::Version;
 use libp2p::gossipsub::{self, IdentTopic, WhitelistSubscriptionFilter};
-use libp2p::identity::Keypair;
 use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
+use libp2p::metrics::Registry;
 use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
-use libp2p::{
-    PeerId, StreamProtocol, Swarm, Transport, autonat, dns, identify, kad, mdns, noise, quic, tcp, upnp, yamux,
-};
-use parp_core::digest::Deployment;
-use parp_core::limits::MAX_GOSSIP_BYTES;
+use libp2p::{PeerId, StreamProtocol, Swarm, autonat, identify, kad};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::limits::MAX_GOSSIP_BYTES;
 
 use crate::gate::Gate;
 use crate::requests::{Service, Streams};
-use crate::traffic::Meter;
-use crate::{Config, identity};
+use crate::{Config, identity, transport};
 
 /// For a peer that opens no gossip stream. It is longer than a block, so that one request a block keeps a connection.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RECORDS: usize = 1 << 16;
 
@@ -37,7 +31,7 @@ const OUTBOUND_CONNECTIONS: u32 = 256;
 const PENDING_CONNECTIONS: u32 = 256;
 const CONNECTIONS_PER_PEER: u32 = 4;
 
-pub(crate) type Gossip = gossipsub::Behaviour<Meter, WhitelistSubscriptionFilter>;
+pub(crate) type Gossip = gossipsub::Behaviour<gossipsub::IdentityTransform, WhitelistSubscriptionFilter>;
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct Behaviour {
@@ -49,8 +43,7 @@ pub(crate) struct Behaviour {
     pub(crate) kad: kad::Behaviour<MemoryStore>,
     identify: Toggle<identify::Behaviour>,
     autonat: Toggle<autonat::Behaviour>,
-    upnp: Toggle<upnp::tokio::Behaviour>,
-    mdns: Toggle<mdns::tokio::Behaviour>,
+    local: transport::LocalNetwork,
 }
 
 /// What is gossiped.
@@ -79,10 +72,11 @@ fn protocol(deployment: &Deployment, service: &str) -> StreamProtocol {
     StreamProtocol::try_from_owned(name(deployment, service)).expect("the name starts with a slash")
 }
 
-pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour>> {
+pub(crate) fn swarm(config: &Config, metrics: &mut Registry) -> io::Result<Swarm<Behaviour>> {
     let keypair = identity::keypair(config.serving_key.as_ref());
     let peer = keypair.public().to_peer_id();
-    let (deployment, is_node) = (&config.deployment, config.serving_key.is_some());
+    let deployment = &config.deployment;
+    let is_node = config.serving_key.is_some();
     let limits = ConnectionLimits::default()
         .with_max_established_incoming(Some(if is_node {
             NODE_INBOUND_CONNECTIONS
@@ -100,42 +94,20 @@ pub(crate) fn swarm(config: &Config, meter: Meter) -> io::Result<Swarm<Behaviour
         gate: Gate::new(),
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::new(|service| protocol(deployment, service.name()), served),
-        gossip: gossip(deployment, is_node, meter).map_err(io::Error::other)?,
+        gossip: gossip(deployment, is_node, metrics).map_err(io::Error::other)?,
         kad: kademlia(deployment, peer, is_node),
         identify: is_node.then(|| identify::Behaviour::new(identify)).into(),
         autonat: is_node.then(|| autonat::Behaviour::new(peer, autonat::Config::default())).into(),
-        upnp: (is_node && config.discovery.upnp).then(upnp::tokio::Behaviour::default).into(),
-        mdns: config
-            .discovery
-            .mdns
-            .then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer))
-            .transpose()?
-            .into(),
+        local: transport::local_network(config.discovery, peer, is_node)?,
     };
     // A request goes out with the name of its protocol, which saves it a round trip.
-    let settings = libp2p::swarm::Config::with_tokio_executor()
+    let settings = transport::swarm_config()
         .with_idle_connection_timeout(IDLE_TIMEOUT)
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Ok(Swarm::new(transport(&keypair, config.discovery.dns)?, behaviour, peer, settings))
+    Ok(Swarm::new(transport::build(&keypair, config.discovery.dns)?, behaviour, peer, settings))
 }
 
-fn transport(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
-    let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
-        .upgrade(Version::V1Lazy)
-        .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)
-        .multiplex(yamux::Config::default())
-        .timeout(HANDSHAKE_TIMEOUT)
-        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
-    let mut settings = quic::Config::new(keypair);
-    settings.handshake_timeout = HANDSHAKE_TIMEOUT;
-    // What a peer can make us buffer, and enough for a hundred megabits at 150 ms.
-    (settings.max_stream_data, settings.max_connection_data) = (2 << 20, 4 << 20);
-    let quic = quic::tokio::Transport::new(settings).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
-    let both = quic.or_transport(tcp).map(|either, _| either.into_inner());
-    Ok(if resolve_names { dns::tokio::Transport::system(both)?.boxed() } else { both.boxed() })
-}
-
-fn gossip(deployment: &Deployment, is_node: bool, meter: Meter) -> Result<Gossip, String> {
+fn gossip(deployment: &Deployment, is_node: bool, metrics: &mut Registry) -> Result<Gossip, String> {
     // A node's mesh has room for the clients that graft to it. A client needs only a few sources.
     let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 2, 8) };
     // Only nodes tell peers outside their mesh what they have. A client's peers are nodes, or are in its mesh.
@@ -159,12 +131,8 @@ fn gossip(deployment: &Deployment, is_node: bool, meter: Meter) -> Result<Gossip
         .map_err(|error| error.to_string())?;
     let topics = Topic::ALL.map(|topic| topic.of(deployment));
     let filter = WhitelistSubscriptionFilter(topics.iter().map(IdentTopic::hash).collect());
-    let mut gossip = Gossip::new_with_subscription_filter_and_transform(
-        gossipsub::MessageAuthenticity::Anonymous,
-        settings,
-        filter,
-        meter,
-    )?;
+    let mut gossip = Gossip::new_with_subscription_filter(gossipsub::MessageAuthenticity::Anonymous, settings, filter)?
+        .with_metrics(metrics.sub_registry_with_prefix("libp2p_gossipsub"), Default::default());
 
     // The defaults would punish quiet topics and clients behind one address. The gate limits addresses.
     let topic_scores = gossipsub::TopicScoreParams {

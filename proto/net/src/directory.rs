@@ -1,22 +1,22 @@
 //! What is known of the nodes: the proven registry, and the adverts and attestations that it vouches for.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use alloy_primitives::Address;
 use alloy_primitives::map::{AddressMap, AddressSet};
 use libp2p::{Multiaddr, PeerId};
 use parking_lot::Mutex;
-use parp_core::advert::{ADVERT_LIFETIME, Advert};
-use parp_core::free::FreeReply;
-use parp_core::limits::MAX_GREETING_ITEMS;
-use parp_core::quorum::{Attestation, Committee};
-use parp_core::registry::Registry;
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert};
+use parp_core::internals::free::FreeReply;
+use parp_core::internals::limits::MAX_GREETING_ITEMS;
+use parp_core::internals::quorum::{Attestation, Committee};
+use parp_core::internals::registry::Registry;
 use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
-use crate::host::{now_ms, now_secs};
+use crate::admission::Admission;
 use crate::rate::{Bucket, Rate};
+use crate::runtime::{Instant, now_ms, now_secs};
 use crate::{Beacon, identity};
 
 /// How far a signer's clock may be ahead of ours, in seconds.
@@ -25,16 +25,6 @@ const GREETING_ADVERTS: usize = 16;
 /// A development chain can mine dozens of blocks a second.
 const MEMBER_RATE: Rate = Rate { per_second: 50, burst: 100 };
 const OTHER_SIGNER_RATE: Rate = Rate { per_second: 1, burst: 10 };
-
-/// What became of a well-formed advert or attestation.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Admission {
-    New,
-    /// It is known, outdated, or over its signer's rate.
-    Stale,
-    /// Its signer has no stake that we know of, which may be because our registry is behind.
-    Unstaked,
-}
 
 /// Whose heads a peer keeps and passes on.
 #[derive(Debug, Clone)]
@@ -182,7 +172,9 @@ impl Directory {
     }
 
     pub(crate) fn admit_advert(&self, advert: &Advert) -> Admission {
-        let (node, offer, now) = (advert.node(), advert.offer(), now_secs());
+        let node = advert.node();
+        let offer = advert.offer();
+        let now = now_secs();
         if !self.is_staked(node) {
             return Admission::Unstaked;
         }
@@ -221,7 +213,8 @@ impl Directory {
         let signers = self.signers.lock();
         attestations.sort_by_key(|vote| std::cmp::Reverse((signers.members.contains(&vote.signer()), vote.time_ms())));
         drop(signers);
-        let (listed, now) = (self.adverts.borrow(), now_secs());
+        let listed = self.adverts.borrow();
+        let now = now_secs();
         let own = self.own.and_then(|own| listed.get(&own));
         let others = listed.values().filter(|listed| Some(listed.advert.node()) != self.own);
         let chosen = own.into_iter().chain(others.choose_multiple(&mut rand::rng(), GREETING_ADVERTS));
@@ -237,7 +230,8 @@ impl Directory {
 
     fn within_rate(&self, signer: Address) -> bool {
         let has_left = self.registry().is_some() && !self.is_staked(signer);
-        let (mut signers, now) = (self.signers.lock(), Instant::now());
+        let mut signers = self.signers.lock();
+        let now = Instant::now();
         let rate = if signers.members.contains(&signer) && !has_left { MEMBER_RATE } else { OTHER_SIGNER_RATE };
         signers.rates.entry(signer).or_insert_with(|| Bucket::full(rate, now)).take(1, now)
     }
@@ -257,18 +251,19 @@ impl Changes {
 
 #[cfg(test)]
 mod tests {
-    use parp_core::digest::Deployment;
     use parp_core::header::Header;
-    use parp_core::key::Key;
+    use parp_core::internals::digest::Deployment;
+    use parp_core::internals::key::seeded_key;
     use parp_core::registry::Entry;
 
     use super::*;
 
     #[test]
     fn a_slashed_member_is_still_heard_and_cannot_flood() {
-        let (key, directory) = (Key::from_seed(b"member"), Directory::new(None, None));
-        let (deployment, header) =
-            (Deployment::new(1, Address::ZERO), Header::from_fields(&Default::default()).unwrap());
+        let key = seeded_key(b"member");
+        let directory = Directory::new(None, None);
+        let deployment = Deployment::new(1, Address::ZERO);
+        let header = Header::from_fields(&Default::default()).unwrap();
         let heads = Vec::from_iter((0..200).map(|time| Attestation::sign(&deployment, &key, header.clone(), time)));
         let admitted_with = |stake, heads: &[Attestation]| {
             let entry =

@@ -6,7 +6,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alloy_primitives::Address;
 use libp2p::core::Endpoint;
@@ -18,6 +18,7 @@ use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::rate::{Bucket, Rate};
+use crate::runtime::Instant;
 
 /// A token is about one cheap lookup. Following the head takes a few a block, and joining some hundred once.
 const PEER_RATE: Rate = Rate { per_second: 100, burst: 1_000 };
@@ -45,7 +46,7 @@ enum Denied {
     Prefix,
 }
 
-struct Guest {
+struct PeerLimits {
     prefix: Option<IpAddr>,
     bucket: Bucket,
     gossip: Bucket,
@@ -54,7 +55,7 @@ struct Guest {
     account: Option<Address>,
 }
 
-impl Guest {
+impl PeerLimits {
     fn new(address: &Multiaddr, now: Instant) -> Self {
         let (bucket, gossip) = (Bucket::full(PEER_RATE, now), Bucket::full(USELESS_GOSSIP_RATE, now));
         Self { prefix: prefix(address), bucket, gossip, favoured: false, account: None }
@@ -63,20 +64,20 @@ impl Guest {
 
 /// It is shared, since requests are charged by the tasks of their streams.
 #[derive(Clone)]
-pub(crate) struct Gate(Arc<Mutex<Tolls>>);
+pub(crate) struct Gate(Arc<Mutex<RateLimits>>);
 
 impl Gate {
     pub(crate) fn new() -> Self {
-        Self(Arc::new(Tolls::new().into()))
+        Self(Arc::new(RateLimits::new().into()))
     }
 
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Tolls> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, RateLimits> {
         self.0.lock()
     }
 }
 
-pub(crate) struct Tolls {
-    guests: HashMap<PeerId, Guest>,
+pub(crate) struct RateLimits {
+    peers: HashMap<PeerId, PeerLimits>,
     inbound: HashMap<ConnectionId, IpAddr>,
     inbound_by_prefix: HashMap<IpAddr, usize>,
     prefixes: LruCache<IpAddr, Bucket>,
@@ -88,10 +89,10 @@ pub(crate) struct Tolls {
     banned: LruCache<PeerId, Instant>,
 }
 
-impl Tolls {
+impl RateLimits {
     fn new() -> Self {
         Self {
-            guests: HashMap::new(),
+            peers: HashMap::new(),
             inbound: HashMap::new(),
             inbound_by_prefix: HashMap::new(),
             prefixes: LruCache::sparse(REMEMBERED),
@@ -106,8 +107,8 @@ impl Tolls {
     /// Charges a connected peer. One that pays or is staked shares no limit with strangers,
     /// so that a flood of them cannot starve it.
     pub(crate) fn allows(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
-        let Some(&Guest { prefix, favoured, .. }) = self.guests.get(&peer) else { return false };
-        if !self.has_patience(peer, cost, now) {
+        let Some(&PeerLimits { prefix, favoured, .. }) = self.peers.get(&peer) else { return false };
+        if !self.charge_peer(peer, cost, now) {
             false
         } else if favoured {
             let full = || Bucket::full(FAVOURED_PREFIX_RATE, now);
@@ -119,45 +120,45 @@ impl Tolls {
 
     /// Whether a connected peer gets free proofs of `account`. A client needs those of its own wallet, and no more.
     pub(crate) fn allows_account(&mut self, peer: PeerId, account: Address, now: Instant) -> bool {
-        let Some(guest) = self.guests.get_mut(&peer) else { return false };
-        if let Some(own) = guest.account {
-            return own == account;
+        let Some(own) = self.peers.get_mut(&peer) else { return false };
+        if let Some(first) = own.account {
+            return first == account;
         }
-        if let Some(prefix) = guest.prefix.filter(|prefix| self.counted_accounts.get(&(*prefix, account)).is_none()) {
+        if let Some(prefix) = own.prefix.filter(|prefix| self.counted_accounts.get(&(*prefix, account)).is_none()) {
             let bucket = self.accounts_by_prefix.get_or_insert_mut(prefix, || Bucket::full(ACCOUNTS_RATE, now));
             if !bucket.take(ACCOUNT_COST, now) {
                 return false;
             }
             self.counted_accounts.put((prefix, account), ());
         }
-        guest.account = Some(account);
+        own.account = Some(account);
         true
     }
 
     /// Whether a gossip message is worth its check. It is charged until [`Self::gossip_was_new`].
     pub(crate) fn allows_gossip(&mut self, peer: PeerId, now: Instant) -> bool {
-        self.guests.get_mut(&peer).is_none_or(|guest| guest.gossip.take(1, now))
+        self.peers.get_mut(&peer).is_none_or(|own| own.gossip.take(1, now))
     }
 
     pub(crate) fn gossip_was_new(&mut self, peer: PeerId) {
-        if let Some(guest) = self.guests.get_mut(&peer) {
-            guest.gossip.give_back(1);
+        if let Some(own) = self.peers.get_mut(&peer) {
+            own.gossip.give_back(1);
         }
     }
 
     /// Charges the peer's own limit alone.
-    pub(crate) fn has_patience(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
-        self.guests.get_mut(&peer).is_some_and(|guest| guest.bucket.take(cost, now))
+    pub(crate) fn charge_peer(&mut self, peer: PeerId, cost: u32, now: Instant) -> bool {
+        self.peers.get_mut(&peer).is_some_and(|own| own.bucket.take(cost, now))
     }
 
     pub(crate) fn set_favoured(&mut self, peer: PeerId, favoured: bool) {
-        if let Some(guest) = self.guests.get_mut(&peer) {
-            guest.favoured = favoured;
+        if let Some(own) = self.peers.get_mut(&peer) {
+            own.favoured = favoured;
         }
     }
 
     pub(crate) fn is_favoured(&self, peer: PeerId) -> bool {
-        self.guests.get(&peer).is_some_and(|guest| guest.favoured)
+        self.peers.get(&peer).is_some_and(|own| own.favoured)
     }
 
     pub(crate) fn ban(&mut self, peer: PeerId) {
@@ -168,7 +169,7 @@ impl Tolls {
         self.prefixes.get_or_insert_mut(prefix, || Bucket::full(PREFIX_RATE, now)).take(cost, now)
     }
 
-    fn knock(&mut self, id: ConnectionId, remote: &Multiaddr) -> Result<(), ConnectionDenied> {
+    fn accept_connection(&mut self, id: ConnectionId, remote: &Multiaddr) -> Result<(), ConnectionDenied> {
         let Some(prefix) = prefix(remote) else { return Ok(()) };
         let full = self.inbound_by_prefix.get(&prefix).is_some_and(|count| *count >= CONNECTIONS_PER_PREFIX);
         if full || !self.charge_prefix(prefix, CONNECTION_COST, Instant::now()) {
@@ -219,7 +220,7 @@ impl NetworkBehaviour for Gate {
         _: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        self.lock().knock(id, remote)
+        self.lock().accept_connection(id, remote)
     }
 
     fn handle_established_inbound_connection(
@@ -244,19 +245,19 @@ impl NetworkBehaviour for Gate {
     }
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
-        let mut tolls = self.lock();
+        let mut limits = self.lock();
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                let guest = || Guest::new(opened.endpoint.get_remote_address(), Instant::now());
-                tolls.guests.entry(opened.peer_id).or_insert_with(guest);
+                let own = || PeerLimits::new(opened.endpoint.get_remote_address(), Instant::now());
+                limits.peers.entry(opened.peer_id).or_insert_with(own);
             }
             FromSwarm::ConnectionClosed(closed) => {
-                tolls.forget(closed.connection_id);
+                limits.forget(closed.connection_id);
                 if closed.remaining_established == 0 {
-                    tolls.guests.remove(&closed.peer_id);
+                    limits.peers.remove(&closed.peer_id);
                 }
             }
-            FromSwarm::ListenFailure(failure) => tolls.forget(failure.connection_id),
+            FromSwarm::ListenFailure(failure) => limits.forget(failure.connection_id),
             _ => {}
         }
     }
@@ -278,9 +279,9 @@ mod tests {
         Multiaddr::from(ip.parse::<IpAddr>().unwrap()).with(Protocol::Tcp(1))
     }
 
-    fn guest(gate: &mut Tolls, ip: &str, now: Instant) -> PeerId {
+    fn connect_peer(gate: &mut RateLimits, ip: &str, now: Instant) -> PeerId {
         let peer = PeerId::random();
-        gate.guests.insert(peer, Guest::new(&address(ip), now));
+        gate.peers.insert(peer, PeerLimits::new(&address(ip), now));
         peer
     }
 
@@ -301,8 +302,10 @@ mod tests {
 
     #[test]
     fn a_prefix_has_a_limit_of_connections_which_closing_frees() {
-        let (mut gate, from) = (Tolls::new(), address("192.0.2.1"));
-        let connect = |gate: &mut Tolls, id, from| gate.knock(ConnectionId::new_unchecked(id), from).is_ok();
+        let mut gate = RateLimits::new();
+        let from = address("192.0.2.1");
+        let connect =
+            |gate: &mut RateLimits, id, from| gate.accept_connection(ConnectionId::new_unchecked(id), from).is_ok();
         assert!((0..CONNECTIONS_PER_PREFIX).all(|id| connect(&mut gate, id, &from)));
         assert!(!connect(&mut gate, 1_000, &from));
         let elsewhere = address("198.51.100.1");
@@ -313,9 +316,10 @@ mod tests {
 
     #[test]
     fn strangers_meet_three_limits_and_a_favoured_peer_shares_none_of_them() {
-        let (mut gate, now) = (Tolls::new(), Instant::now());
-        let drain = |gate: &mut Tolls, ip: &str| {
-            let peer = guest(gate, ip, now);
+        let mut gate = RateLimits::new();
+        let now = Instant::now();
+        let drain = |gate: &mut RateLimits, ip: &str| {
+            let peer = connect_peer(gate, ip, now);
             (0..).take_while(|_| gate.allows(peer, 1, now)).count() as u32
         };
         assert_eq!(drain(&mut gate, "192.0.2.1"), PEER_RATE.burst);
@@ -323,16 +327,17 @@ mod tests {
         let elsewhere: u32 = (0..20).map(|net| drain(&mut gate, &format!("198.51.{net}.1"))).sum();
         assert_eq!(elsewhere, STRANGERS_RATE.burst - PREFIX_RATE.burst);
 
-        let customer = guest(&mut gate, "192.0.2.3", now);
+        let customer = connect_peer(&mut gate, "192.0.2.3", now);
         gate.set_favoured(customer, true);
         assert!(gate.allows(customer, PEER_RATE.burst, now) && !gate.allows(customer, 1, now));
     }
 
     #[test]
     fn new_identities_do_not_lift_the_limit_of_the_favoured() {
-        let (mut gate, now) = (Tolls::new(), Instant::now());
+        let mut gate = RateLimits::new();
+        let now = Instant::now();
         let mut is_served = |ip| {
-            let peer = guest(&mut gate, ip, now);
+            let peer = connect_peer(&mut gate, ip, now);
             gate.set_favoured(peer, true);
             gate.allows(peer, PEER_RATE.burst, now)
         };
@@ -342,14 +347,15 @@ mod tests {
 
     #[test]
     fn a_peer_gets_one_account_and_new_identities_get_few_more() {
-        let (mut gate, now) = (Tolls::new(), Instant::now());
-        let first = guest(&mut gate, "192.0.2.1", now);
+        let mut gate = RateLimits::new();
+        let now = Instant::now();
+        let first = connect_peer(&mut gate, "192.0.2.1", now);
         assert_eq!(
             [0, 1, 0].map(|byte| gate.allows_account(first, Address::repeat_byte(byte), now)),
             [true, false, true]
         );
         let mut is_served = |ip, byte, secs| {
-            let peer = guest(&mut gate, ip, now);
+            let peer = connect_peer(&mut gate, ip, now);
             gate.allows_account(peer, Address::repeat_byte(byte), now + Duration::from_secs(secs))
         };
         assert_eq!((1..200).filter(|byte| is_served("192.0.2.2", *byte, 0)).count(), 63);
@@ -359,8 +365,9 @@ mod tests {
 
     #[test]
     fn only_gossip_that_is_not_new_runs_out() {
-        let (mut gate, now) = (Tolls::new(), Instant::now());
-        let peer = guest(&mut gate, "192.0.2.1", now);
+        let mut gate = RateLimits::new();
+        let now = Instant::now();
+        let peer = connect_peer(&mut gate, "192.0.2.1", now);
         for _ in 0..10_000 {
             assert!(gate.allows_gossip(peer, now));
             gate.gossip_was_new(peer);

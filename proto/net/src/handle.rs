@@ -1,134 +1,24 @@
 //! The handle through which the rest of a program uses the swarm.
 
-use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
-use std::time::Instant;
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use libp2p::{Multiaddr, PeerId, Stream};
-use parp_core::WireError;
-use parp_core::advert::Advert;
-use parp_core::beacon::{Rejection, Update};
-use parp_core::digest::Deployment;
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::key::Key;
-use parp_core::network::Discovery;
-use parp_core::quorum::Attestation;
-use parp_core::refusal::Refusal;
+use parp_core::internals::WireError;
+use parp_core::internals::advert::Advert;
+use parp_core::internals::beacon::{Rejection, Update};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::quorum::Attestation;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinSet;
-use tokio::time::timeout;
 
+use crate::admission::Admission;
 use crate::behaviour::Topic;
-use crate::directory::Admission;
-use crate::driver::{Command, Driver, Link};
+use crate::driver::{Command, Link};
 use crate::requests::{Opening, Service, exchange};
-use crate::traffic::Kind;
-use crate::{Directory, Traffic, Trust, identity, join, validator};
-
-/// How to join the swarm.
-#[derive(Debug, Clone)]
-pub struct Config {
-    /// The network.
-    pub deployment: Deployment,
-    /// A node's identity. A client has none, and gets a new peer id at each start.
-    pub serving_key: Option<Key>,
-    /// Where to accept connections.
-    pub listen: Vec<Multiaddr>,
-    /// Peers to start from, and to come back to when too few others are connected.
-    pub seeds: Vec<Multiaddr>,
-    /// Whether mDNS, UPnP and DNS are used.
-    pub discovery: Discovery,
-}
-
-/// Why the swarm did not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// An address is taken, or is not one of this machine's.
-    #[error("cannot listen on {address}: {cause}. Choose another address or port with --listen")]
-    Listen {
-        /// The address.
-        address: Multiaddr,
-        /// What the system said.
-        cause: String,
-    },
-    /// mDNS or the system's DNS settings are not usable.
-    #[error("cannot set up the network: {0}. Check the [discovery] part of the network file")]
-    Setup(#[from] io::Error),
-}
-
-/// Why a request brought no reply.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum AskError {
-    /// There was no connection, so the request never left.
-    #[error("unreachable")]
-    Unreachable,
-    /// The peer does not speak this network's protocols, so it has not read the request.
-    #[error("not a peer of this network")]
-    Foreign,
-    /// The time ran out or the connection ended. The request may have been served.
-    #[error("no reply")]
-    NoReply,
-    /// The reply is malformed, and the peer has lost its connection.
-    #[error("malformed reply: {0}")]
-    Malformed(WireError),
-    /// The peer said no.
-    #[error(transparent)]
-    Refused(Refusal),
-}
-
-/// A peer's request, which waits for its reply.
-#[derive(Debug)]
-pub struct Inbound<T> {
-    /// Who asks.
-    pub peer: PeerId,
-    /// What.
-    pub request: T,
-    /// Takes the encoded reply. Dropping it ends the stream with none.
-    pub reply: oneshot::Sender<Bytes>,
-}
-
-/// Requests that are within their rate limits. While a queue is full, more are refused as overloaded.
-#[derive(Debug)]
-pub struct Inbox {
-    /// Paid requests, not yet decoded. A client gets none.
-    pub paid: mpsc::Receiver<Inbound<Bytes>>,
-    /// Free requests of peers that pay or are staked.
-    pub favoured: mpsc::Receiver<Inbound<FreeRequest>>,
-    /// Free requests of all others.
-    pub strangers: mpsc::Receiver<Inbound<FreeRequest>>,
-}
-
-/// Whether other nodes can dial this one.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub enum Reachability {
-    /// No node with a public address has tried yet.
-    #[default]
-    Unknown,
-    /// One has dialled back.
-    Public,
-    /// Those that tried have failed.
-    Private,
-}
-
-/// Where this peer stands in the swarm.
-#[derive(Debug, Clone, Default)]
-pub struct Presence {
-    /// The addresses that it listens on.
-    pub listening: Vec<Multiaddr>,
-    /// Outside addresses that AutoNAT or UPnP has confirmed.
-    pub external: Vec<Multiaddr>,
-    /// Whether others can dial it.
-    pub reachability: Reachability,
-    /// The connected peers, each with its address if it has a node's kind of identity.
-    pub connected: HashMap<PeerId, Option<Address>>,
-    /// Why each seed could not be used, when that was last tried.
-    pub seed_errors: HashMap<Multiaddr, String>,
-}
+use crate::runtime::{Instant, timeout};
+use crate::{AskError, Directory, Presence, identity};
 
 /// A handle to the swarm. It is cheap to clone.
 #[derive(Clone)]
@@ -143,30 +33,14 @@ struct Shared {
 }
 
 impl Net {
-    /// Listens, and joins the swarm. It runs until `tasks` is dropped.
-    pub async fn start(config: Config, tasks: &mut JoinSet<()>) -> Result<(Self, Inbox), StartError> {
-        Self::start_trusting(config, None, tasks).await
-    }
-
-    /// Like [`Self::start`], for a peer that follows heads from its first message on.
-    pub async fn start_trusting(
-        config: Config,
-        trust: Option<Trust>,
-        tasks: &mut JoinSet<()>,
-    ) -> Result<(Self, Inbox), StartError> {
-        let directory = Arc::new(Directory::new(config.serving_key.as_ref().map(Key::address), trust));
-        let presence = watch::Sender::default();
-        let (mut driver, ends) = Driver::new(&config, directory.clone(), presence.clone())?;
-        for address in &config.listen {
-            driver.listen(address).await.map_err(|cause| StartError::Listen { address: address.clone(), cause })?;
-        }
-        let shared =
-            Shared { peer: driver.peer(), deployment: config.deployment, directory, presence, link: ends.link };
-        let net = Self(Arc::new(shared));
-        tasks.spawn(driver.run());
-        tasks.spawn(validator::run(net.clone(), ends.unchecked));
-        tasks.spawn(join::run(net.clone(), config.seeds));
-        Ok((net, ends.inbox))
+    pub(crate) fn new(
+        peer: PeerId,
+        deployment: Deployment,
+        directory: Arc<Directory>,
+        presence: watch::Sender<Presence>,
+        link: Link,
+    ) -> Self {
+        Self(Arc::new(Shared { peer, deployment, directory, presence, link }))
     }
 
     /// This peer's id.
@@ -189,9 +63,12 @@ impl Net {
         self.0.presence.subscribe()
     }
 
-    /// What this peer has received so far.
-    pub fn traffic(&self) -> Traffic {
-        self.0.link.meter.read()
+    /// The swarm's metrics as OpenMetrics text, without the line that ends it.
+    pub fn metrics(&self) -> String {
+        let mut text = String::new();
+        // Writing to a string cannot fail.
+        let _ = prometheus_client::encoding::text::encode_registry(&mut text, &self.0.link.metrics);
+        text
     }
 
     /// The addresses that others can give as `--peer`.
@@ -234,7 +111,7 @@ impl Net {
         };
         let attestations = attestations.into_iter().map(|bytes| (Topic::Heads, bytes));
         for (topic, bytes) in attestations.chain(adverts.into_iter().map(|bytes| (Topic::Adverts, bytes))) {
-            if let Err(error) = validator::admit(self, topic, bytes).await {
+            if let Err(error) = self.admit(topic, bytes).await {
                 self.ban(peer).await;
                 return Err(AskError::Malformed(error));
             }
@@ -306,7 +183,7 @@ impl Net {
         let (found, mut records) = mpsc::channel(8);
         self.command(Command::Get(node, found)).await;
         while let Some(record) = records.recv().await {
-            if validator::admit(self, Topic::Adverts, record).await == Ok(Admission::New) {
+            if self.admit(Topic::Adverts, record).await == Ok(Admission::New) {
                 break;
             }
         }
@@ -334,6 +211,24 @@ impl Net {
         self.call(Command::RoutingTable).await.unwrap_or_default()
     }
 
+    /// Checks the signature of an advert or a head, and keeps it if it is new.
+    pub(crate) async fn admit(&self, topic: Topic, bytes: Bytes) -> Result<Admission, WireError> {
+        match topic {
+            Topic::Heads => match self.directory().beacon() {
+                Some(beacon) => beacon.admit(bytes),
+                None => Ok(self.directory().admit_attestation(&Attestation::decode(self.deployment(), bytes)?)),
+            },
+            Topic::Adverts => {
+                let advert = Advert::decode(self.deployment(), &bytes)?;
+                let admission = self.directory().admit_advert(&advert);
+                if admission == Admission::New {
+                    self.command(Command::Route(advert)).await;
+                }
+                Ok(admission)
+            }
+        }
+    }
+
     pub(crate) fn note_seed(&self, seed: &Multiaddr, error: Option<String>) {
         self.0.presence.send_if_modified(|presence| match error {
             Some(error) => presence.seed_errors.insert(seed.clone(), error).is_none(),
@@ -353,14 +248,14 @@ impl Net {
     }
 
     async fn send(&self, service: Service, peer: PeerId, bytes: Bytes) -> Result<Bytes, AskError> {
-        let Link { dialled, spares, meter, .. } = &self.0.link;
+        let Link { dialled, spares, received, .. } = &self.0.link;
         dialled.touch(peer, Instant::now());
         let mut stream = self.stream(service, peer).await.ok_or(AskError::Unreachable)?;
         let outcome = timeout(service.timeout(), exchange(&mut stream, service, &bytes)).await;
         let outcome = outcome.unwrap_or(Err(AskError::NoReply));
         match outcome {
             Ok(_) => {
-                meter.count(Kind::Request);
+                received.inc();
                 spares.upgrade().inspect(|spares| spares.put(peer, service, stream));
             }
             Err(AskError::Malformed(_)) => self.ban(peer).await,

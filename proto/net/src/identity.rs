@@ -3,7 +3,7 @@
 use alloy_primitives::Address;
 use libp2p::identity::{self, Keypair, secp256k1};
 use libp2p::{Multiaddr, PeerId};
-use parp_core::advert::Advert;
+use parp_core::internals::advert::Advert;
 use parp_core::key::{Key, PublicKey};
 
 /// The peer id of a serving key.
@@ -31,11 +31,13 @@ pub(crate) fn addresses(advert: &Advert) -> Vec<Multiaddr> {
 
 #[cfg(test)]
 mod tests {
+    use parp_core::internals::key::seeded_key;
+
     use super::*;
 
     #[test]
     fn only_a_serving_key_has_an_address() {
-        let key = Key::from_seed(b"node");
+        let key = seeded_key(b"node");
         assert_eq!(node_of(keypair(Some(&key)).public().to_peer_id()), Some(key.address()));
         assert_eq!(node_of(keypair(None).public().to_peer_id()), None);
     }

@@ -5,10 +5,12 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use libp2p::PeerId;
 use parking_lot::Mutex;
+
+use crate::runtime::Instant;
 
 /// Longer than any request, and than the pause between a client's pings on a channel.
 const IDLE: Duration = Duration::from_secs(25);
@@ -55,7 +57,8 @@ mod tests {
     #[test]
     fn only_what_is_unused_outside_the_mesh_and_beyond_the_few_to_keep_goes() {
         let [stranger, meshed, busy, older, newer, inbound] = [(); 6].map(|()| PeerId::random());
-        let (start, dialled) = (Instant::now(), Dialled::keeping(3));
+        let start = Instant::now();
+        let dialled = Dialled::keeping(3);
         [stranger, meshed, busy, older, newer].into_iter().for_each(|peer| dialled.add(peer, start));
         let idle = |dialled: &Dialled, now| dialled.idle(&[meshed].into(), |peer| peer != stranger, now);
         assert!(idle(&dialled, start + IDLE).is_empty());

@@ -8,15 +8,15 @@ use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use libp2p::multiaddr::Protocol;
 use libp2p::{Multiaddr, PeerId};
-use parp_core::advert::ADVERT_LIFETIME;
+use parp_core::internals::advert::ADVERT_LIFETIME;
 use rand::seq::IteratorRandom;
-use tokio::time::{Instant, sleep, timeout};
 
-use crate::host::now_secs;
+use crate::backoff::Backoff;
+use crate::config::CONNECTED_NODES;
 use crate::lookups::Lookups;
+use crate::runtime::{Instant, now_secs, sleep, timeout};
 use crate::{Net, node_of};
 
-pub(crate) const CONNECTED_NODES: usize = 3;
 /// How many nodes a peer looks for, whatever the size of the network.
 pub const SAMPLE: usize = 32;
 const AT_ONCE: usize = 4;
@@ -25,6 +25,7 @@ const RENEWAL_MARGIN: u64 = ADVERT_LIFETIME / 6;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+const PAUSES: Backoff = Backoff::new(SHORTEST_PAUSE, LONGEST_PAUSE);
 /// With no node connected nothing works, so the seeds are tried more often.
 const LONGEST_PAUSE_ALONE: Duration = Duration::from_secs(3);
 /// A round does not wait longer for a slow peer. The next finds it connected.
@@ -52,12 +53,12 @@ async fn tend_seed(net: &Net, seed: Multiaddr) {
         return;
     }
     let mut presence = net.presence();
-    let mut pause = SHORTEST_PAUSE;
+    let mut pauses = PAUSES;
     loop {
         let needed = !peer.is_some_and(|peer| presence.borrow().connected.contains_key(&peer))
             && connected_nodes(net).len() < CONNECTED_NODES;
         if !needed {
-            pause = SHORTEST_PAUSE;
+            pauses.reset();
             let _ = timeout(LONGEST_PAUSE, presence.changed()).await;
         } else {
             let outcome = match net.dial(seed.clone()).await {
@@ -65,9 +66,8 @@ async fn tend_seed(net: &Net, seed: Multiaddr) {
                 Err(error) => Err(error),
             };
             net.note_seed(&seed, outcome.err());
-            pause = longer(net, pause);
         }
-        sleep(pause).await;
+        sleep(next_pause(net, &mut pauses)).await;
     }
 }
 
@@ -75,14 +75,17 @@ async fn explore(net: &Net) {
     let mut registry = net.directory().watch_registry();
     let mut presence = net.presence();
     let mut lookups = Lookups::default();
-    let mut pause = SHORTEST_PAUSE;
+    let mut pauses = PAUSES;
     loop {
         if let Some(registry) = net.directory().registry() {
             lookups.note_registry(&registry, Instant::now());
         }
         let known = net.directory().adverts().len();
         let _ = timeout(PATIENCE, round(net, &mut lookups)).await;
-        pause = if net.directory().adverts().len() > known { SHORTEST_PAUSE } else { longer(net, pause) };
+        if net.directory().adverts().len() > known {
+            pauses.reset();
+        }
+        let pause = next_pause(net, &mut pauses);
         let nodes = connected_nodes(net).len();
         // A newly connected node may need a hello, and a lost one a replacement.
         let churn = async {
@@ -90,15 +93,15 @@ async fn explore(net: &Net) {
             sleep(SHORTEST_PAUSE).await;
         };
         tokio::select! {
-            Ok(()) = registry.changed() => pause = SHORTEST_PAUSE,
+            Ok(()) = registry.changed() => pauses.reset(),
             () = churn => {}
             () = sleep(pause) => {}
         }
     }
 }
 
-fn longer(net: &Net, pause: Duration) -> Duration {
-    (2 * pause).min(if connected_nodes(net).is_empty() { LONGEST_PAUSE_ALONE } else { LONGEST_PAUSE })
+fn next_pause(net: &Net, pauses: &mut Backoff) -> Duration {
+    pauses.advance().min(if connected_nodes(net).is_empty() { LONGEST_PAUSE_ALONE } else { LONGEST_PAUSE })
 }
 
 async fn round(net: &Net, lookups: &mut Lookups) {
@@ -110,7 +113,8 @@ async fn round(net: &Net, lookups: &mut Lookups) {
     };
     let others = || registry.active().map(|entry| entry.node).filter(|node| Some(*node) != own);
     let found = || others().filter(|node| is_current(*node)).count();
-    let (found_before, lacks_sample) = (found(), || found() < SAMPLE.min(others().count()));
+    let found_before = found();
+    let lacks_sample = || found() < SAMPLE.min(others().count());
 
     let connected = connected_nodes(net);
     let mut to_greet: Vec<PeerId> =

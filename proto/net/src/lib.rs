@@ -7,30 +7,41 @@
 
 #![doc(hidden)]
 
-mod archive;
+mod admission;
+mod backoff;
 mod beacon;
+mod beacon_sync;
 mod behaviour;
+mod config;
 mod directory;
 mod driver;
 mod gate;
 mod handle;
-pub mod host;
+mod hedge;
 mod identity;
 mod idle;
 mod join;
 mod lookups;
+mod presence;
+mod proof_cache;
 mod rate;
 mod requests;
-mod traffic;
-mod validator;
+pub mod runtime;
+mod start;
+mod transport;
 
-pub use archive::{Archive, SyncError};
+pub use backoff::Backoff;
 pub use beacon::{Beacon, Gap, Records};
 pub use behaviour::Topic;
+pub use config::Config;
 pub use directory::{Changes, Directory, Trust};
-pub use handle::{AskError, Config, Inbound, Inbox, Net, Presence, Reachability, StartError};
+pub use handle::Net;
+pub use hedge::ask_in_turn;
 pub use identity::{node_of, peer_of};
 pub use join::{BadPeer, SAMPLE, parse_peer};
 pub use libp2p::multiaddr::Protocol;
 pub use libp2p::{Multiaddr, PeerId};
-pub use traffic::Traffic;
+pub use presence::{Presence, Reachability};
+pub use proof_cache::{ProofCache, SyncError};
+pub use requests::{AskError, Inbound, Inbox};
+pub use start::StartError;

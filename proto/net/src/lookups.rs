@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use alloy_primitives::map::AddressMap;
-use parp_core::registry::Registry;
-use tokio::time::Instant;
+use parp_core::internals::registry::Registry;
+
+use crate::backoff::Backoff;
+use crate::runtime::Instant;
 
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
@@ -30,7 +32,7 @@ impl Lookups {
     }
 
     pub(crate) fn note_lookup(&mut self, node: Address, now: Instant) {
-        let wait = self.waits.get(&node).map_or(SHORTEST_WAIT, |(_, wait)| (2 * *wait).min(LONGEST_WAIT));
+        let wait = self.waits.get(&node).map_or(SHORTEST_WAIT, |(_, wait)| Backoff::new(*wait, LONGEST_WAIT).nth(1));
         self.waits.insert(node, (now, wait));
     }
 
@@ -54,7 +56,8 @@ mod tests {
     #[test]
     fn only_a_node_that_stakes_later_gets_time_to_advertise() {
         let entries = NODES.map(|node| Entry { node, owner: node, stake: 1, unbonded_at: None, slashed: false });
-        let (mut lookups, start) = (Lookups::default(), Instant::now());
+        let mut lookups = Lookups::default();
+        let start = Instant::now();
         for (count, now) in [(1, start), (2, start), (2, start + NEWCOMER_GRACE / 2)] {
             lookups.note_registry(&entries.into_iter().take(count).collect(), now);
             assert!(lookups.is_due(NODES[0], now));
@@ -65,7 +68,8 @@ mod tests {
 
     #[test]
     fn a_dead_node_is_looked_for_ever_more_rarely_and_never_given_up() {
-        let (mut lookups, now) = (Lookups::default(), Instant::now());
+        let mut lookups = Lookups::default();
+        let now = Instant::now();
         (0..3).for_each(|_| lookups.note_lookup(NODES[0], now));
         assert!(
             !lookups.is_due(NODES[0], now + 3 * SHORTEST_WAIT) && lookups.is_due(NODES[0], now + 4 * SHORTEST_WAIT)

@@ -1,6 +1,6 @@
 //! Token buckets.
 
-use std::time::Instant;
+use crate::runtime::Instant;
 
 /// Tokens a second, and how many can be saved up.
 #[derive(Debug, Clone, Copy)]

@@ -12,8 +12,9 @@ use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use parking_lot::RwLock;
 use parp_core::header::Header;
-use parp_core::lookup::Account;
+use parp_core::internals::lookup::Account;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use serde_json::{Value, json};
@@ -47,7 +48,8 @@ struct Proof<'a> {
 
 /// Prints its URL, and serves until anvil at `url` has gone. `contracts` are the accounts that have storage.
 pub async fn serve(url: &str, contracts: Vec<Address>) -> Result<()> {
-    let (anvil, mut tasks) = (Backend::new(url)?, JoinSet::new());
+    let anvil = Backend::new(url)?;
+    let mut tasks = JoinSet::new();
     let cached = Backend::new(&gateway::start(url, &mut tasks).await?)?;
     let genesis = Header::from_fields(&alloy_consensus::Header::default())?;
     let mut last = Arc::new(Block { header: genesis.clone(), shown: genesis, state: State::new(ACCOUNTS) });

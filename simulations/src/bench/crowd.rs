@@ -10,6 +10,7 @@ use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_client::Client;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
@@ -33,7 +34,8 @@ struct Served {
 
 /// The crowd grows until it has all of `wallets`.
 pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: Range<usize>) -> Result<()> {
-    let (most, mut clients) = (wallets.len(), Vec::new());
+    let most = wallets.len();
+    let mut clients = Vec::new();
     let mut grow_to = async |count: usize| {
         rig.mine_every(2).await?;
         let newcomers = wallets.clone().take(count).skip(clients.len()).map(|index| rig.client(index, |_| {}));
@@ -46,7 +48,8 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: Range<usize>) -> 
 
     for count in SMALL.into_iter().filter(|count| *count <= most / 10) {
         let span = sheet.span(Duration::from_secs(12));
-        let (served, bare_cpu) = (serve(rig, &grow_to(count).await?, span).await?, serve_bare(rig, count, span).await?);
+        let served = serve(rig, &grow_to(count).await?, span).await?;
+        let bare_cpu = serve_bare(rig, count, span).await?;
         let percent = |cpu: Duration| rounded(100.0 * cpu.div_duration_f64(span));
         sheet.figure(format!("bare_backend_cpu_percent_at_{count}"), percent(bare_cpu));
         sheet.figure(format!("backend_and_node_cpu_percent_at_{count}"), percent(served.backend_cpu + served.node_cpu));
@@ -99,7 +102,8 @@ async fn serve(rig: &Rig, clients: &[Arc<Client>], span: Duration) -> Result<Ser
 
 /// The backend's CPU for the same reads, unproven and straight from it. The node idles beside it.
 async fn serve_bare(rig: &Rig, callers: usize, span: Duration) -> Result<Duration> {
-    let (backend, cpu) = (Backend::new(&rig.backend_url)?, cpu_time(rig.backend.pid)?);
+    let backend = Backend::new(&rig.backend_url)?;
+    let cpu = cpu_time(rig.backend.pid)?;
     let caller = async |schedule: Vec<Instant>| {
         for due in schedule {
             sleep_until(due).await;
@@ -113,7 +117,8 @@ async fn serve_bare(rig: &Rig, callers: usize, span: Duration) -> Result<Duratio
 
 /// When each caller's requests are due. Callers start at random within the first period.
 fn schedules(callers: usize, span: Duration) -> impl Iterator<Item = Vec<Instant>> {
-    let (began, count) = (Instant::now(), span.div_duration_f64(PERIOD).ceil() as u32);
+    let began = Instant::now();
+    let count = span.div_duration_f64(PERIOD).ceil() as u32;
     (0..callers).map(move |_| {
         let first = began + PERIOD.mul_f64(rand::random());
         (0..count).map(|number| first + number * PERIOD).collect()

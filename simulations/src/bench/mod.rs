@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
-use parp_core::trie::Node;
+use parp_core::internals::trie::Node;
 use serde_json::Value;
 
 pub use self::backend::serve as serve_backend;

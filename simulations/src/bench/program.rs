@@ -6,6 +6,7 @@ use alloy_primitives::U256;
 use anyhow::{Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 
 use super::Sheet;

@@ -7,9 +7,11 @@ use alloy_primitives::{Address, U256};
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_client::{Client, Config};
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_core::units::ETHER;
 use parp_net::Multiaddr;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 use serde_json::value::to_raw_value;
 use tempfile::TempDir;
@@ -82,7 +84,8 @@ pub(super) fn next_account() -> (Address, U256) {
 
 /// Pays for a balance that no cache has, checks it, and returns how long that took.
 pub(super) async fn read(client: &Client) -> Result<Duration> {
-    let (began, (account, balance)) = (std::time::Instant::now(), next_account());
+    let began = std::time::Instant::now();
+    let (account, balance) = next_account();
     let answer = client.request("eth_getBalance", Some(&to_raw_value(&(account, "latest"))?)).await?;
     ensure!(serde_json::from_str::<U256>(answer.get())? == balance, "the balance of {account} is not {answer}");
     Ok(began.elapsed())

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use alloy_primitives::{Address, B256, Bytes, U256, keccak256};
 use alloy_rlp::{EMPTY_STRING_CODE, Header as RlpHeader};
-use parp_core::lookup::Account;
+use parp_core::internals::lookup::Account;
 use serde_json::value::{RawValue, to_raw_value};
 
 /// Six full branches, a half-full one and a nearly empty one lead to each leaf.
@@ -71,7 +71,9 @@ impl State {
     }
 
     fn path<'a, T>(&'a self, address: Address, show: impl Fn(&'a Subtrie, usize) -> T) -> Option<(Account, Vec<T>)> {
-        let (key, mut at, mut proof) = (keccak256(address), &self.0, Vec::new());
+        let key = keccak256(address);
+        let mut at = &self.0;
+        let mut proof = Vec::new();
         loop {
             let depth = proof.len();
             proof.push(show(at, depth));
@@ -170,7 +172,8 @@ mod tests {
             [(&old, address(7), 1), (&new, address(7), 9), (&new, address(8), 1), (&new, Address::ZERO, 9)]
         {
             let (account, proof) = state.prove(address).unwrap();
-            let (key, value) = (Nibbles::unpack(keccak256(address)), alloy_rlp::encode(account));
+            let key = Nibbles::unpack(keccak256(address));
+            let value = alloy_rlp::encode(account);
             verify_proof(state.root(), key, Some(value), &proof).unwrap();
             assert_eq!(serde_json::json!(state.prove_as_json(address).unwrap().1), serde_json::json!(proof));
             assert_eq!((account.nonce, proof.len()), (nonce, 9));

@@ -8,18 +8,18 @@ use alloy_eips::Encodable2718;
 use alloy_primitives::{Address, B256, U256, keccak256};
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use parp_core::call::Call;
-use parp_core::channel::Parties;
-use parp_core::digest::Deployment;
-use parp_core::evidence::Exchange;
 use parp_core::header::Header;
-use parp_core::key::Key;
-use parp_core::lookup::lookup;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::{self, Node, Pool};
+use parp_core::internals::call::Call;
+use parp_core::internals::channel::derive_parties;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::Exchange;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::lookup;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::{self, Node, Pool};
+use parp_core::internals::verdict::{self, Verdict, judge};
 use parp_core::units::{ETHER, GWEI};
-use parp_core::verdict::{self, Verdict, judge};
 use serde_json::json;
 
 use super::Sheet;
@@ -51,7 +51,8 @@ pub(super) fn deep_proof() -> Result<(Header, Address, Vec<Bytes>)> {
 
 /// Two signs, two recovers and two keccaks of a proof.
 pub(super) fn floor() -> Result<Duration> {
-    let (key, proof) = (Key::from_seed(b"floor"), deep_proof()?.2.concat());
+    let key = seeded_key(b"floor");
+    let proof = deep_proof()?.2.concat();
     Ok(2 * time(|| {
         let digest = keccak256(black_box(&proof));
         key.sign(digest).public_key(digest)
@@ -72,7 +73,8 @@ pub(super) fn measure(sheet: &Sheet) -> Result<()> {
 
     let block = transfers();
     let header = alloy_consensus::Header { transactions_root: trie::list_root(&block), ..Default::default() };
-    let (header, middle) = (Header::from_fields(&header)?, TRANSACTIONS / 2);
+    let header = Header::from_fields(&header)?;
+    let middle = TRANSACTIONS / 2;
     exchange(sheet, "write", &header, &Call::Transaction(middle), || trie::list_nodes(&block, [middle]))?;
     let size = |index| trie::list_nodes(&block, [index]).nodes().map(|node| node.rlp().len()).sum::<usize>();
     sheet.figure("transaction_proof_mean_bytes", (0..TRANSACTIONS).map(size).sum::<usize>() / block.len());
@@ -83,8 +85,9 @@ pub(super) fn measure(sheet: &Sheet) -> Result<()> {
 
 /// Times the four steps. `nodes` is what the node does to get the trie nodes, once it has the backend's answer.
 fn exchange(sheet: &Sheet, name: &str, header: &Header, call: &Call, nodes: impl Fn() -> Pool) -> Result<Exchange> {
-    let (deployment, node) = (Deployment::new(1, Address::ZERO), Key::from_seed(b"node"));
-    let (parties, session_key) = Parties::derive(&deployment, &Key::from_seed(b"wallet"), node.address(), 0);
+    let deployment = Deployment::new(1, Address::ZERO);
+    let node = seeded_key(b"node");
+    let (parties, session_key) = derive_parties(&deployment, &seeded_key(b"wallet"), node.address(), 0);
     let (channel, block): (B256, B256) = (parties.id(), header.hash());
 
     let ask = || Request::sign(&deployment, &session_key, channel, AMOUNT, block, vec![call.clone()]).encode();
@@ -116,7 +119,7 @@ fn exchange(sheet: &Sheet, name: &str, header: &Header, call: &Call, nodes: impl
 
 /// A block's worth of ether transfers.
 fn transfers() -> Vec<Bytes> {
-    let key = Key::from_seed(b"sender");
+    let key = seeded_key(b"sender");
     let transfer = |nonce: u32| {
         let transaction = TxEip1559 {
             chain_id: 1,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use futures::future::try_join_all;
 use parp_client::Client;
+use parp_client::internals::Tunable;
 
 use super::rig::{Rig, read};
 use super::{Sheet, steps};
@@ -25,12 +26,13 @@ struct Round {
 }
 
 pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Result<()> {
-    let single = rounds(rig, sheet, rig.client(wallets[0], |config| config.merges_reads = false).await?).await?;
+    let single =
+        rounds(rig, sheet, rig.client(wallets[0], |config| config.tuning().merges_reads = false).await?).await?;
     let merged = rounds(rig, sheet, rig.client(wallets[1], |_| {}).await?).await?;
     let median = |rounds: &[Round], of: fn(&Round) -> Duration| percentile(&Vec::from_iter(rounds.iter().map(of)), 50);
 
-    let (floor, cpu) =
-        (median(&single, |round| round.floor), median(&single, |round| round.client_cpu + round.node_cpu));
+    let floor = median(&single, |round| round.floor);
+    let cpu = median(&single, |round| round.client_cpu + round.node_cpu);
     sheet.figure("floor_us", micros(floor));
     sheet.figure("read_cpu_us", micros(cpu));
     sheet.figure("read_client_cpu_us", micros(median(&single, |round| round.client_cpu)));
@@ -53,12 +55,16 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Re
 }
 
 async fn rounds(rig: &Rig, sheet: &Sheet, client: Client) -> Result<Vec<Round>> {
-    let (client, mut rounds) = (Arc::new(client), Vec::new());
+    let client = Arc::new(client);
+    let mut rounds = Vec::new();
     let span = sheet.span(Duration::from_secs(3));
     keep_reading(&client, span / 3).await?;
     for _ in 0..ROUNDS {
-        let (floor, requests) = (steps::floor()?, client.status().verdicts.valid);
-        let (client_cpu, node_cpu, began) = (cpu_time(std::process::id())?, cpu_time(rig.node.pid)?, Instant::now());
+        let floor = steps::floor()?;
+        let requests = client.status().verdicts.valid;
+        let client_cpu = cpu_time(std::process::id())?;
+        let node_cpu = cpu_time(rig.node.pid)?;
+        let began = Instant::now();
         let reads = keep_reading(&client, span).await?;
         rounds.push(Round {
             floor,

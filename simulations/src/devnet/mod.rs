@@ -13,11 +13,13 @@ use std::time::Duration;
 use alloy_primitives::Address;
 use anyhow::{Context, Result, anyhow, ensure};
 use futures::future::join_all;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI, format_wei};
+use parp_host::{Exit, Failure, Signals, write_atomically};
 use parp_net::Multiaddr;
-use parp_net::host::{Exit, Failure, Signals, write_atomically};
+use parp_node::internals::BackendReads;
 use parp_node::{Backend, Node};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
@@ -132,7 +134,8 @@ async fn step<T>(what: &str, dir: &Path, body: impl Future<Output = Result<T>>) 
 
 impl Devnet {
     async fn serve(&mut self) -> Result<()> {
-        let (count, dir) = (usize::from(self.args.nodes), self.dir.clone());
+        let count = usize::from(self.args.nodes);
+        let dir = self.dir.clone();
         let chain = match self.args.chain_rpc.clone() {
             Some(url) => url,
             None => self.anvil.insert(Anvil::start(&[]).await?).url().to_owned(),
@@ -217,7 +220,8 @@ impl Devnet {
 
     /// Writes a peer's key, and returns a command line with the flags that nodes and clients share.
     fn command(&self, command: &str, file: &str, key: &Key) -> Result<Vec<OsString>> {
-        let (network, key_file) = (self.dir.join("network.toml"), self.dir.join(format!("{file}.key")));
+        let network = self.dir.join("network.toml");
+        let key_file = self.dir.join(format!("{file}.key"));
         Process::peer_args(command, key, network, key_file, self.data_dir(key))
     }
 

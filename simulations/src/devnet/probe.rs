@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use parp_client::{ChannelState, ChannelStatus, NodeStatus};
-use parp_core::advert::Advert;
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::network::{Discovery, Network};
+use parp_core::internals::advert::Advert;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::network::{Discovery, Network, NetworkDetails};
 use parp_net::{Config, Multiaddr, Net};
+use parp_node::internals::BackendReads;
 use parp_node::{Backend, BackendError};
 use serde::Deserialize;
 use serde_json::json;
@@ -19,7 +20,8 @@ pub(super) const PAUSE: Duration = Duration::from_millis(50);
 
 /// Waits until the node at `address` has the adverts of `count` nodes to pass on.
 pub(super) async fn adverts(network: &Network, address: &Multiaddr, count: usize) -> Result<()> {
-    let (deployment, mut tasks) = (network.deployment(), JoinSet::new());
+    let deployment = network.deployment();
+    let mut tasks = JoinSet::new();
     let config = Config {
         deployment: deployment.clone(),
         serving_key: None,

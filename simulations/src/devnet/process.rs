@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use parp_core::key::Key;
+use parp_host::write_atomically;
 use parp_net::Multiaddr;
-use parp_net::host::write_atomically;
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
 use tokio::time::timeout;
 
+use crate::roles::Role;
 use crate::testbed::Testbed;
-use crate::world::Role;
 
 /// How long a child has to end by itself. It loses nothing by being killed.
 const GRACE: Duration = Duration::from_secs(3);
@@ -119,7 +119,7 @@ impl Process {
         loop {
             let line = self.line().await?;
             if let Some(address) =
-                line.strip_prefix(parp_node::cli::LISTENING).filter(|address| address.contains("/quic-v1"))
+                line.strip_prefix(parp_node::internals::LISTENING).filter(|address| address.contains("/quic-v1"))
             {
                 return Ok(address.parse()?);
             }

@@ -6,7 +6,8 @@ use alloy_primitives::{Address, B256, U64};
 use anyhow::{Result, bail, ensure};
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine as _};
 use hmac::{Hmac, Mac};
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
+use parp_node::internals::BackendReads;
 use parp_node::{Backend, BackendError};
 use serde_json::{Value, json};
 

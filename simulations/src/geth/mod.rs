@@ -11,7 +11,7 @@ use std::time::Duration;
 use alloy_primitives::{U64, U128, hex};
 use anyhow::{Context, Result, ensure};
 use parp_core::units::ETHER;
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
 use parp_node::Backend;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -22,7 +22,7 @@ use tokio::task::JoinSet;
 use self::engine::Engine;
 use crate::anvil::{TETHER, funded_key};
 use crate::ports::reserve_port;
-use crate::world::until;
+use crate::wait::until;
 
 /// `scripts/geth` builds the same.
 const VERSION: &str = "1.17.10";
@@ -90,7 +90,8 @@ impl Geth {
         answers.with_context(|| fs::read_to_string(folder.path().join("log")).unwrap_or_default())?;
         engine.mine().await?;
 
-        let (engine, mut mining) = (Arc::new(Mutex::new(engine)), JoinSet::new());
+        let engine = Arc::new(Mutex::new(engine));
+        let mut mining = JoinSet::new();
         mining.spawn(mine_on_demand(engine.clone()));
         Ok(Self { url, engine, _mining: mining, _child: child, _folder: folder })
     }

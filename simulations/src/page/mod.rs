@@ -17,7 +17,8 @@ pub struct Page<'a>(pub &'a Report);
 impl Display for Page<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let report = self.0;
-        let (name, held) = (Text(report.scenario), report.checks.iter().filter(|check| check.ok).count());
+        let name = Text(report.scenario);
+        let held = report.checks.iter().filter(|check| check.ok).count();
         writeln!(f, "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">")?;
         writeln!(f, r#"<meta name="viewport" content="width=device-width, initial-scale=1">"#)?;
         writeln!(

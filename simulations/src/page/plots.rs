@@ -71,7 +71,8 @@ pub(super) fn latency(report: &Report) -> Option<String> {
     let highest = decades().fold(lowest + 1.0, f64::max).ceil();
 
     let mut svg = Svg::new(300.0);
-    let (x, bottom) = (svg.time_axis(seconds), svg.bottom());
+    let x = svg.time_axis(seconds);
+    let bottom = svg.bottom();
     let y = |millis: f64| bottom - (bottom - TOP) * (decade(millis) - lowest) / (highest - lowest);
     for millis in (lowest as i32..=highest as i32).map(|power| 10_f64.powi(power)) {
         svg.level(y(millis), &format!("{} ms", short(millis)));
@@ -117,13 +118,15 @@ pub(super) fn earnings(plots: &Plots) -> Option<String> {
     let levels = ticks(most / wei, 5);
 
     let mut svg = Svg::new(280.0);
-    let (bottom, top_level) = (svg.bottom(), levels.last().copied()?);
+    let bottom = svg.bottom();
+    let top_level = levels.last().copied()?;
     let height = |amount: f64| (bottom - TOP) * amount / top_level;
     levels.iter().for_each(|level| svg.level(bottom - height(*level), &short(*level)));
     let width = (RIGHT - LEFT) / nodes.len() as f64;
     for (place, (index, node)) in nodes.iter().enumerate() {
         // A node that earned nothing keeps a sliver, to show its kind.
-        let (left, height) = (LEFT + place as f64 * width, height(node.earned_wei as f64 / wei).max(2.0));
+        let left = LEFT + place as f64 * width;
+        let height = height(node.earned_wei as f64 / wei).max(2.0);
         svg.bar(kind_of(node), (left + 0.1 * width, bottom - height), (0.8 * width, height), &describe(*index, node));
         if width >= 20.0 {
             svg.text("middle", (left + width / 2.0, bottom + 17.0), &index.to_string());
@@ -141,7 +144,8 @@ pub(super) fn timeline(report: &Report) -> Option<String> {
     let mut svg = Svg::new(TOP + 3.0 * LANE + 44.0);
     let x = svg.time_axis(seconds);
     let counts = [(0.5, EventKind::Step), (1.5, EventKind::Fault), (2.5, EventKind::Slash)].map(|(lane, kind)| {
-        let (y, events) = (TOP + lane * LANE, report.timeline.iter().filter(|event| event.kind == kind));
+        let y = TOP + lane * LANE;
+        let events = report.timeline.iter().filter(|event| event.kind == kind);
         svg.level(y, kind_name(kind));
         for event in events.clone() {
             svg.dot(kind_name(kind), (x(event.at_secs), y), 5.5, &format!("{:.1} s: {}", event.at_secs, event.what));

@@ -82,7 +82,9 @@ impl Svg {
     pub(super) fn figure(self, caption: &str, legend: &[(&str, &str)]) -> String {
         let keys: String =
             legend.iter().map(|(class, name)| format!(r#" <span><i class="{class}"></i>{name}</span>"#)).collect();
-        let (caption, height, shapes) = (Text(caption), self.height, self.shapes.join("\n"));
+        let caption = Text(caption);
+        let height = self.height;
+        let shapes = self.shapes.join("\n");
         format!(
             "<figure><svg viewBox=\"0 0 {WIDTH} {height}\" role=\"img\" aria-label=\"{caption}\">\n{shapes}\n</svg>\n\
              <figcaption>{caption}<br>{keys}</figcaption></figure>"

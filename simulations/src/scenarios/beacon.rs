@@ -2,11 +2,13 @@
 
 use alloy_primitives::{Address, B256, U64};
 use anyhow::{Context, Result, ensure};
-use parp_core::beacon::{Checkpoint, Fork, Settings};
-use parp_core::network::Heads;
-use parp_net::host::now_secs;
+use parp_client::internals::ClientParts;
+use parp_core::internals::beacon::{Checkpoint, Fork, Settings};
+use parp_core::internals::network::Heads;
+use parp_net::runtime::now_secs;
 use parp_net::{Beacon, Topic};
 use parp_node::BeaconApi;
+use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::json;
 use tokio::time::{Duration, Instant, sleep};
 
@@ -94,9 +96,12 @@ async fn start_nodes(world: &mut World, mock: &MockBeacon) -> Result<Settings> {
 /// Pays and reads in rounds, until a new committee signs the client's head and a payment has become final.
 async fn read_across_a_change(world: &World, mock: &MockBeacon, client: &SimClient, phase: &'static str) -> Result<()> {
     let beacon = beacon_of(client)?;
-    let (first_period, first_block) =
-        (mock.spec.period_of(mock.spec.slot_at(now_secs())), world.testbed.backend.head().await?.number);
-    let (mut reads, mut correct, mut premature, mut finalized) = (0, 0, Vec::new(), 0);
+    let first_period = mock.spec.period_of(mock.spec.slot_at(now_secs()));
+    let first_block = world.testbed.backend.head().await?.number;
+    let mut reads = 0;
+    let mut correct = 0;
+    let mut premature = Vec::new();
+    let mut finalized = 0;
     let deadline = Instant::now() + crate::world::PATIENCE;
     while mock.spec.period_of(beacon.trusted_slot()) <= first_period || finalized <= first_block {
         ensure!(Instant::now() < deadline, "{phase}: the committee or the finalized block does not change");

@@ -8,7 +8,7 @@ use alloy_primitives::Address;
 use alloy_primitives::map::AddressSet;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
-use parp_core::quorum::COMMITTEE_SIZE;
+use parp_core::internals::quorum::COMMITTEE_SIZE;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
@@ -60,7 +60,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
         nodes.filter(|node| !down.borrow().contains(node)).collect()
     };
     let read = async |client: &SimClient| {
-        let (live_before, began) = (live_channels(client), Instant::now());
+        let live_before = live_channels(client);
+        let began = Instant::now();
         let outcome = client.read_at_head().await;
         if !live_before.is_disjoint(&live_channels(client)) {
             let mut covered = covered.borrow_mut();

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use alloy_primitives::B256;
 use anyhow::{Context, Result, ensure};
-use parp_core::channel::{Action, Parties, State, Status};
+use parp_client::internals::Tunable;
+use parp_core::internals::channel::{Action, Parties, State, Status};
 use parp_core::units::{ETHER, format_wei};
+use parp_node::internals::NodeParts;
 use serde_json::json;
 
 use super::Options;
@@ -59,9 +61,7 @@ async fn stale_close_while_down(world: &mut World) -> Result<()> {
 
 async fn dispute_by_a_stranger(world: &mut World) -> Result<()> {
     let mut customer = Customer::new(world).await?;
-    let channels = world.nodes[customer.node].get()?.status().channels;
-    let voucher =
-        channels.iter().find(|channel| channel.parties == customer.parties).and_then(|channel| channel.voucher);
+    let voucher = world.nodes[customer.node].get()?.best_voucher(customer.id);
     world.nodes[customer.node].crash();
     customer.cheat(world).await?;
     let first_deadline = world.channel(customer.id).await?.deadline;
@@ -142,8 +142,9 @@ fn is_closed(state: &State) -> bool {
 
 impl Customer {
     async fn new(world: &World) -> Result<Self> {
-        let client =
-            world.bonded_client(|config| (config.channels, config.abandon_after) = (1, Duration::from_secs(4))).await?;
+        let client = world
+            .bonded_client(|config| (config.channels, config.tuning().abandon_after) = (1, Duration::from_secs(4)))
+            .await?;
         for _ in 0..READS {
             client.read_something_new().await?;
         }

@@ -10,20 +10,22 @@ use alloy_primitives::{Address, B256, U64};
 use anyhow::Result;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use parp_core::call::{Call, Prices, Target};
 use parp_core::channel::Parties;
-use parp_core::digest::Deployment;
-use parp_core::evidence::{Evidence, Exchange, Offence};
-use parp_core::free::{Draft, FreeRequest};
 use parp_core::header::Header;
-use parp_core::key::Key;
-use parp_core::limits::{MAX_HEADERS, MAX_TARGET_SLOTS};
-use parp_core::refusal::Reason::Overloaded;
-use parp_core::request::Request;
-use parp_core::response::Response;
+use parp_core::internals::call::{Call, Prices, Target};
+use parp_core::internals::channel::derive_parties;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::free::{Draft, FreeRequest};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::limits::{MAX_HEADERS, MAX_TARGET_SLOTS};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason::Overloaded;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::Response;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::{AskError, Multiaddr, Net, Topic};
-use parp_node::Prover;
+use parp_node::internals::{BackendReads, Prover};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use serde_json::json;
@@ -74,7 +76,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     world.admit(&mut clients, Duration::ZERO, &mut rand::rng()).await?;
     anyhow::ensure!(clients[0].busiest()?.node == world.nodes[0].address(), "the client chose another node");
 
-    let (arsenal, mut strangers) = (Arc::new(Arsenal::new(&world, victim).await?), JoinSet::new());
+    let arsenal = Arc::new(Arsenal::new(&world, victim).await?);
+    let mut strangers = JoinSet::new();
     for index in 0..options.clients.unwrap_or(40).max(1) {
         strangers.spawn(arsenal.clone().flood(index));
     }
@@ -100,7 +103,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let memory = under_load(&clients, Duration::from_millis(100), read, watch_memory).await?;
     strangers.shutdown().await;
 
-    let (latencies, mut failures) = (latencies.take(), failures.take());
+    let latencies = latencies.take();
+    let mut failures = failures.take();
     failures.extend(latencies.is_empty().then(|| "no read ended".to_owned()));
     recorder.check_none("the paying client gets every answer", &failures, format_args!("{} reads", latencies.len()));
     let growth = rounded(memory[BLOCKS - 1] - memory[BLOCKS / 2 - 1]);
@@ -127,9 +131,12 @@ async fn check_witnesses(world: &World, rejected: u64) -> Result<()> {
 
 impl Arsenal {
     async fn new(world: &World, victim: Multiaddr) -> Result<Self> {
-        let (deployment, head) = (world.testbed.network.deployment(), world.testbed.backend.head().await?);
-        let (node, accused, forger) = (world.nodes[0].address(), &world.nodes[1].config.key, Key::from_seed(b"forger"));
-        let (parties, session_key) = Parties::derive(&deployment, &forger, accused.address(), 0);
+        let deployment = world.testbed.network.deployment();
+        let head = world.testbed.backend.head().await?;
+        let node = world.nodes[0].address();
+        let accused = &world.nodes[1].config.key;
+        let forger = seeded_key(b"forger");
+        let (parties, session_key) = derive_parties(&deployment, &forger, accused.address(), 0);
         let calls = vec![Call::Account(node)];
         let claims = Prover::new(world.testbed.backend.clone()).claims(&head, &calls).await?;
         let request = Request::sign(&deployment, &session_key, parties.id(), GWEI, head.hash(), calls);
@@ -197,8 +204,10 @@ impl Arsenal {
     }
 
     fn request(&self) -> FreeRequest {
-        let (mut random, contract) = (rand::rng(), self.deployment.channels());
-        let (hash, address) = (B256::from(random.random::<[u8; 32]>()), Address::from(random.random::<[u8; 20]>()));
+        let mut random = rand::rng();
+        let contract = self.deployment.channels();
+        let hash = B256::from(random.random::<[u8; 32]>());
+        let address = Address::from(random.random::<[u8; 20]>());
         match random.random_range(0..10) {
             0 => FreeRequest::Hello,
             1 => FreeRequest::Headers(hash, 1),

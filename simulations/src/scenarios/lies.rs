@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use parp_core::channel::Status;
 use parp_core::units::format_wei;
+use parp_node::internals::NodeParts;
 use serde_json::{Value, json};
 
 use super::Options;
@@ -114,7 +115,8 @@ fn question(lie: Lie, Sample { contract, block_hash, transaction }: Sample) -> (
 }
 
 async fn until_dropped(world: &World, client: &SimClient, index: usize) -> Result<()> {
-    let (liar, peer) = (world.nodes[index].address(), world.nodes[index].get()?.net().peer());
+    let liar = world.nodes[index].address();
+    let peer = world.nodes[index].get()?.net().peer();
     client.until("the client forgets the liar", |status| status.nodes.iter().all(|node| node.address != liar)).await?;
     for net in world.nodes.iter().filter_map(|node| Some(node.get().ok()?.net())) {
         let dropped = || async {

@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use futures::future::try_join_all;
-use parp_core::quorum::COMMITTEE_SIZE;
+use parp_core::internals::quorum::COMMITTEE_SIZE;
+use parp_node::internals::BackendReads;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde_json::json;
@@ -45,7 +46,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 
     links.cut_off([]);
     recorder.event("the swarm is whole again");
-    let (healed, head) = (Instant::now(), world.testbed.backend.head().await?.number);
+    let healed = Instant::now();
+    let head = world.testbed.backend.head().await?.number;
     try_join_all(cut_off.iter().map(|client| client.until_served_at(head))).await?;
     let datagrams = links.datagrams();
     recorder.figure("recovery_s", rounded(healed.elapsed().as_secs_f64()));
@@ -56,7 +58,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 }
 
 async fn apart(world: &World, cut_off: &[SimClient], others: &[SimClient]) -> Result<()> {
-    let (cut_at, faults) = (Instant::now(), RefCell::new(Vec::new()));
+    let cut_at = Instant::now();
+    let faults = RefCell::new(Vec::new());
     let max_age = Duration::from_secs(world.testbed.timing.max_age_secs.into());
     let reports_stale = async |client: &SimClient| {
         let asked_after = cut_at.elapsed();

@@ -4,6 +4,7 @@
 use alloy_primitives::{Address, U256};
 use anyhow::{Context, Result, ensure};
 use parp_client::ChannelState;
+use parp_node::internals::NodeParts;
 use serde_json::{Value, json};
 
 use super::Options;
@@ -51,7 +52,8 @@ async fn undo_opening(world: &World, client: &mut SimClient, depth: usize) -> Re
 }
 
 async fn undo_transfer(world: &World, client: &SimClient, depth: usize) -> Result<()> {
-    let (payee, funder) = (Address::with_last_byte(0x80 + depth as u8), &world.testbed.funder);
+    let payee = Address::with_last_byte(0x80 + depth as u8);
+    let funder = &world.testbed.funder;
     let has = async |wei: u128| {
         client.until_synced().await?;
         client.read("eth_getBalance", json!([payee, "latest"])).await?;
@@ -74,7 +76,8 @@ async fn undo_transfer(world: &World, client: &SimClient, depth: usize) -> Resul
 
 async fn undo_slash(world: &mut World, depth: usize) -> Result<()> {
     let index = world.add_node(STAKE, 1).await?;
-    let (liar, entrance) = (world.nodes[index].address(), world.nodes[0].get()?.net().directory());
+    let liar = world.nodes[index].address();
+    let entrance = world.nodes[0].get()?.net().directory();
     until_true("the liar has advertised", || entrance.advert(liar).is_some()).await?;
     let mut victim = world.bonded_client(|config| config.channels = 2).await?;
     victim.until_synced().await?;

@@ -5,8 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
-use parp_core::call::Prices;
-use parp_net::{Net, Traffic};
+use parp_client::internals::ClientParts;
+use parp_core::internals::call::Prices;
+use parp_net::Net;
+use parp_node::internals::NodeParts;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde_json::{Value, json};
@@ -14,7 +16,7 @@ use tokio::time::Instant;
 
 use super::Options;
 use crate::liar::Lie;
-use crate::measure::{millis, percentile, resident_mb, rounded};
+use crate::measure::{Traffic, millis, percentile, resident_mb, rounded};
 use crate::report::Recorder;
 use crate::world::{SimClient, SimNode, World, under_load, until, until_true};
 
@@ -68,7 +70,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let first_answers = world.admit(&mut clients, ramp, &mut random).await?;
     try_join_all(clients.iter().map(SimClient::until_bonded)).await?;
 
-    let (reads, failures) = (RefCell::new(0), RefCell::new(Vec::new()));
+    let reads = RefCell::new(0);
+    let failures = RefCell::new(Vec::new());
     let read = async |client: &SimClient| {
         let outcome = client.read_at_head().await;
         *reads.borrow_mut() += 1;
@@ -129,14 +132,17 @@ async fn observe(world: &World, clients: &[SimClient]) -> Result<Steady> {
     let nodes: Vec<&Net> = world.nodes.iter().map(|node| Ok(node.get()?.net())).collect::<Result<_>>()?;
     let nets: Vec<&Net> = clients.iter().map(|client| Ok(client.get()?.net())).collect::<Result<_>>()?;
     let received = |peers: &[&Net]| {
-        let total = |Traffic { gossip, requests, dht, .. }| (gossip + requests + dht) as f64;
-        peers.iter().map(|net| total(net.traffic())).sum::<f64>() / peers.len() as f64
+        let total = |Traffic { gossip, requests, dht }| (gossip + requests + dht) as f64;
+        peers.iter().map(|net| total(Traffic::of(net))).sum::<f64>() / peers.len() as f64
     };
     let mut head = world.next_block().await?;
-    let (by_nodes, by_clients, first) = (received(&nodes), received(&nets), head.number);
+    let by_nodes = received(&nodes);
+    let by_clients = received(&nets);
+    let first = head.number;
     let mut header_delays = Vec::new();
     for _ in 0..MEASURED_BLOCKS {
-        let (mined, number) = (Instant::now(), head.number);
+        let mined = Instant::now();
+        let number = head.number;
         let arrivals = clients.iter().map(async |client| client.until_block(number).await.map(|()| mined.elapsed()));
         header_delays.extend(try_join_all(arrivals).await?);
         head = world.next_block().await?;

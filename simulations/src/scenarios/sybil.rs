@@ -7,14 +7,18 @@ use alloy_primitives::U256;
 use anyhow::{Context, Result};
 use bytes::Bytes;
 use futures::future::join_all;
-use parp_core::advert::{Advert, Offer};
-use parp_core::call::Prices;
-use parp_core::free::{FreeReply, FreeRequest};
+use parp_client::internals::ClientParts;
 use parp_core::header::Header;
+use parp_core::internals::advert::{Advert, Offer};
+use parp_core::internals::call::Prices;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::quorum::Attestation;
 use parp_core::key::Key;
-use parp_core::quorum::Attestation;
-use parp_net::host::now_ms;
+use parp_net::runtime::now_ms;
 use parp_net::{Inbox, Net, PeerId, Topic};
+use parp_node::internals::{BackendReads, NodeParts};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -87,15 +91,22 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
         () = inspection => {}
     }
     recorder.check_none("no unstaked peer enters a routing table or a directory", &intrusions, "looked at throughout");
-    recorder.figure("gossip_received_by_nodes", nodes.iter().map(|net| net.traffic().gossip).sum::<u64>());
-    recorder.figure("dht_requests_received_by_nodes", nodes.iter().map(|net| net.traffic().dht).sum::<u64>());
+    recorder.figure(
+        "gossip_received_by_nodes",
+        nodes.iter().map(|net| crate::measure::Traffic::of(net).gossip).sum::<u64>(),
+    );
+    recorder.figure(
+        "dht_requests_received_by_nodes",
+        nodes.iter().map(|net| crate::measure::Traffic::of(net).dht).sum::<u64>(),
+    );
     tasks.shutdown().await;
     world.wind_down(&mut clients).await
 }
 
 /// Records what the nodes have signed, and then has the last of them move, so that its advert is out of date.
 async fn collect(world: &mut World) -> Result<Contraband> {
-    let (net, last) = (world.nodes[0].get()?.net().clone(), world.nodes.len() - 1);
+    let net = world.nodes[0].get()?.net().clone();
+    let last = world.nodes.len() - 1;
     until_true("the nodes have advertised", || net.directory().adverts().len() == world.nodes.len()).await?;
     let old_attestations = net.directory().attestations().borrow().values().cloned().collect();
     let old = net.directory().advert(world.nodes[last].address()).context("it has advertised")?;
@@ -112,7 +123,7 @@ async fn collect(world: &mut World) -> Result<Contraband> {
 }
 
 async fn start_sybil(world: &World, index: usize, contraband: &Contraband, tasks: &mut JoinSet<()>) -> Result<Net> {
-    let key = Key::from_seed(format!("sybil {index}").as_bytes());
+    let key = seeded_key(format!("sybil {index}").as_bytes());
     let victim = &world.nodes[index % world.nodes.len()];
     let config = parp_net::Config {
         deployment: world.testbed.network.deployment(),

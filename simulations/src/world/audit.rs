@@ -9,8 +9,10 @@ use alloy_rpc_types_eth::{Block, TransactionReceipt};
 use anyhow::Result;
 use parp_client::Status;
 use parp_contracts::deposits::{RewardPaid, Slashed, Withdrawn};
-use parp_core::channel::{self, Parties, State};
+use parp_core::internals::channel::{self, Parties, State};
+use parp_core::internals::network::NetworkDetails;
 use parp_core::units::format_wei;
+use parp_node::internals::BackendReads;
 use serde_json::{Value, json};
 
 use super::{SimNode, World};
@@ -130,7 +132,8 @@ impl World {
         let node = |node: &SimNode| {
             let address = node.address();
             let own = channels.iter().filter(|(parties, _)| parties.node == address);
-            let (lied, earned_wei) = (!node.liar.told().is_empty(), own.map(|(_, state)| state.paid).sum());
+            let lied = !node.liar.told().is_empty();
+            let earned_wei = own.map(|(_, state)| state.paid).sum();
             NodePlot { address, lied, slashed: slashed.contains(&address), earned_wei }
         };
         let mut by_wallet = BTreeMap::<Address, Vec<usize>>::new();
@@ -203,7 +206,8 @@ impl World {
     }
 
     async fn transaction_flows(&self) -> Result<Flows> {
-        let (backend, mut flows) = (&self.testbed.backend, Flows::default());
+        let backend = &self.testbed.backend;
+        let mut flows = Flows::default();
         for number in (1..=backend.head().await?.number).map(U64::from) {
             let block: Block = backend.request("eth_getBlockByNumber", json!([number, true])).await?;
             let receipts: Vec<TransactionReceipt> = backend.request("eth_getBlockReceipts", json!([number])).await?;

@@ -8,9 +8,11 @@ use alloy_rpc_types_eth::{Log, Transaction, TransactionReceipt};
 use alloy_sol_types::{SolCall, SolEvent};
 use anyhow::{Context, Result};
 use parp_contracts::deposits::{Slashed, unbondCall};
-use parp_core::channel::{Action, Parties, State};
+use parp_core::internals::channel::{Action, Parties, State};
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::{Value, json};
 
 use super::{World, until};
@@ -101,7 +103,8 @@ impl World {
 
     /// Has a node's owner start its unbonding.
     pub async fn leave(&self, index: usize) -> Result<()> {
-        let (node, deposits) = (&self.nodes[index], self.testbed.network.deployment().deposits());
+        let node = &self.nodes[index];
+        let deposits = self.testbed.network.deployment().deposits();
         let leave = unbondCall { node: node.address() }.abi_encode();
         self.testbed.sender(&node.owner).send(Some(deposits), 0, leave.into()).await?;
         Ok(())
@@ -163,7 +166,8 @@ impl World {
 
     /// The receipts of the whole chain.
     pub async fn receipts(&self) -> Result<Vec<TransactionReceipt>> {
-        let (chain, mut receipts) = (&self.testbed.backend, Vec::new());
+        let chain = &self.testbed.backend;
+        let mut receipts = Vec::new();
         for number in (1..=chain.head().await?.number).map(U64::from) {
             receipts.append(&mut chain.request("eth_getBlockReceipts", json!([number])).await?);
         }

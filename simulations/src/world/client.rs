@@ -8,9 +8,10 @@ use alloy_primitives::{Address, B256, U64};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use parp_client::{ChannelState, ChannelStatus, Client, Config, Error, Status};
+use parp_host::StoreError;
 use parp_net::Protocol;
-use parp_net::host::StoreError;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::{Value, json};
 
 use super::{Observations, PATIENCE, World, difference, until};
@@ -32,7 +33,8 @@ pub struct SimClient {
 
 impl SimClient {
     pub(super) fn new(config: Config, world: &World) -> Self {
-        let (chain, observations) = (world.testbed.backend.clone(), world.observations.clone());
+        let chain = world.testbed.backend.clone();
+        let observations = world.observations.clone();
         Self {
             config,
             chain,

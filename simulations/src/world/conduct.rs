@@ -7,13 +7,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use alloy_primitives::Address;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use parp_core::digest::Deployment;
-use parp_core::evidence::Accusation;
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::request::{Request, Voucher};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::Accusation;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::request::{Request, Voucher};
 use parp_net::{Inbound, Inbox};
-use parp_node::Sender;
+use parp_node::internals::Sender;
 use tokio::sync::{mpsc, oneshot};
 
 /// Requests that a hanging node holds open. The oldest go first, long after their senders have given up.

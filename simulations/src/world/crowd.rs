@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
+use parp_node::internals::{BackendReads, NodeParts};
 use rand::Rng;
 use rand::seq::IndexedRandom;
 use serde_json::json;
@@ -36,7 +37,8 @@ impl World {
             }
             async move {
                 sleep(place * step).await;
-                let (_place, began) = (door.acquire().await?, Instant::now());
+                let _place = door.acquire().await?;
+                let began = Instant::now();
                 client.start().await?;
                 client.until_served().await.map(|()| began.elapsed())
             }
@@ -58,7 +60,8 @@ impl World {
 
     /// Checks that each client is served at the chain's head, or a later one, `within` this time.
     pub async fn check_service(&self, clients: &[SimClient], within: Duration) -> Result<()> {
-        let (began, head) = (Instant::now(), self.testbed.backend.head().await?.number);
+        let began = Instant::now();
+        let head = self.testbed.backend.head().await?.number;
         let fault = async |client: &SimClient| {
             let served = timeout(within, client.until_served_at(head)).await.context("no answer came").flatten();
             served.err().map(|error| format!("{error:#}; the client is at {}", json!(client.status().ok())))

@@ -1,22 +1,24 @@
 //! A world like a public network: blocks come on a timer, nodes share a caching backend, and every peer has an
 //! IP address of its own.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
+use parp_client::internals::Tunable;
 use parp_core::header::Header;
-use parp_net::{Multiaddr, Protocol};
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 
 use super::{Links, SimClient, SimNode, World, gateway, until};
 use crate::anvil::Anvil;
 use crate::local_chain::LocalChain;
+use crate::options::Options;
 use crate::ports::{allow_many_sockets, reserve_port};
 use crate::report::Recorder;
-use crate::scenarios::Options;
+use crate::roles::{Role, quic};
 use crate::testbed::{Testbed, Timing};
 
 /// A head stays fresh, and a close can be disputed, for this many blocks.
@@ -30,31 +32,6 @@ pub(super) struct Large {
     block_time: Duration,
 }
 
-/// Who a loopback address is for.
-#[derive(Debug, Clone, Copy)]
-#[allow(missing_docs)]
-pub enum Role {
-    Node = 1,
-    Client,
-    Stranger,
-}
-
-impl Role {
-    /// The IP address of the peer with this role and number.
-    pub fn ip(self, index: usize) -> IpAddr {
-        Ipv4Addr::new(127, self as u8, (index / 250) as u8, (index % 250) as u8 + 1).into()
-    }
-
-    /// Where that peer listens. It is QUIC, which dials from the listening socket and so from the same address.
-    pub fn listen(self, index: usize) -> Vec<Multiaddr> {
-        vec![quic((self.ip(index), 0).into())]
-    }
-}
-
-fn quic(address: SocketAddr) -> Multiaddr {
-    Multiaddr::from(address.ip()).with(Protocol::Udp(address.port())).with(Protocol::QuicV1)
-}
-
 impl Large {
     pub(super) fn fit_node(&self, index: usize, node: &mut SimNode) -> Result<()> {
         node.config.backend = Backend::new(&self.gateway)?;
@@ -65,7 +42,7 @@ impl Large {
 
     pub(super) fn fit_client(&self, index: usize, config: &mut parp_client::Config) {
         config.listen = Role::Client.listen(index);
-        config.mining_timeout = config.mining_timeout.max(3 * self.block_time);
+        config.tuning().mining_timeout = config.tuning().mining_timeout.max(3 * self.block_time);
     }
 }
 
@@ -124,7 +101,8 @@ impl World {
 
     /// Waits for the chain's next block.
     pub async fn next_block(&self) -> Result<Header> {
-        let (chain, last) = (&self.testbed.backend, self.testbed.backend.head().await?.number);
+        let chain = &self.testbed.backend;
+        let last = self.testbed.backend.head().await?.number;
         until("a block is mined", || async { Ok(Some(chain.head().await?).filter(|head| head.number > last)) }).await
     }
 }

@@ -58,7 +58,8 @@ impl Links {
     /// Relays to `node` for as long as `tasks` runs, and returns the address that leads there.
     pub(super) async fn relay_to(&self, node: SocketAddr, tasks: &mut JoinSet<()>) -> io::Result<SocketAddr> {
         let front = Arc::new(UdpSocket::bind((node.ip(), 0)).await?);
-        let (address, links) = (front.local_addr()?, self.clone());
+        let address = front.local_addr()?;
+        let links = self.clone();
         tasks.spawn(async move {
             if let Err(error) = links.relay(front, node).await {
                 tracing::error!(%error, "a relay has failed");
@@ -68,7 +69,9 @@ impl Links {
     }
 
     async fn relay(&self, front: Arc<UdpSocket>, node: SocketAddr) -> io::Result<()> {
-        let (mut backs, mut returning, mut buffer) = (HashMap::new(), JoinSet::new(), [0; DATAGRAM]);
+        let mut backs = HashMap::new();
+        let mut returning = JoinSet::new();
+        let mut buffer = [0; DATAGRAM];
         loop {
             let (length, peer) = front.recv_from(&mut buffer).await?;
             let back = match backs.entry(peer) {
@@ -93,7 +96,8 @@ impl Links {
 
     fn carry(&self, datagram: &[u8], from: IpAddr, by: &Arc<UdpSocket>, to: SocketAddr) {
         let Some(delay) = self.0.lock().fate(from, to.ip()) else { return };
-        let (socket, datagram) = (by.clone(), datagram.to_vec());
+        let socket = by.clone();
+        let datagram = datagram.to_vec();
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;
             let _ = socket.send_to(&datagram, to).await;

@@ -23,14 +23,16 @@ use alloy_primitives::{Address, U64};
 use anyhow::{Context, Result, bail};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
-use parp_core::call::Prices;
+use parp_client::internals::Tunable;
+use parp_core::internals::call::Prices;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::units::ETHER;
 use parp_net::Multiaddr;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep};
 
 pub use self::audit::{Observations, difference};
 pub use self::chain::{Sample, Slash};
@@ -38,7 +40,6 @@ pub use self::client::SimClient;
 pub use self::conduct::{BadWitness, Conduct};
 pub use self::crowd::under_load;
 use self::large::Large;
-pub use self::large::Role;
 pub use self::links::{Datagrams, Links};
 pub use self::node::SimNode;
 pub use self::stranger::Stranger;
@@ -46,16 +47,15 @@ pub use self::tap::Tap;
 use crate::geth::Geth;
 use crate::local_chain::LocalChain;
 use crate::report::Recorder;
+pub use crate::roles::Role;
 use crate::testbed::Testbed;
+pub use crate::wait::{PATIENCE, until, until_true};
 
 /// What each client's wallet starts with.
 pub const WALLET: u128 = ETHER;
-/// How long a condition is waited for. It is generous, since it bounds only a run that has gone wrong.
-pub const PATIENCE: Duration = Duration::from_secs(90);
 
 /// More than a close takes with room for a hostile payee, and far less than fifty redemptions.
 const DISPUTE_WORTH_GAS: u64 = 400_000;
-const GLANCE: Duration = Duration::from_millis(25);
 
 /// A chain with the contracts, and the nodes on it. Clients belong to the scenario.
 pub struct World {
@@ -210,7 +210,7 @@ impl World {
         config.peers = self.entrance().into_iter().collect();
         config.max_price_wei = config.max_price_wei.max(self.accepted_price);
         // The chain mines at once, so what has not happened in this time will not.
-        config.mining_timeout = Duration::from_secs(3);
+        config.tuning().mining_timeout = Duration::from_secs(3);
         self.large.iter().for_each(|large| large.fit_client(index, &mut config));
         Ok(SimClient::new(config, self))
     }
@@ -223,23 +223,4 @@ impl World {
         client.until_bonded().await?;
         Ok(client)
     }
-}
-
-/// Waits until `probe` gives a value, for [`PATIENCE`] at most.
-pub async fn until<T, F: Future<Output = Result<Option<T>>>>(what: &str, mut probe: impl FnMut() -> F) -> Result<T> {
-    let deadline = Instant::now() + PATIENCE;
-    loop {
-        if let Some(value) = probe().await.with_context(|| format!("while waiting until {what}"))? {
-            return Ok(value);
-        }
-        if Instant::now() > deadline {
-            bail!("waited {} s in vain until {what}", PATIENCE.as_secs());
-        }
-        sleep(GLANCE).await;
-    }
-}
-
-/// Waits until `condition` holds, for [`PATIENCE`] at most.
-pub async fn until_true(what: &str, mut condition: impl FnMut() -> bool) -> Result<()> {
-    until(what, || std::future::ready(Ok(condition().then_some(())))).await
 }

@@ -4,9 +4,11 @@ use std::path::Path;
 
 use alloy_primitives::Address;
 use anyhow::{Context, Result};
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
+use parp_host::StoreError;
 use parp_net::Multiaddr;
-use parp_net::host::StoreError;
+use parp_node::internals::NodeParts;
 use parp_node::{Config, Error, Node};
 
 use super::{Conduct, until};
@@ -48,7 +50,7 @@ impl SimNode {
     pub async fn start(&mut self) -> Result<()> {
         let start = || async {
             let intercept = |inbox, _: &_| self.liar.intercept(self.conduct.intercept(inbox));
-            match Node::start_with(self.config.clone(), intercept).await {
+            match parp_node::internals::start_with(self.config.clone(), intercept).await {
                 // The tasks of a crashed run let go of the store as the runtime gets to them.
                 Err(Error::Store(StoreError::Locked(_))) => Ok(None),
                 outcome => Ok(Some(outcome?)),

@@ -7,6 +7,7 @@ use alloy_primitives::{Address, B256};
 use parking_lot::Mutex;
 use parp_contracts::deposits::Slashed;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 
 use super::Observations;
 use super::chain::events_since;
@@ -22,7 +23,8 @@ pub(super) async fn watch(
     observations: Arc<Mutex<Observations>>,
     recorder: Recorder,
 ) {
-    let (mut number, mut hash) = (0u64, B256::ZERO);
+    let mut number = 0u64;
+    let mut hash = B256::ZERO;
     loop {
         tokio::time::sleep(POLL).await;
         let Some(head) = chain.head().await.ok().filter(|head| head.hash() != hash) else { continue };

@@ -1,10 +1,11 @@
 //! A peer with no stake and no client, which sends a node whatever a story wants.
 
 use anyhow::Result;
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::refusal::Refusal;
-use parp_core::request::Request;
-use parp_core::response::Response;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Refusal;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::Response;
 use parp_net::{AskError, Net, PeerId};
 use tokio::task::JoinSet;
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use alloy_primitives::U256;
 use anyhow::Result;
+use parp_client::internals::Tunable;
 use parp_core::channel::Status;
 use parp_core::units::ETHER;
 use parp_sim::report::Recorder;
@@ -27,7 +28,7 @@ async fn an_opening_that_an_earlier_run_left_in_the_pool_is_waited_for() -> Resu
     world.until_pool(|pool| pool.len() == 1).await?;
     client.crash();
 
-    client.config.opens_channels = false;
+    client.config.tuning().opens_channels = false;
     client.start().await?;
     let mine_late = async {
         let closed = parp_client::Error::ChannelsClosed.to_string();
@@ -44,7 +45,7 @@ async fn an_opening_that_an_earlier_run_left_in_the_pool_is_waited_for() -> Resu
 async fn an_opening_whose_nonce_is_used_up_is_not_waited_for() -> Result<()> {
     let world = world().await?;
     let mut client = world.new_client().await?;
-    client.config.mining_timeout = Duration::from_secs(3_600);
+    client.config.tuning().mining_timeout = Duration::from_secs(3_600);
     world.hold_blocks().await?;
     client.start().await?;
     world.until_pool(|pool| pool.len() == 1).await?;
@@ -64,16 +65,16 @@ async fn channels_that_the_key_opened_with_another_store_are_closed_too() -> Res
     let world = world().await?;
     let mut client = world.new_client().await?;
     let first = client.config.clone();
-    client.config.opens_channels = false;
+    client.config.tuning().opens_channels = false;
     client.start().await?;
     client.retire().await?;
 
-    (client.config.opens_channels, client.config.data_dir) = (true, first.data_dir.with_extension("other"));
+    (client.config.tuning().opens_channels, client.config.data_dir) = (true, first.data_dir.with_extension("other"));
     client.start().await?;
     client.until_bonded().await?;
     client.crash();
 
-    (client.config.opens_channels, client.config.data_dir) = (false, first.data_dir);
+    (client.config.tuning().opens_channels, client.config.data_dir) = (false, first.data_dir);
     client.start().await?;
     client.until_synced().await?;
     client.retire().await?;

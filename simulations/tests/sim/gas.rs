@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, Bytes};
 use anyhow::{Context, Result};
 use parp_core::header::Header;
-use parp_core::trie::Node;
+use parp_core::internals::trie::Node;
 use parp_sim::gas::{self, Cost};
 use parp_sim::geth::Era;
 use parp_sim::local_chain::LocalChain;

@@ -1,6 +1,8 @@
 //! The ways into the swarm.
 
 use anyhow::Result;
+use parp_client::internals::ClientParts;
+use parp_node::internals::NodeParts;
 use parp_sim::report::Recorder;
 use parp_sim::testbed::{LISTEN, STAKE};
 use parp_sim::world::{World, until_true};
@@ -71,7 +73,8 @@ async fn a_node_that_moves_is_found_again() -> Result<()> {
 async fn the_cheapest_node_is_chosen_and_none_above_the_highest_price() -> Result<()> {
     let mut world = world(3).await?;
     let cheap = world.add_node(STAKE, 5).await?;
-    let (cheap, entrance) = (world.nodes[cheap].address(), world.nodes[0].get()?.net().directory());
+    let cheap = world.nodes[cheap].address();
+    let entrance = world.nodes[0].get()?.net().directory();
     until_true("it has advertised", || entrance.advert(cheap).is_some()).await?;
     assert_eq!(world.bonded_client(|config| config.channels = 1).await?.busiest()?.node, cheap);
 

@@ -8,6 +8,7 @@ mod gas;
 mod geth;
 mod idle_chain;
 mod joining;
+mod layers;
 mod manual;
 mod operator;
 mod program;

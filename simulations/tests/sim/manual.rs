@@ -5,8 +5,8 @@ use std::collections::BTreeSet;
 use alloy_primitives::Address;
 use anyhow::{Context, Result, ensure};
 use parp_core::units::ETHER;
-use parp_node::cli::LISTENING;
-use parp_node::{Backend, Sender};
+use parp_node::Backend;
+use parp_node::internals::{BackendReads, LISTENING, Sender};
 use parp_sim::anvil::funded_key;
 use parp_sim::local_chain::LocalChain;
 use parp_sim::ports::reserve_port;
@@ -81,11 +81,12 @@ impl Manual {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_command_of_the_manuals_works() -> Result<()> {
-    let (chain, mut manual) = (LocalChain::anvil().await?, Manual::new());
+    let chain = LocalChain::anvil().await?;
+    let mut manual = Manual::new();
     let backend = Backend::new(chain.url())?;
     let funder = Sender::new(backend.clone(), funded_key(), backend.chain_id().await?);
-    let (entrance, anywhere) =
-        (format!("/ip4/127.0.0.1/udp/{}/quic-v1", reserve_port()?), "/ip4/127.0.0.1/udp/0/quic-v1");
+    let entrance = format!("/ip4/127.0.0.1/udp/{}/quic-v1", reserve_port()?);
+    let anywhere = "/ip4/127.0.0.1/udp/0/quic-v1";
     manual.words =
         vec![("http://127.0.0.1:8545", chain.url().into()), ("/ip4/192.0.2.1/udp/9595/quic-v1", entrance.clone())];
 

@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use anyhow::{Context, Result};
-use parp_core::channel::{Action, Parties};
-use parp_core::evidence::{Evidence, Exchange, Offence};
-use parp_core::request::Request;
-use parp_core::response::Response;
+use parp_core::internals::channel::{Action, derive_parties};
+use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::Response;
+use parp_node::internals::BackendReads;
 use parp_sim::liar::Lie;
 use parp_sim::report::Recorder;
 use parp_sim::world::{BadWitness, SimClient, World};
@@ -35,7 +37,8 @@ async fn broken(world: &World, promise: &str) -> Result<String> {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_old_balance_passed_off_as_the_latest_is_a_false_answer() -> Result<()> {
     let (mut world, mut client) = stage().await?;
-    let (used, payee) = (world.index_of(client.busiest()?.node)?, Address::repeat_byte(7));
+    let used = world.index_of(client.busiest()?.node)?;
+    let payee = Address::repeat_byte(7);
     client.until_synced().await?;
     let others = [(used + 1) % 3, (used + 2) % 3];
     others.iter().for_each(|index| world.nodes[*index].crash());
@@ -52,8 +55,9 @@ async fn an_old_balance_passed_off_as_the_latest_is_a_false_answer() -> Result<(
 async fn a_slash_by_a_stolen_key_wrongs_an_honest_node() -> Result<()> {
     let (world, mut client) = stage().await?;
     client.retire().await?;
-    let (deployment, stolen) = (world.testbed.network.deployment(), &world.nodes[0].config.key);
-    let (parties, session_key) = Parties::derive(&deployment, &client.config.key, stolen.address(), 9);
+    let deployment = world.testbed.network.deployment();
+    let stolen = &world.nodes[0].config.key;
+    let (parties, session_key) = derive_parties(&deployment, &client.config.key, stolen.address(), 9);
     let header = world.testbed.backend.head().await?;
     let request = Request::sign(&deployment, &session_key, parties.id(), 1, header.hash(), vec![]);
     let response = Response::sign(&deployment, stolen, &request, 2, header.hash(), vec![]);

@@ -57,7 +57,8 @@ fn conformance() {
         return;
     }
     let report = holds("conformance");
-    let (figures, rows) = (&report["figures"], report["rows"].as_array().unwrap());
+    let figures = &report["figures"];
+    let rows = report["rows"].as_array().unwrap();
     assert!(figures["passed_to_the_letter"].as_u64() >= Some(108), "{figures}");
     assert_eq!(figures["cases"], figures["passed_to_the_letter"].as_u64().unwrap() + rows.len() as u64);
 }

@@ -6,14 +6,17 @@ use std::time::Duration;
 use alloy_primitives::{Address, Bytes, bytes};
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
+use parp_client::internals::{ClientParts, Tunable};
 use parp_contracts::channels::PayoutDeferred;
-use parp_core::channel::{Action, Parties, State, Status};
-use parp_core::evidence::{Evidence, Exchange, Offence};
-use parp_core::free::FreeRequest;
-use parp_core::refusal::Reason;
-use parp_core::request::Request;
-use parp_core::response::Response;
+use parp_core::internals::channel::{Action, Parties, State, Status, derive_parties};
+use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::free::FreeRequest;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::Response;
 use parp_node::Backend;
+use parp_node::internals::{BackendReads, NodeParts};
 use parp_sim::liar::Lie;
 use parp_sim::report::Recorder;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on};
@@ -37,8 +40,9 @@ async fn dear_world(nodes: usize) -> Result<World> {
 
 /// A client that has paid on its one channel.
 async fn customer(world: &World) -> Result<(SimClient, Parties)> {
-    let client =
-        world.bonded_client(|config| (config.channels, config.abandon_after) = (1, Duration::from_secs(2))).await?;
+    let client = world
+        .bonded_client(|config| (config.channels, config.tuning().abandon_after) = (1, Duration::from_secs(2)))
+        .await?;
     client.read_something_new().await?;
     let parties = world.parties(client.busiest()?.id.context("a bonded channel has no id")?).await?;
     Ok((client, parties))
@@ -160,8 +164,10 @@ async fn a_node_that_always_has_an_excuse_loses_its_channel() -> Result<()> {
 async fn a_report_that_is_never_sent_hides_no_other() -> Result<()> {
     let world = world(2).await?;
     let (client, _) = customer(&world).await?;
-    let (deployment, liar, witness) = (world.testbed.network.deployment(), &world.nodes[0].config.key, &world.nodes[1]);
-    let (parties, session_key) = Parties::derive(&deployment, &client.config.key, liar.address(), 9);
+    let deployment = world.testbed.network.deployment();
+    let liar = &world.nodes[0].config.key;
+    let witness = &world.nodes[1];
+    let (parties, session_key) = derive_parties(&deployment, &client.config.key, liar.address(), 9);
     let header = world.testbed.backend.head().await?;
     let request = Request::sign(&deployment, &session_key, parties.id(), 1, header.hash(), vec![]);
     let response = Response::sign(&deployment, liar, &request, 2, header.hash(), vec![]);
@@ -170,7 +176,8 @@ async fn a_report_that_is_never_sent_hides_no_other() -> Result<()> {
 
     // The report passes its simulation, and the pool refuses it.
     world.command("anvil_setBalance", json!([witness.address(), "0x0"])).await?;
-    let (net, peer) = (client.get()?.net(), witness.get()?.net().peer());
+    let net = client.get()?.net();
+    let peer = witness.get()?.net().peer();
     for reply in join_all((0..8).map(|_| net.ask(peer, &report))).await {
         assert!(reply.as_ref().is_err_and(|error| error.to_string().contains("too little ether")), "{reply:?}");
     }

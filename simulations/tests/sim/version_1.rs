@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use parp_contracts::Version;
+use parp_node::internals::NodeParts;
 use parp_sim::liar::Lie;
 use parp_sim::local_chain::LocalChain;
 use parp_sim::report::Recorder;

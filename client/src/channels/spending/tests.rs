@@ -1,7 +1,7 @@
 use alloy_primitives::Address;
+use parp_core::internals::refusal::Standing;
+use parp_core::internals::request::Voucher;
 use parp_core::key::Signature;
-use parp_core::refusal::Standing;
-use parp_core::request::Voucher;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 
@@ -14,11 +14,11 @@ const DAY: u64 = 86_400;
 /// A client, its store, and what its nodes hold.
 struct Run {
     spending: Spending,
-    tabs: [Tab; 3],
+    ledgers: [ClientLedger; 3],
     levels: [u64; 3],
     under_way: Vec<(usize, u128)>,
-    writing: Option<(SavedSpending, [Tab; 3])>,
-    store: (SavedSpending, [Tab; 3]),
+    writing: Option<(SavedSpending, [ClientLedger; 3])>,
+    store: (SavedSpending, [ClientLedger; 3]),
     best_vouchers: [u128; 3],
     signed_today: u128,
     now: u64,
@@ -32,7 +32,7 @@ impl Run {
     fn new(levels: [u64; 3]) -> Self {
         Self {
             spending: Spending::resume(LIMITS, &SavedSpending::default()),
-            tabs: Default::default(),
+            ledgers: Default::default(),
             levels,
             under_way: Vec::new(),
             writing: None,
@@ -46,7 +46,7 @@ impl Run {
     fn sign(&mut self, channel: usize, reads: usize) -> Result<Charge, Declined> {
         let terms = Terms { channel: id(channel), prices: Prices::at_level(self.levels[channel]), budget: BUDGET };
         let calls = vec![Call::Account(Address::ZERO); reads];
-        let charge = self.spending.charge(terms, &mut self.tabs[channel], &calls, self.now)?;
+        let charge = self.spending.charge(terms, &mut self.ledgers[channel], &calls, self.now)?;
         self.signed_today += charge.amount.saturating_sub(self.best_vouchers[channel]);
         self.best_vouchers[channel] = charge.amount.max(self.best_vouchers[channel]);
         self.under_way.push((channel, charge.price));
@@ -63,14 +63,14 @@ impl Run {
         }
     }
 
-    fn end_request(&mut self, how: fn(&mut Tab, u128)) {
+    fn end_request(&mut self, how: fn(&mut ClientLedger, u128)) {
         if let Some((channel, price)) = self.under_way.pop() {
-            how(&mut self.tabs[channel], price);
+            how(&mut self.ledgers[channel], price);
         }
     }
 
     fn begin_save(&mut self) {
-        self.writing.get_or_insert((self.spending.snapshot(), self.tabs));
+        self.writing.get_or_insert((self.spending.snapshot(), self.ledgers));
     }
 
     fn end_save(&mut self) {
@@ -88,7 +88,7 @@ impl Run {
 
     fn kill(&mut self) {
         self.spending = Spending::resume(LIMITS, &self.store.0);
-        self.tabs = self.store.1.map(|tab| Tab::resume(tab.spent(), tab.lost()));
+        self.ledgers = self.store.1.map(|ledger| ClientLedger::resume(ledger.spent(), ledger.lost()));
         self.under_way.clear();
         self.writing = None;
     }
@@ -99,7 +99,7 @@ fn a_refused_voucher_is_spent_and_pays_for_the_next_request() {
     let mut run = Run::new([40; 3]);
     for channel in [0, 1, 0, 1] {
         assert_eq!(run.buy(channel, 30), Ok(Charge { price: 1_200, amount: 1_200 }));
-        run.end_request(Tab::refused);
+        run.end_request(ClientLedger::refused);
     }
     assert_eq!((run.buy(2, 30), run.spending.today(DAY)), (Err(Declined::DailyLimit), 2_400));
     run.now += DAY;
@@ -135,14 +135,14 @@ proptest! {
             match step {
                 0..12 => drop(run.buy(channel, reads)),
                 12..18 => drop(run.sign(channel, reads)),
-                18..24 => run.end_request(Tab::answered),
-                24..27 => run.end_request(Tab::refused),
-                27..29 => run.end_request(Tab::unanswered),
+                18..24 => run.end_request(ClientLedger::answered),
+                24..27 => run.end_request(ClientLedger::refused),
+                27..29 => run.end_request(ClientLedger::unanswered),
                 29..31 => {
                     // A node can show any voucher that it has, and claim to have served anything.
                     let amount = run.best_vouchers[channel] / reads as u128;
                     let voucher = Voucher { channel: id(channel), amount, request: B256::ZERO, signature: Signature([0; 64]) };
-                    run.tabs[channel].catch_up(&Standing { served: u128::MAX, voucher });
+                    run.ledgers[channel].catch_up(&Standing { served: u128::MAX, voucher });
                 }
                 31..33 => run.begin_save(),
                 33..35 => run.end_save(),

@@ -1,9 +1,8 @@
 //! The status page. Its files are fixed, and its script asks for `parp_status` as any other caller would.
 
 use http::StatusCode;
-use http::header::{self, HeaderValue};
 use jsonrpsee::server::{HttpBody, HttpResponse};
-use parp_net::host::PAGE_POLICY;
+use parp_host::local_page;
 
 pub(super) fn file(path: &str) -> HttpResponse {
     let (status, kind, body) = match path {
@@ -14,12 +13,6 @@ pub(super) fn file(path: &str) -> HttpResponse {
     };
     let mut response = HttpResponse::new(HttpBody::from(body));
     *response.status_mut() = status;
-    let headers = [
-        (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-cache"),
-    ];
-    response.headers_mut().extend(headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response.headers_mut().extend(local_page::headers(kind));
     response
 }

@@ -1,10 +1,10 @@
 //! Execution.
 
 use alloy_primitives::{Address, U256, hex};
-use parp_core::call::{Call, Execution, Target};
-use parp_core::chain::{Activation, Chain, Fork};
 use parp_core::header::Header;
-use parp_core::schedule::AnnouncedFork;
+use parp_core::internals::call::{Call, Execution, Target};
+use parp_core::internals::chain::{Activation, Chain, Fork};
+use parp_core::internals::schedule::AnnouncedFork;
 use serde_json::{Value, json};
 
 use super::fake::{BASE_FEE, CHAIN_ID, Holder, World, hex, word};
@@ -70,7 +70,9 @@ async fn what_the_hint_misses_is_fetched_up_to_a_limit() {
     // `for (;;) sload(gas())`
     let greedy = world(&hex!("5b 5a5450 5f56"));
     greedy.refuses("eth_call", json!([{ "to": CONTRACT }]), -32005, "at most 1024 fetches").await;
-    assert_eq!(greedy.take_reads().len(), 1024);
+    let reads = greedy.take_reads();
+    assert_eq!(reads.iter().flatten().filter(|call| !matches!(call, Call::Touched(_))).count(), 1024);
+    assert!(reads.len() < 10, "reads that do not depend on each other share a request");
 }
 
 #[tokio::test]

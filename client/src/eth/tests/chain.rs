@@ -2,7 +2,7 @@
 
 use alloy_eips::eip2935::HISTORY_STORAGE_ADDRESS;
 use alloy_primitives::{Address, KECCAK256_EMPTY, U256};
-use parp_core::chain::{Chain, Fork};
+use parp_core::internals::chain::{Chain, Fork};
 use serde_json::{Value, json};
 
 use super::fake::{BASE_FEE, Holder, World, hex, transaction, word};
@@ -44,7 +44,8 @@ async fn every_way_to_name_a_block_reads_that_block() {
 #[tokio::test]
 async fn a_block_off_the_chain_is_unknown_and_a_pruned_one_says_so() {
     let world = World::new(&rich(1));
-    let (first, orphan) = (world.head(), world.mine(&[]));
+    let first = world.head();
+    let orphan = world.mine(&[]);
     world.get("eth_getBalance", json!([RICH, orphan.hash()])).await;
     world.set_head(&first);
     world.mine(&[]);

@@ -12,20 +12,22 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
-use parp_core::call::{Call, Execution, Target};
-use parp_core::chain::{Chain, Fork};
 use parp_core::header::Header;
+use parp_core::internals::call::{Call, Execution, Target};
+use parp_core::internals::chain::{Chain, Fork};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::{Account, StateReader, lookup};
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::{self, Node, Pool};
+use parp_core::internals::verdict::{self, Verified};
 use parp_core::key::Key;
-use parp_core::lookup::{Account, StateReader, lookup};
-use parp_core::response::Claim;
-use parp_core::trie::{self, Node, Pool};
-use parp_core::verdict::{self, Verified};
 use serde_json::Value;
 use tokio::sync::watch;
 
 use crate::Error;
 use crate::eth::{Eth, RpcError};
-use crate::source::{Opinion, Settled, Source};
+use crate::heads::Settled;
+use crate::reader::{Opinion, Source};
 
 pub(crate) const CHAIN_ID: u64 = 7;
 pub(crate) const BASE_FEE: u64 = 1000;
@@ -167,7 +169,8 @@ impl Fake {
     pub(crate) fn mine(&self, included: &[(Bytes, Vec<Log>)]) -> Header {
         let parent = self.head.borrow().clone();
         let (state_root, mut contents) = self.state.lock().clone();
-        let (mut logs_bloom, mut gas_used) = (Bloom::ZERO, 0);
+        let mut logs_bloom = Bloom::ZERO;
+        let mut gas_used = 0;
         for (transaction, logs) in included {
             gas_used += 30_000;
             let receipt = Receipt { status: true.into(), cumulative_gas_used: gas_used, logs: logs.clone() };
@@ -216,7 +219,8 @@ impl Fake {
             Call::Withdrawals => Claim::of_list(block.withdrawals.clone()),
             Call::Ommers => Claim::of_value(block.ommers.clone()),
             Call::Touched(execution) => {
-                let (targets, known) = (self.hint.lock(), Execution::decode(execution.clone()).unwrap().known_code);
+                let targets = self.hint.lock();
+                let known = Execution::decode(execution.clone()).unwrap().known_code;
                 let mut state = StateReader::new(header, &*block.state);
                 state.cover(&targets).unwrap();
                 let code = targets.iter().map(|target| proven(&Call::Code(target.account), &block.state).value);
@@ -299,7 +303,7 @@ pub(crate) fn hex(number: u64) -> String {
 }
 
 pub(crate) fn sender() -> Key {
-    Key::from_seed(b"sender")
+    seeded_key(b"sender")
 }
 
 /// A signed deployment by [`sender`].

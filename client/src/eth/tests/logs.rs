@@ -1,8 +1,8 @@
 //! Logs, filters and subscriptions.
 
 use alloy_primitives::{Address, Log, keccak256};
-use parp_core::call::Call;
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use serde_json::{Value, json};
 
 use super::fake::{World, log, transaction, word};
@@ -64,9 +64,11 @@ async fn a_result_is_whole_or_an_error() {
 #[tokio::test]
 async fn a_filter_takes_back_what_a_reorg_removed() {
     let world = World::new(&[]);
-    let (first, _unseen) = (world.head(), emit(&world, 1));
+    let first = world.head();
+    let _unseen = emit(&world, 1);
     let id = world.get("eth_newFilter", json!([{ "address": WATCHED }])).await;
-    let (kept, lost) = (emit(&world, 2), [emit(&world, 3), emit(&world, 4)]);
+    let kept = emit(&world, 2);
+    let lost = [emit(&world, 3), emit(&world, 4)];
     assert_eq!(poll(&world, &id).await, [2, 3, 4]);
     assert!(poll(&world, &id).await.is_empty());
 
@@ -83,7 +85,8 @@ async fn a_filter_takes_back_what_a_reorg_removed() {
 #[tokio::test]
 async fn logs_too_large_to_keep_are_read_again_for_their_removal() {
     let world = World::new(&[]);
-    let (first, id) = (world.head(), world.get("eth_newFilter", json!([{}])).await);
+    let first = world.head();
+    let id = world.get("eth_newFilter", json!([{}])).await;
     world.mine(&[(transaction(0, 1), vec![Log::new_unchecked(WATCHED, vec![word(1)], vec![0; 100_000].into())])]);
     assert_eq!(poll(&world, &id).await, [1]);
     world.set_head(&first);
@@ -108,7 +111,8 @@ async fn a_failed_poll_loses_nothing_and_a_long_gap_comes_in_steps() {
 #[tokio::test]
 async fn filters_are_limited_and_a_lost_one_is_gone() {
     let world = World::new(&[]);
-    let (first, id) = (world.head(), world.get("eth_newBlockFilter", json!([])).await);
+    let first = world.head();
+    let id = world.get("eth_newBlockFilter", json!([])).await;
     let hashes = Vec::from_iter(world.mine_empty(65).iter().map(Header::hash));
     assert_eq!(world.get("eth_getFilterChanges", json!([id])).await, json!(hashes));
     world.set_head(&first);

@@ -9,9 +9,9 @@ use alloy_eips::Encodable2718;
 use alloy_primitives::{Address, Bytes, KECCAK256_EMPTY, U256, address};
 use alloy_rlp::{Decodable, PayloadView};
 use alloy_rpc_types_eth::{Block, EIP1186AccountProofResponse, TransactionReceipt};
-use parp_core::chain::{Activation, Chain, Fork};
 use parp_core::header::Header;
-use parp_core::trie::Node;
+use parp_core::internals::chain::{Activation, Chain, Fork};
+use parp_core::internals::trie::Node;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
@@ -84,7 +84,8 @@ async fn blocks_of_every_fork_read_as_recorded() {
     let paths = files(&folder.join("nimbus"), "").into_iter().filter(|path| path.extension() == Some("json".as_ref()));
     let (mut blocks, mut transactions) = (0, 0);
     for recorded in paths.map(|path| load(&path)).filter(|value| value["transactions"].is_array()) {
-        let (world, block) = (mainnet(), typed::<Block>(&recorded));
+        let world = mainnet();
+        let block = typed::<Block>(&recorded);
         let contents = Contents {
             transactions: block.transactions.txns().map(|each| each.inner.encoded_2718().into()).collect(),
             withdrawals: block.withdrawals.iter().flatten().map(|each| alloy_rlp::encode(each).into()).collect(),
@@ -130,7 +131,9 @@ async fn raw_blocks_give_receipts_that_add_up_to_their_headers() {
         let text = fs::read_to_string(path).unwrap();
         let field =
             |name| text.lines().find_map(|line| line.strip_prefix(name)).unwrap().trim().parse::<Bytes>().unwrap();
-        let (header, body, receipts) = (Header::decode(&field("header:")).unwrap(), field("body:"), field("receipts:"));
+        let header = Header::decode(&field("header:")).unwrap();
+        let body = field("body:");
+        let receipts = field("receipts:");
         let body = items(&body);
         let unwrapped = |item: &[u8]| Bytes::decode(&mut &*item).unwrap_or_else(|_| Bytes::copy_from_slice(item)).0;
         let with_bloom = |item: &[u8]| {
@@ -180,7 +183,7 @@ fn gas_and_log_numbers_follow_from_the_receipts() {
     let recorded: Vec<TransactionReceipt> = typed(&load(&folder.join("receipts.json")));
     let raw = recorded.iter().map(|receipt| receipt.inner.clone().map_logs(|log| log.inner).encoded_2718().into());
     let raw = Vec::from_iter(raw);
-    assert_eq!(parp_core::trie::list_root(&raw), header.receipts_root);
+    assert_eq!(parp_core::internals::trie::list_root(&raw), header.receipts_root);
 
     let place =
         |log: &alloy_rpc_types_eth::Log| (log.inner.clone(), log.block_hash, log.transaction_index, log.log_index);

@@ -2,7 +2,7 @@
 
 use alloy_primitives::{hex, keccak256};
 use bytes::Bytes;
-use parp_core::call::{Call, Location};
+use parp_core::internals::call::{Call, Location};
 use serde_json::{Value, json};
 
 use super::fake::{BASE_FEE, Holder, World, hex, log, sender, transaction};
@@ -79,7 +79,8 @@ async fn null_needs_a_nodes_word_and_no_unproven_place() {
 #[tokio::test]
 async fn a_receipt_waits_for_its_block_and_goes_with_it() {
     let world = World::new(&[]);
-    let (first, second) = (world.head(), world.mine(&[(transaction(0, 5), Vec::new())]));
+    let first = world.head();
+    let second = world.mine(&[(transaction(0, 5), Vec::new())]);
     world.set_head(&first);
     say(&world, [at(1, 0)]);
     let mut receipt = std::pin::pin!(world.get("eth_getTransactionReceipt", by_hash(0)));
@@ -130,7 +131,8 @@ async fn a_transaction_is_refused_only_if_no_node_takes_it() {
 
 #[tokio::test]
 async fn what_a_slow_node_passed_on_is_not_refused_by_the_next() {
-    let (world, raw) = (busy(), |nonce| json!([hex::encode_prefixed(transaction(nonce, 5))]));
+    let world = busy();
+    let raw = |nonce| json!([hex::encode_prefixed(transaction(nonce, 5))]);
     say(&world, [refusal("already known"), refusal("already known")]);
     world.refuses("eth_sendRawTransaction", raw(12), -32000, "already known").await;
 

@@ -6,7 +6,7 @@ use tree_hash::{TreeHash, merkle_root, mix_in_length};
 
 use super::merkle::{self, BLOCK_HASH};
 use super::{BeaconHeader, Block, CommitteeProof, Finality, Fork, Rejection, Spec};
-use crate::text::decimal;
+use crate::internals::text::decimal;
 
 /// `ExecutionPayloadHeader`.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use super::committee::Committee;
 use super::messages::ensure;
 use super::{Block, Bootstrap, Rejection, Settings, Update};
-use crate::WireError;
-use crate::limits::MAX_BEACON_BYTES;
-use crate::wire::{self, FEW_FIELDS, pb};
+use crate::internals::WireError;
+use crate::internals::limits::MAX_BEACON_BYTES;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
 
 /// How far a slot's start may be ahead of our clock, in seconds.
 const CLOCK_SKEW: u64 = 10;
@@ -170,7 +170,8 @@ impl Follower {
         let Some(proof) = &update.next_committee else { return Ok(()) };
         let spec = &self.settings.chain;
         // The signature's slot is later, so this cannot overflow.
-        let (period, settled) = (spec.period_of(update.attested.slot()) + 1, update.settles_committee(spec));
+        let period = spec.period_of(update.attested.slot()) + 1;
+        let settled = update.settles_committee(spec);
         match self.committees.get_mut(&period) {
             Some(known) if known.committee.encoded == proof.keys => known.settled = settled,
             _ => {

@@ -29,7 +29,8 @@ pub fn root(leaves: &[B256]) -> B256 {
 /// The siblings of leaf `index`, from the bottom up.
 pub fn branch(leaves: &[B256], index: usize) -> Vec<B256> {
     let sibling = |level: u32| {
-        let (width, start) = (1 << level, ((index >> level) ^ 1) << level);
+        let width = 1 << level;
+        let start = ((index >> level) ^ 1) << level;
         let mut subtree = leaves.iter().copied().skip(start).take(width).collect::<Vec<_>>();
         subtree.resize(width, B256::ZERO);
         root(&subtree)

@@ -4,16 +4,17 @@ use alloy_primitives::{B256, FixedBytes};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use tree_hash::TreeHash;
+use tree_hash_derive::TreeHash;
 
 use super::committee::{self, Committee, KEYS_BYTES};
 use super::{COMMITTEE_SIZE, Checkpoint, Rejection, Spec, merkle};
-use crate::WireError;
-use crate::limits::{MAX_BEACON_BRANCH, MAX_BEACON_BYTES};
-use crate::text::decimal;
-use crate::wire::{self, FEW_FIELDS, pb};
+use crate::internals::WireError;
+use crate::internals::limits::{MAX_BEACON_BRANCH, MAX_BEACON_BYTES};
+use crate::internals::text::decimal;
+use crate::internals::wire::{self, FEW_FIELDS, pb};
 
 /// A beacon block's header.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, TreeHash)]
 #[allow(missing_docs)]
 pub struct BeaconHeader {
     #[serde(with = "decimal")]
@@ -83,8 +84,7 @@ pub struct Update {
 impl BeaconHeader {
     /// The beacon block's root.
     pub fn root(&self) -> B256 {
-        let (slot, proposer) = (self.slot.tree_hash_root(), self.proposer_index.tree_hash_root());
-        merkle::root(&[slot, proposer, self.parent_root, self.state_root, self.body_root])
+        self.tree_hash_root()
     }
 }
 
@@ -182,7 +182,8 @@ impl Update {
 
     /// Checks all that needs no committee: the slots, the number of signers and every branch.
     pub fn check_proofs(&self, spec: &Spec) -> Result<(), Rejection> {
-        let (attested, signers) = (&self.attested, self.signer_count());
+        let attested = &self.attested;
+        let signers = self.signer_count();
         let finalized_slot = self.finality.as_ref().map_or(0, |finality| finality.block.slot());
         ensure(finalized_slot <= attested.slot() && attested.slot() < self.signature_slot, Rejection::SlotOrder)?;
         ensure(3 * signers >= 2 * COMMITTEE_SIZE, Rejection::TooFewSigners(signers))?;

@@ -4,10 +4,12 @@ use std::num::{NonZeroU16, NonZeroU32};
 
 use alloy_primitives::{B256, FixedBytes};
 use serde::{Deserialize, Serialize};
+use tree_hash::TreeHash;
+use tree_hash_derive::TreeHash;
 
 use super::Rejection;
-use super::merkle::{self, Places};
-use crate::text;
+use super::merkle::Places;
+use crate::internals::text;
 
 const DOMAIN_SYNC_COMMITTEE: [u8; 4] = [7, 0, 0, 0];
 
@@ -114,6 +116,18 @@ pub struct Spec {
     pub forks: Vec<Activation>,
 }
 
+#[derive(TreeHash)]
+struct ForkData {
+    version: [u8; 4],
+    genesis_validators_root: B256,
+}
+
+#[derive(TreeHash)]
+struct SigningData {
+    block: B256,
+    domain: B256,
+}
+
 impl Spec {
     /// When a slot begins, in Unix seconds.
     pub fn time_of(&self, slot: u64) -> u64 {
@@ -162,9 +176,10 @@ impl Spec {
     /// What a committee signs for a block. It signs a slot before its signature gets into one, under that slot's fork.
     pub(super) fn signing_root(&self, block: B256, signature_slot: u64) -> Result<B256, Rejection> {
         let version = self.activation(signature_slot.saturating_sub(1))?.version;
-        let fork = merkle::root(&[B256::right_padding_from(&version[..]), self.genesis_validators_root]);
+        let fork =
+            ForkData { version: version.0, genesis_validators_root: self.genesis_validators_root }.tree_hash_root();
         let domain = B256::from_slice(&[&DOMAIN_SYNC_COMMITTEE, &fork[..28]].concat());
-        Ok(merkle::root(&[block, domain]))
+        Ok(SigningData { block, domain }.tree_hash_root())
     }
 
     fn activation(&self, slot: u64) -> Result<&Activation, Rejection> {

@@ -52,7 +52,8 @@ impl Chain {
 
     /// A block in `slot` that holds the execution block `hash`.
     pub fn propose(&mut self, slot: u64, hash: B256, finalized: Option<&Block>) -> Result<Block, Rejection> {
-        let (fork, period) = (self.spec.fork_of(slot)?, self.spec.period_of(slot));
+        let fork = self.spec.fork_of(slot)?;
+        let period = self.spec.period_of(slot);
         let places = self.spec.places_at(slot)?;
         let finalized = finalized.map(|block| match fork {
             Fork::Gloas => block.in_gloas_form(&self.spec, merkle::depth(places.block_hash)),
@@ -89,7 +90,8 @@ impl Chain {
 
     /// A whole update, signed in the slot after the block's by the first `signers` members, one at least.
     pub fn sign(&mut self, block: &Block, signers: usize) -> Result<api::Update, Rejection> {
-        let (slot, signers) = (block.header.beacon.slot, signers.clamp(1, COMMITTEE_SIZE));
+        let slot = block.header.beacon.slot;
+        let signers = signers.clamp(1, COMMITTEE_SIZE);
         let message = self.spec.signing_root(block.header.beacon.root(), slot + 1)?;
         // The sum of signatures is the signature of the sum of the keys.
         let signature =

@@ -1,10 +1,12 @@
 //! The beacon follower's rules, on a chain whose keys are known. Mainnet's records are tested in `simulations/`.
 
 use alloy_primitives::B256;
-use parp_core::beacon::synthetic::{Block, Chain};
-use parp_core::beacon::{Activation, Anchor, Bootstrap, Follower, Fork, News, Rejection, Settings, Spec, Update, api};
-use parp_core::network::{Heads, Network};
-use parp_core::presets::Preset;
+use parp_core::internals::beacon::synthetic::{Block, Chain};
+use parp_core::internals::beacon::{
+    Activation, Anchor, Bootstrap, Follower, Fork, News, Rejection, Settings, Spec, Update, api,
+};
+use parp_core::internals::network::{Heads, Network};
+use parp_core::internals::presets::Preset;
 
 const PERIOD: u64 = 8192;
 /// Electra begins with period 1, and Gloas with period 9.
@@ -25,8 +27,8 @@ impl Stage {
         let spec = Spec { forks: forks.into(), ..Preset::mainnet().beacon };
         let mut chain = Chain::new(spec.clone(), 0);
         let start = chain.propose(32, hash(32), None).unwrap();
-        let (settings, bootstrap) =
-            (Settings::new(spec.clone(), start.checkpoint()), chain.bootstrap(&start).reduce(&spec).unwrap());
+        let settings = Settings::new(spec.clone(), start.checkpoint());
+        let bootstrap = chain.bootstrap(&start).reduce(&spec).unwrap();
         Self { follower: Follower::new(settings.clone(), &bootstrap).unwrap(), spec, bootstrap, settings, chain }
     }
 
@@ -157,7 +159,8 @@ fn a_proof_counts_only_in_the_fork_of_its_slot() {
 #[test]
 fn only_a_periods_own_committee_hands_it_over() {
     let mut stage = Stage::new();
-    let (own, later) = (stage.update(100, Some(64), 512), stage.update(PERIOD + 100, None, 512));
+    let own = stage.update(100, Some(64), 512);
+    let later = stage.update(PERIOD + 100, None, 512);
     let hands_over = |update: &Update, period| update.hands_over(&stage.spec, period, &stage.bootstrap.committee.keys);
     assert_eq!(hands_over(&own, 0), Ok(true));
     assert_eq!([hands_over(&own, 1), hands_over(&later, 1)], [Ok(false); 2]);

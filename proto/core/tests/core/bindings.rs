@@ -3,21 +3,22 @@
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
 use parp_contracts::{Contract, Version, channels, deposits};
-use parp_core::call::{Call, Prices};
-use parp_core::channel::{Action, Consent, MAX_BUDGET, Parties, State, Status};
-use parp_core::evidence::{Evidence, Offence};
+use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::channel::{Action, Consent, MAX_BUDGET, Parties, State, Status, derive_parties};
+use parp_core::internals::evidence::{Evidence, Offence};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::StateReader;
+use parp_core::internals::registry::{Entry, Incomplete, Registry};
+use parp_core::internals::request::{Request, Voucher};
+use parp_core::internals::trie::Pool;
 use parp_core::key::Key;
-use parp_core::lookup::StateReader;
-use parp_core::registry::{Entry, Incomplete, Registry};
-use parp_core::request::{Request, Voucher};
-use parp_core::trie::Pool;
 use parp_core::units::ETHER;
 
 use crate::evm::{DISPUTE_WINDOW, Evm, OWNER, START, UNBONDING_DELAY};
 use crate::fixture::{Block, CAST, NOBODY, header, on_terms};
 
 fn channel(salt: u64) -> (Parties, Key) {
-    Parties::derive(&CAST.deployment, &CAST.wallet, CAST.node.address(), salt)
+    derive_parties(&CAST.deployment, &CAST.wallet, CAST.node.address(), salt)
 }
 
 fn opening(salt: u64, budget: u128) -> (Parties, Consent) {
@@ -45,14 +46,17 @@ fn state(evm: &mut Evm, parties: &Parties) -> State {
 
 #[test]
 fn a_channel_is_opened_redeemed_disputed_and_settled() {
-    let (evm, parties, budget) = (&mut Evm::new(), channel(0).0, MAX_BUDGET);
+    let evm = &mut Evm::new();
+    let parties = channel(0).0;
+    let budget = MAX_BUDGET;
     assert_eq!(state(evm, &parties), State::default());
     let mut step = |time, from, action, status, paid, deadline| {
         evm.set_time(time);
         act(evm, from, action).unwrap();
         assert_eq!(state(evm, &parties), State { status, budget, paid, deadline });
     };
-    let (wallet, deadline) = (parties.wallet, START + DISPUTE_WINDOW);
+    let wallet = parties.wallet;
+    let deadline = START + DISPUTE_WINDOW;
     step(START, wallet, Action::Open(vec![opening(0, budget)]), Status::Open, 0, 0);
     step(START, NOBODY, Action::Redeem(parties, voucher(0, 5)), Status::Open, 5, 0);
     step(START, wallet, Action::StartClose(parties, 6), Status::Closing, 6, deadline);
@@ -62,7 +66,9 @@ fn a_channel_is_opened_redeemed_disputed_and_settled() {
 
 #[test]
 fn channels_open_together_and_close_at_once() {
-    let (evm, wallet, node) = (&mut Evm::new(), CAST.wallet.address(), CAST.node.address());
+    let evm = &mut Evm::new();
+    let wallet = CAST.wallet.address();
+    let node = CAST.node.address();
     let [a, b, c] = [0, 1, u64::MAX].map(|salt| channel(salt).0);
     act(evm, wallet, Action::Open(vec![opening(0, 10), opening(1, 20), opening(u64::MAX, 30)])).unwrap();
     let release = CAST.node.sign(CAST.deployment.release(c.id(), 3));
@@ -78,7 +84,8 @@ fn channels_open_together_and_close_at_once() {
 
 #[test]
 fn a_consent_holds_in_rust_exactly_when_it_opens() {
-    let (evm, (parties, consent)) = (&mut Evm::new(), opening(0, 10));
+    let evm = &mut Evm::new();
+    let (parties, consent) = opening(0, 10);
     for (parties, consent, good) in [
         (channel(1).0, consent, false),
         (parties, Consent { budget: 11, ..consent }, false),
@@ -96,8 +103,9 @@ fn a_consent_holds_in_rust_exactly_when_it_opens() {
 
 #[test]
 fn the_registry_is_read_from_storage_with_every_fate() {
-    let (evm, contract) = (&mut Evm::new(), CAST.deployment.deposits());
-    let [rich, leaving, gone] = [b"a", b"b", b"c"].map(|seed| Key::from_seed(seed));
+    let evm = &mut Evm::new();
+    let contract = CAST.deployment.deposits();
+    let [rich, leaving, gone] = [b"a", b"b", b"c"].map(|seed| seeded_key(seed));
     [(&rich, 1 << 87), (&leaving, 2 * ETHER), (&gone, ETHER)]
         .into_iter()
         .for_each(|(key, stake)| evm.register(key, stake));

@@ -1,18 +1,18 @@
 //! Nothing that reads a stranger's bytes panics. Each reader gets real messages, damaged.
 
 use bytes::Bytes;
-use parp_core::advert::Advert;
-use parp_core::beacon::{Bootstrap, Follower, Update};
-use parp_core::call::{Call, Execution};
-use parp_core::evidence::{Accusation, Exchange};
-use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
+use parp_core::internals::advert::Advert;
+use parp_core::internals::beacon::{Bootstrap, Follower, Update};
+use parp_core::internals::call::{Call, Execution};
+use parp_core::internals::evidence::{Accusation, Exchange};
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::quorum::Attestation;
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::verdict::{Verdict, judge};
 use parp_core::network::Network;
-use parp_core::quorum::Attestation;
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::verdict::{Verdict, judge};
 use rand::Rng;
 
 use crate::fixture::{Block, CAST, CONTRACT, NOBODY, exchange, mutate, random_bytes, seeded};
@@ -21,7 +21,8 @@ use crate::{network, wire};
 /// Both outcomes must occur, or the damage never got past the reader's first check.
 #[track_caller]
 fn survives(samples: &[Bytes], rounds: usize, accepts: impl Fn(Bytes) -> bool) {
-    let (rng, mut accepted) = (&mut seeded(4), 0);
+    let rng = &mut seeded(4);
+    let mut accepted = 0;
     for round in 0..rounds {
         let sample = samples[round % samples.len()].to_vec();
         let bytes = match rng.random_range(0..10) {
@@ -45,7 +46,8 @@ fn requests() {
 #[test]
 fn responses_and_their_verdicts() {
     let block = Block::new();
-    let (honest, truths) = (block.honest(Block::calls()), block.truths());
+    let honest = block.honest(Block::calls());
+    let truths = block.truths();
     let refusal = Refusal { standing: Some(wire::standing()), ..Reason::Underpaid.because("short") };
     survives(&[refusal.encode()], 2_000, |bytes| Response::decode(bytes, CAST.parties.id()).is_ok());
     survives(&[honest.response.encode().unwrap()], 1_500, |bytes| {

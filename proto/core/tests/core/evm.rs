@@ -4,9 +4,9 @@ use alloy_primitives::aliases::U96;
 use alloy_primitives::{Address, B256, TxKind, U256, keccak256};
 use alloy_sol_types::SolCall;
 use parp_contracts::{Version, deposits, fraud_proofs};
+use parp_core::internals::lookup::Account;
+use parp_core::internals::trie::Pool;
 use parp_core::key::Key;
-use parp_core::lookup::Account;
-use parp_core::trie::Pool;
 use parp_core::units::ETHER;
 use revm::context::TxEnv;
 use revm::context::result::ExecutionResult;
@@ -102,7 +102,8 @@ impl Evm {
 }
 
 fn transaction(caller: Address, kind: TxKind, value: u128, input: &[u8]) -> TxEnv {
-    let (value, data) = (U256::from(value), input.to_vec().into());
+    let value = U256::from(value);
+    let data = input.to_vec().into();
     TxEnv { caller, kind, value, data, gas_limit: 1 << 24, chain_id: Some(CHAIN_ID), ..TxEnv::default() }
 }
 

@@ -1,6 +1,6 @@
 //! Bids, against the rules of geth's pool.
 
-use parp_core::fees::{Bid, LastBid, Market, PATIENCE_BLOCKS, bid};
+use parp_core::internals::fees::{Bid, LastBid, Market, PATIENCE_BLOCKS, bid};
 use parp_core::units::GWEI;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;

@@ -5,17 +5,19 @@ use std::sync::LazyLock;
 use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
 use parp_contracts::Version;
-use parp_core::call::{Call, Execution, Location, Target};
 use parp_core::channel::Parties;
-use parp_core::digest::Deployment;
-use parp_core::evidence::Exchange;
 use parp_core::header::Header;
+use parp_core::internals::call::{Call, Execution, Location, Target};
+use parp_core::internals::channel::derive_parties;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::Exchange;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::Account;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::{self, Verified};
 use parp_core::key::Key;
-use parp_core::lookup::Account;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::Node;
-use parp_core::verdict::{self, Verified};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -35,8 +37,8 @@ pub(crate) struct Cast {
 
 pub(crate) static CAST: LazyLock<Cast> = LazyLock::new(|| {
     let deployment = Deployment::new(CHAIN_ID, DEPLOYER.create(0)).with_version(Version::NEWEST);
-    let (node, wallet) = (Key::from_seed(b"node"), Key::from_seed(b"wallet"));
-    let (parties, session) = Parties::derive(&deployment, &wallet, node.address(), 0);
+    let (node, wallet) = (seeded_key(b"node"), seeded_key(b"wallet"));
+    let (parties, session) = derive_parties(&deployment, &wallet, node.address(), 0);
     Cast { deployment, node, wallet, session, parties }
 });
 
@@ -75,7 +77,8 @@ pub(crate) fn random_bytes(rng: &mut StdRng, lengths: std::ops::Range<usize>) ->
 
 /// Changes the bytes in one small way.
 pub(crate) fn mutate(rng: &mut StdRng, bytes: &[u8]) -> Vec<u8> {
-    let (mut bytes, at) = (bytes.to_vec(), rng.random_range(0..bytes.len().max(1)));
+    let mut bytes = bytes.to_vec();
+    let at = rng.random_range(0..bytes.len().max(1));
     match rng.random_range(0..5) {
         _ if bytes.is_empty() => bytes.push(rng.random()),
         0 => bytes.truncate(at),
@@ -110,7 +113,8 @@ impl Block {
     pub(crate) fn with_items(items: Vec<Bytes>) -> Self {
         let slot = |byte: u8| (keccak256(B256::with_last_byte(byte)).to_vec(), alloy_rlp::encode(byte + 41));
         let storage: Entries = (1..=9).map(slot).collect();
-        let (storage_root, code_hash) = (tries::prove(&storage, &[]).0, keccak256(CODE));
+        let storage_root = tries::prove(&storage, &[]).0;
+        let code_hash = keccak256(CODE);
         let contract = Account { nonce: 1, balance: U256::from(7), storage_root, code_hash };
         let account = |byte: u8| {
             let account = if byte == 1 { contract } else { Account { nonce: byte.into(), ..Account::default() } };

@@ -1,8 +1,8 @@
 //! The network file, as people save and edit it.
 
 use parp_contracts::Version;
-use parp_core::chain::Fork;
-use parp_core::network::{Discovery, Heads, Network};
+use parp_core::internals::chain::Fork;
+use parp_core::internals::network::{Discovery, Heads, Network, NetworkDetails};
 use parp_core::units::ETHER;
 
 const ADDRESS: &str = "0x5aAeb6053F3E94C9b9A09f33669435E7Ef1BeAed";
@@ -47,7 +47,7 @@ fn a_file_reads_and_is_written_back() {
     assert_eq!([99, 100].map(|time| network.chain.rules(5, time).fork), [Fork::London, Fork::Prague]);
     let Heads::StakeQuorum(quorum) = &network.heads else { panic!("not a quorum") };
     assert_eq!(quorum.checkpoint.committee.members()[0].stake, 3 * ETHER / 2);
-    assert_eq!(parp_core::text::from_toml(&quorum.checkpoint.encode()).as_ref(), Ok(&quorum.checkpoint));
+    assert_eq!(parp_core::internals::text::from_toml(&quorum.checkpoint.encode()).as_ref(), Ok(&quorum.checkpoint));
     assert_eq!(Network::parse(network.to_toml().as_bytes()), Ok(network));
 }
 

@@ -2,10 +2,10 @@
 
 use alloy_primitives::{Address, B256, hex, keccak256};
 use bytes::Bytes;
-use parp_core::call::Call;
-use parp_core::response::Claim;
-use parp_core::trie::{self, Node, ProofError};
-use parp_core::verdict::{Answer, Fault, check};
+use parp_core::internals::call::Call;
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::{self, Node, ProofError};
+use parp_core::internals::verdict::{Answer, Fault, check};
 use serde_json::Value;
 
 use crate::fixture::{claim, mutate, random_bytes, seeded};
@@ -107,7 +107,8 @@ fn the_ethereum_test_tries_show_their_keys_and_none_beside_them() {
                 Value::Array(steps) => steps.iter().map(|step| (step[0].as_str().unwrap(), &step[1])).collect(),
                 map => map.as_object().unwrap().iter().map(|(key, value)| (key.as_str(), value)).collect(),
             };
-            let (mut entries, mut keys) = (Entries::new(), Vec::new());
+            let mut entries = Entries::new();
+            let mut keys = Vec::new();
             for (key, value) in steps {
                 let key = if file.contains("secure") { keccak256(bytes(key)).to_vec() } else { bytes(key) };
                 keys.extend((0..=key.len()).map(|end| key[..end].to_vec()).chain([[&key[..], &[0]].concat()]));
@@ -117,7 +118,8 @@ fn the_ethereum_test_tries_show_their_keys_and_none_beside_them() {
                 };
             }
             for key in keys {
-                let (proof, mut taken) = (tries::prove(&entries, &key).1, Vec::new());
+                let proof = tries::prove(&entries, &key).1;
+                let mut taken = Vec::new();
                 let shown = trie::walk(vectors::parse(&case["root"]), &key, &mut proof.iter(), &mut taken);
                 assert_eq!((shown, taken), (Ok(entries.get(&key).cloned().map(Bytes::from)), proof), "{file} {name}");
             }
@@ -132,9 +134,12 @@ fn lists_make_the_right_root_and_proofs_around_every_change_of_key_length() {
     let rng = &mut seeded(3);
     for length in [0, 1, 2, 16, 17, 127, 128, 129, 256, 257_u32] {
         let items: Vec<Bytes> = (0..length).map(|_| random_bytes(rng, 1..40).into()).collect();
-        let (entries, root) = (tries::of_items(&items), trie::list_root(&items));
+        let entries = tries::of_items(&items);
+        let root = trie::list_root(&items);
         for index in [0, 1, length / 2, length.saturating_sub(1), length, length + 130] {
-            let (key, nodes, mut taken) = (alloy_rlp::encode(index), trie::list_nodes(&items, [index]), Vec::new());
+            let key = alloy_rlp::encode(index);
+            let nodes = trie::list_nodes(&items, [index]);
+            let mut taken = Vec::new();
             assert_eq!(trie::walk(root, &key, &mut &nodes, &mut taken), Ok(items.get(index as usize).cloned()));
             assert_eq!((root, taken), tries::prove(&entries, &key));
         }

@@ -2,8 +2,9 @@
 
 use alloy_primitives::{Address, B256};
 use parp_core::header::Header;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::quorum::{Attestation, COMMITTEE_SIZE, Committee, Member, Tally};
 use parp_core::key::Key;
-use parp_core::quorum::{Attestation, COMMITTEE_SIZE, Committee, Member, Tally};
 
 use crate::fixture::{CAST, header};
 
@@ -21,7 +22,7 @@ fn trunk() -> Vec<Header> {
 }
 
 fn key(place: usize) -> Key {
-    Key::from_seed(&place.to_be_bytes())
+    seeded_key(&place.to_be_bytes())
 }
 
 /// Member `n` has `stakes[n]` and signs `votes[n]` with its time. Votes beyond the stakes are outsiders'.

@@ -1,12 +1,13 @@
 //! Which rules a block has, and which forks a peer cannot follow.
 
 use alloy_primitives::B256;
-use parp_core::beacon::{self, Checkpoint, Settings};
-use parp_core::chain::{Blobs, Chain, Fork, UnknownRules};
 use parp_core::header::Header;
-use parp_core::network::{Heads, Network};
-use parp_core::presets::Preset;
-use parp_core::schedule::{AnnouncedFork, ForkWarning};
+use parp_core::internals::beacon::{self, Checkpoint, Settings};
+use parp_core::internals::chain::{Blobs, Chain, Fork, UnknownRules};
+use parp_core::internals::fork_warning::ForkWarning;
+use parp_core::internals::network::{Heads, Network};
+use parp_core::internals::presets::Preset;
+use parp_core::internals::schedule::AnnouncedFork;
 
 fn header(timestamp: u64, is_amsterdam: bool) -> Header {
     let zero = Some(B256::ZERO);
@@ -103,7 +104,8 @@ fn an_old_file_of_a_public_chain_learns_of_the_forks_after_its_checkpoint() {
 
 #[test]
 fn a_warning_says_when_and_what_helps() {
-    let (mut network, gloas) = (old_hoodi(0), 1_797_361_944);
+    let mut network = old_hoodi(0);
+    let gloas = 1_797_361_944;
     let warning = |network: &Network, name, time, now| {
         ForkWarning::of(network, &AnnouncedFork::new(name, time), now).map(|warning| warning.to_string())
     };

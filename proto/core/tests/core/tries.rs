@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use alloy_primitives::{B256, keccak256};
 use alloy_trie::EMPTY_ROOT_HASH;
-use parp_core::trie::Node;
+use parp_core::internals::trie::Node;
 
 pub(crate) type Entries = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -13,7 +13,8 @@ pub(crate) fn string(bytes: &[u8]) -> Vec<u8> {
 }
 
 pub(crate) fn list(items: &[Vec<u8>]) -> Vec<u8> {
-    let (mut rlp, payload) = (Vec::new(), items.concat());
+    let mut rlp = Vec::new();
+    let payload = items.concat();
     alloy_rlp::Header { list: true, payload_length: payload.len() }.encode(&mut rlp);
     [rlp, payload].concat()
 }
@@ -63,7 +64,8 @@ struct Builder<'a> {
 impl Builder<'_> {
     /// `key` is what is left of the key, if it leads to this node.
     fn node(&mut self, leaves: &[Leaf<'_>], key: Option<&[u8]>) -> Vec<u8> {
-        let ((first, value), (last, _)) = (leaves[0], leaves[leaves.len() - 1]);
+        let (first, value) = leaves[0];
+        let (last, _) = leaves[leaves.len() - 1];
         let shared = &first[..first.iter().zip(last).take_while(|(a, b)| a == b).count()];
         let items = if leaves.len() == 1 {
             vec![hex_prefix(first, true), string(value)]

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use alloy_primitives::{Address, B256, Bytes, U256};
-use parp_core::call::Call;
 use parp_core::header::Header;
-use parp_core::lookup::Account;
-use parp_core::response::Claim;
-use parp_core::trie::Node;
+use parp_core::internals::call::Call;
+use parp_core::internals::lookup::Account;
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::Node;
 use serde_json::Value;
 
 /// `None` without the folder. A file that is missing from the folder is a failure.

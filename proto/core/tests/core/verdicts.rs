@@ -3,13 +3,13 @@
 use alloy_primitives::{Address, B256, U256};
 use bytes::Bytes;
 use parp_contracts::Version;
-use parp_core::call::{Call, Location, Target};
-use parp_core::digest::Deployment;
-use parp_core::evidence::{Accusation, Evidence, Exchange, Offence};
-use parp_core::limits::MAX_EVIDENCE_PROOF_BYTES;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::Node;
-use parp_core::verdict::{Answer, Invalid, Verdict, Verified, check, judge, truths_wanted};
+use parp_core::internals::call::{Call, Location, Target};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::{Accusation, Evidence, Exchange, Offence};
+use parp_core::internals::limits::MAX_EVIDENCE_PROOF_BYTES;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::{Answer, Invalid, Verdict, Verified, check, judge, truths_wanted};
 
 use crate::fixture::{AMOUNT, Block, CAST, CHAIN_ID, CODE, CONTRACT, NOBODY, SLOT, claim, exchange, on_terms, request};
 
@@ -44,7 +44,8 @@ fn honest_claims_of_every_kind_give_their_answers() {
     assert!(verified.iter().map(Verified::call).eq(&Block::calls()));
     assert!(verified.iter().all(|answer| answer.block_hash() == block.header.hash()));
 
-    let (account, proof) = (Some(block.contract), |call| block.claim(&call).proof);
+    let account = Some(block.contract);
+    let proof = |call| block.claim(&call).proof;
     let storage = |slot, value| {
         let proof = proof(Call::Storage(CONTRACT, slot)).split_off(proof(Call::Account(CONTRACT)).len());
         Answer::Storage { account, value: U256::from(value), proof }
@@ -178,7 +179,8 @@ fn what_the_contract_cannot_check_is_invalid() {
 
 #[test]
 fn false_code_in_a_hint_is_left_out() {
-    let (block, call) = (Block::new(), Call::Touched(Bytes::new()));
+    let block = Block::new();
+    let call = Call::Touched(Bytes::new());
     let hint = Claim { items: vec!["false code".into()], ..block.claim(&call) };
     let Answer::Touched(answers) = check(&block.header, &call, &hint).unwrap().answer().clone() else { panic!() };
     assert!(answers.iter().map(Verified::call).eq(&[Call::Account(CONTRACT), Call::Storage(CONTRACT, SLOT)]));

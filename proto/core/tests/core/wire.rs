@@ -2,20 +2,20 @@
 
 use alloy_primitives::{B256, U256};
 use bytes::Bytes;
-use parp_core::WireError;
-use parp_core::advert::{Advert, Offer};
-use parp_core::call::{Call, Execution, Prices, Target};
-use parp_core::channel::{Consent, MAX_BUDGET};
-use parp_core::digest::Deployment;
-use parp_core::free::{Draft, FreeReply, FreeRequest};
-use parp_core::limits::{
+use parp_core::internals::WireError;
+use parp_core::internals::advert::{Advert, Offer};
+use parp_core::internals::call::{Call, Execution, Prices, Target};
+use parp_core::internals::channel::{Consent, MAX_BUDGET};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::limits::{
     MAX_ADDRESSES, MAX_CALLS, MAX_HEADERS, MAX_NODES, MAX_RESPONSE_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
 };
-use parp_core::quorum::Attestation;
-use parp_core::refusal::{Reason, Refusal, Standing};
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::Node;
+use parp_core::internals::quorum::Attestation;
+use parp_core::internals::refusal::{Reason, Refusal, Standing};
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::Node;
 
 use crate::fixture::{Block, CAST, CONTRACT, NOBODY, SLOT, claim, exchange, header, on_terms, request};
 
@@ -24,7 +24,7 @@ pub(crate) fn offer() -> Offer {
         addresses: vec!["here".into(), "there".into()],
         prices: Prices::at_level(3),
         proof_window: 128,
-        last_fork: parp_core::schedule::AnnouncedFork::new("heze", 77),
+        last_fork: parp_core::internals::schedule::AnnouncedFork::new("heze", 77),
         sequence: 4,
         expiry: 5,
     }
@@ -47,7 +47,9 @@ pub(crate) fn standing() -> Box<Standing> {
 
 /// Each free request, with a reply that goes with it.
 pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
-    let (block, parties, signature) = (Block::new(), CAST.parties, CAST.node.sign(SLOT));
+    let block = Block::new();
+    let parties = CAST.parties;
+    let signature = CAST.node.sign(SLOT);
     let child = header(alloy_consensus::Header { parent_hash: block.header.hash(), number: 1, ..Default::default() });
     let consent = Box::new(Consent::sign(&CAST.deployment, &CAST.node, &parties, MAX_BUDGET, Prices::at_level(2), 99));
     let targets = vec![

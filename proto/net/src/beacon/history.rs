@@ -7,12 +7,11 @@ use std::num::NonZeroUsize;
 use alloy_primitives::B256;
 use lru::LruCache;
 use parking_lot::Mutex;
-use parp_core::beacon::{Bootstrap, Rejection, Update};
-use parp_core::free::{FreeReply, FreeRequest};
+use parp_core::internals::beacon::{Bootstrap, Rejection, Update};
+use parp_core::internals::free::{FreeReply, FreeRequest};
 
 use super::Beacon;
-use crate::Net;
-use crate::host::now_secs;
+use crate::runtime::now_secs;
 
 /// Of each kind. One takes 25 kB, and on Ethereum a checkpoint's lifetime has 13 periods.
 const MAX_RECORDS: usize = 64;
@@ -107,7 +106,9 @@ impl Beacon {
 
     /// What a client with a file that has not expired may ask for, and this peer lacks. The oldest comes first.
     pub fn missing_records(&self) -> Vec<FreeRequest> {
-        let (settings, now, present) = (&self.settings, now_secs(), self.present_period());
+        let settings = &self.settings;
+        let now = now_secs();
+        let present = self.present_period();
         let oldest_slot = settings.chain.slot_at(now.saturating_sub(settings.checkpoint_lifetime_secs.get().into()));
         let oldest = settings.chain.period_of(oldest_slot).max(present.saturating_sub(MAX_RECORDS as u64 - 1));
         let bootstrap =
@@ -116,17 +117,18 @@ impl Beacon {
         all.filter(|request| self.answer(request).is_none()).collect()
     }
 
-    /// Asks peers for one of the [`Self::missing_records`], if what is kept already can verify it.
-    pub async fn take_record_from_peers(&self, net: &Net, request: &FreeRequest) {
-        let (spec, checkpoint) = (&self.settings.chain, self.settings.checkpoint);
+    /// What checks and keeps a reply for one of the [`Self::missing_records`], if what is kept already can verify it.
+    pub(crate) fn record_checker(
+        &self,
+        request: &FreeRequest,
+    ) -> Option<impl Fn(FreeReply) -> Result<bool, Rejection>> {
+        let spec = &self.settings.chain;
+        let checkpoint = self.settings.checkpoint;
         let signers = match request {
-            FreeRequest::Committee(period) => match self.committee_of(*period) {
-                None => return,
-                keys => keys.map(|keys| (*period, keys)),
-            },
+            FreeRequest::Committee(period) => Some((*period, self.committee_of(*period)?)),
             _ => None,
         };
-        let take = |reply| -> Result<bool, Rejection> {
+        Some(move |reply| {
             match (reply, &signers) {
                 (FreeReply::Bootstrap(bootstrap), None) => {
                     bootstrap.check(spec, checkpoint.root)?;
@@ -142,9 +144,7 @@ impl Beacon {
                 _ => return Ok(false),
             }
             Ok(true)
-        };
-        // What nobody has stays missing, and is asked for again.
-        let _ = self.ask(net, request, None, take).await;
+        })
     }
 
     /// The keys of a period's committee, if a record names them.

@@ -1,34 +1,20 @@
-//! Follows the beacon chain through the swarm, and keeps what other peers need to do the same.
+//! What a peer has verified of the beacon chain, and what other peers need to do the same.
 
 mod history;
 
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
-use futures::future::join_all;
-use futures::stream::FuturesUnordered;
-use libp2p::PeerId;
 use parking_lot::Mutex;
-use parp_core::WireError;
-use parp_core::beacon::{Anchor, Bootstrap, Checkpoint, Follower, News, Rejection, Settings, Update};
-use parp_core::free::{FreeReply, FreeRequest};
-use rand::seq::SliceRandom;
+use parp_core::internals::WireError;
+use parp_core::internals::beacon::{Anchor, Bootstrap, Checkpoint, Follower, News, Rejection, Settings, Update};
+use parp_core::internals::free::{FreeReply, FreeRequest};
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 
 use self::history::History;
 pub use self::history::Records;
-use crate::directory::Admission;
-use crate::host::now_secs;
-use crate::{AskError, Net};
-
-/// Peers that one question is put to at most, and how long each has before the next is asked too.
-const TRIES: usize = 6;
-const HEDGE: Duration = Duration::from_millis(400);
-const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(3);
+use crate::admission::Admission;
+use crate::runtime::now_secs;
 
 /// What this peer has verified of the beacon chain.
 #[derive(Debug)]
@@ -134,34 +120,6 @@ impl Beacon {
         outcome
     }
 
-    /// Gets from peers what gossip does not bring: the bootstrap, the committees, and heads that were missed.
-    /// It never returns.
-    pub async fn catch_up(&self, net: &Net) {
-        let (mut pause, mut helpful, mut progressed) = (SHORTEST_PAUSE, None, true);
-        loop {
-            let stale = 2 * self.age_secs() > self.settings.max_age_secs.get().into();
-            let request = self.wanted(stale);
-            if let Some(request) = &request {
-                match self.ask(net, request, helpful, |reply| self.take(reply)).await {
-                    Ok(peer) => {
-                        (pause, helpful, progressed) = (SHORTEST_PAUSE, Some(peer), true);
-                        continue;
-                    }
-                    Err(Some(cause)) => self.note_refusal(request, cause),
-                    Err(None) => {}
-                }
-            }
-            // Heads that came before their committee were dropped.
-            if self.follower.borrow().is_some() && (std::mem::take(&mut progressed) || stale) {
-                let greetings = candidates(net, None).into_iter().take(2).map(|peer| net.greet(peer));
-                let _ = timeout(LONGEST_PAUSE, join_all(greetings)).await;
-            }
-            sleep(pause).await;
-            let slot = Duration::from_secs(self.settings.chain.slot_secs.get().into());
-            pause = (2 * pause).min(LONGEST_PAUSE.min(slot));
-        }
-    }
-
     /// Checks an update from gossip or a greeting. One that no honest peer would pass on counts as malformed.
     pub(crate) fn admit(&self, bytes: Bytes) -> Result<Admission, WireError> {
         let update = Update::decode(bytes)?;
@@ -196,7 +154,7 @@ impl Beacon {
 
     /// The network file's slot may be mistyped, and a committee that is not final may be the wrong one. A ban would then
     /// cut off the very peers that can put it right. They still answer to their rate limits.
-    fn may_be_our_fault(&self, rejection: Rejection) -> bool {
+    pub(crate) fn may_be_our_fault(&self, rejection: Rejection) -> bool {
         match rejection {
             Rejection::Signature => self.follower.borrow().as_ref().and_then(Follower::doubted_period).is_some(),
             other => other == Rejection::WrongCheckpoint,
@@ -218,7 +176,7 @@ impl Beacon {
         news.any()
     }
 
-    fn wanted(&self, stale: bool) -> Option<FreeRequest> {
+    pub(crate) fn wanted(&self, stale: bool) -> Option<FreeRequest> {
         self.settings.ensure_trusted(self.trusted_slot(), now_secs()).ok()?;
         let Some(follower) = &*self.follower.borrow() else {
             return Some(FreeRequest::Bootstrap(self.settings.checkpoint.root));
@@ -229,7 +187,7 @@ impl Beacon {
         if rand::random() { wanted.or(doubted) } else { doubted.or(wanted) }.map(FreeRequest::Committee)
     }
 
-    fn note_refusal(&self, request: &FreeRequest, cause: String) {
+    pub(crate) fn note_refusal(&self, request: &FreeRequest, cause: String) {
         *self.gap.lock() = match *request {
             // The present period's update is not needed yet, and may not be final.
             FreeRequest::Committee(period) => (period < self.present_period()).then_some(Gap::Committee(period)),
@@ -241,55 +199,12 @@ impl Beacon {
         self.settings.chain.period_of(self.settings.chain.slot_at(now_secs()))
     }
 
-    /// The first peer whose reply `take` finds of use, or else what the last that replied has said.
-    async fn ask(
-        &self,
-        net: &Net,
-        request: &FreeRequest,
-        helpful: Option<PeerId>,
-        take: impl Fn(FreeReply) -> Result<bool, Rejection>,
-    ) -> Result<PeerId, Option<String>> {
-        let ask = |peer| async move { (peer, net.ask(peer, request).await) };
-        let mut waiting = candidates(net, helpful).into_iter();
-        let mut asking = FuturesUnordered::new();
-        let mut cause = None;
-        loop {
-            asking.extend(waiting.next().map(ask));
-            match timeout(HEDGE, asking.next()).await {
-                Ok(None) => return Err(cause),
-                Ok(Some((peer, Ok(reply)))) => match take(reply) {
-                    Ok(true) => return Ok(peer),
-                    Ok(false) => {}
-                    Err(rejection) => {
-                        cause = Some(rejection.to_string());
-                        if rejection.blames_sender() && !self.may_be_our_fault(rejection) {
-                            net.ban(peer).await;
-                        }
-                    }
-                },
-                Ok(Some((_, Err(error @ (AskError::Refused(_) | AskError::Malformed(_)))))) => {
-                    cause = Some(error.to_string());
-                }
-                _ => {}
-            }
-        }
-    }
-
-    fn take(&self, reply: FreeReply) -> Result<bool, Rejection> {
+    /// Takes a reply to what was [`Self::wanted`], and says whether that has brought it further.
+    pub(crate) fn take(&self, reply: FreeReply) -> Result<bool, Rejection> {
         match reply {
             FreeReply::Bootstrap(bootstrap) => self.start(self.settings.checkpoint, &bootstrap).map(|()| true),
             FreeReply::Update(update) => self.apply(&update).map(|news| news.committee),
             _ => Ok(false),
         }
     }
-}
-
-/// Connected peers in no order, but for the one that helped last, and staked nodes before the rest.
-fn candidates(net: &Net, helpful: Option<PeerId>) -> Vec<PeerId> {
-    let mut peers: Vec<_> = net.presence().borrow().connected.clone().into_iter().collect();
-    peers.shuffle(&mut rand::rng());
-    peers.sort_by_cached_key(|&(peer, node)| {
-        (Some(peer) != helpful, !node.is_some_and(|node| net.directory().is_staked(node)))
-    });
-    peers.into_iter().map(|(peer, _)| peer).take(TRIES).collect()
 }

@@ -7,14 +7,12 @@ use bytes::Bytes;
 use libp2p::PeerId;
 use libp2p::kad::store::RecordStore;
 use libp2p::kad::{self, GetClosestPeersError, GetRecordOk, InboundRequest, QueryId, QueryResult, Record, RecordKey};
-use parp_core::advert::Advert;
+use parp_core::internals::advert::Advert;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Driver;
+use super::{Driver, Unchecked};
 use crate::behaviour::Topic;
 use crate::identity;
-use crate::traffic::Kind;
-use crate::validator::Unchecked;
 
 #[derive(Default)]
 pub(super) struct Queries {
@@ -105,9 +103,6 @@ impl Driver {
     }
 
     pub(super) fn on_dht_event(&mut self, event: kad::Event) {
-        if matches!(event, kad::Event::InboundRequest { .. }) {
-            self.meter.count(Kind::Dht);
-        }
         match event {
             kad::Event::InboundRequest { request: InboundRequest::PutRecord { source, record: Some(record), .. } } => {
                 self.check(Unchecked { source, id: None, topic: Topic::Adverts, bytes: record.value.into() });

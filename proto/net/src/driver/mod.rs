@@ -6,29 +6,28 @@ mod streams;
 use std::collections::HashMap;
 use std::io;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use futures::StreamExt;
 use libp2p::gossipsub::{self, MessageAcceptance, MessageId};
-use libp2p::multiaddr::Protocol;
+use libp2p::metrics::{Metrics, Recorder, Registry};
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, kad, mdns};
-use parp_core::advert::Advert;
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, kad};
+use parp_core::internals::advert::Advert;
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinSet;
 
 use self::dht::Queries;
+use crate::admission::Admission;
 use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
-use crate::directory::Admission;
+use crate::config::CONNECTED_NODES;
 use crate::gate::Gate;
 use crate::idle::{Dialled, SWEEP_INTERVAL};
 use crate::requests::{Opening, Server, Spares};
-use crate::traffic::Meter;
-use crate::validator::Unchecked;
-use crate::{Config, Directory, Inbox, Presence, Reachability, identity, join};
+use crate::runtime::{Instant, Tasks, sleep};
+use crate::{Config, Directory, Inbox, Presence, Reachability, identity, transport};
 
 const COMMAND_QUEUE: usize = 1_024;
 const UNCHECKED_QUEUE: usize = 1_024;
@@ -57,6 +56,15 @@ pub(crate) enum Command {
     RoutingTable(oneshot::Sender<Vec<PeerId>>),
 }
 
+/// A gossip message or a DHT record that is neither kept nor forwarded yet.
+pub(crate) struct Unchecked {
+    pub(crate) source: PeerId,
+    /// A record has none.
+    pub(crate) id: Option<MessageId>,
+    pub(crate) topic: Topic,
+    pub(crate) bytes: Bytes,
+}
+
 /// What the driver shares with the handle.
 pub(crate) struct Link {
     pub(crate) commands: mpsc::Sender<Command>,
@@ -64,7 +72,9 @@ pub(crate) struct Link {
     pub(crate) dialled: Dialled,
     /// A stream keeps its connection alive, so none may outlast the driver.
     pub(crate) spares: Weak<Spares>,
-    pub(crate) meter: Meter,
+    /// Requests and replies.
+    pub(crate) received: Counter,
+    pub(crate) metrics: Registry,
 }
 
 /// The far ends of the driver's queues.
@@ -88,9 +98,9 @@ pub(crate) struct Driver {
     spares: Arc<Spares>,
     server: Arc<Server>,
     /// One task for each stream that a peer has opened. It ends with that peer's id if it is to be banned.
-    serving: JoinSet<Option<PeerId>>,
+    serving: Tasks<Option<PeerId>>,
     queries: Queries,
-    meter: Meter,
+    metrics: Metrics,
     /// For each topic, the last message if nobody was subscribed to hear it.
     unheard: [Option<Bytes>; Topic::ALL.len()],
 }
@@ -103,16 +113,21 @@ impl Driver {
     ) -> io::Result<(Self, Ends)> {
         let (command_sender, commands) = mpsc::channel(COMMAND_QUEUE);
         let (unchecked, unchecked_receiver) = mpsc::channel(UNCHECKED_QUEUE);
-        let (meter, spares) = (Meter::default(), Arc::default());
-        let swarm = behaviour::swarm(config, meter.clone())?;
+        let spares = Arc::default();
+        let mut registry = Registry::default();
+        let swarm = behaviour::swarm(config, &mut registry)?;
+        let metrics = Metrics::new(&mut registry);
+        let received = Counter::default();
+        registry.register("parp_messages_received", "Requests and replies, paid and free", received.clone());
         let link = Link {
             commands: command_sender,
             gate: swarm.behaviour().gate.clone(),
-            dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { join::CONNECTED_NODES }),
+            dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { CONNECTED_NODES }),
             spares: Arc::downgrade(&spares),
-            meter: meter.clone(),
+            received,
+            metrics: registry,
         };
-        let (server, inbox) = Server::new(link.gate.clone(), link.dialled.clone(), meter.clone());
+        let (server, inbox) = Server::new(link.gate.clone(), link.dialled.clone(), link.received.clone());
         let driver = Self {
             swarm,
             topics: Topic::ALL.map(|topic| (topic, topic.of(&config.deployment).hash())),
@@ -125,9 +140,9 @@ impl Driver {
             openings: HashMap::new(),
             spares,
             server: server.into(),
-            serving: JoinSet::new(),
+            serving: Tasks::default(),
             queries: Queries::default(),
-            meter,
+            metrics,
             unheard: Default::default(),
         };
         Ok((driver, Ends { link, unchecked: unchecked_receiver, inbox }))
@@ -139,7 +154,7 @@ impl Driver {
 
     /// Listens, and waits until the port is known.
     pub(crate) async fn listen(&mut self, address: &Multiaddr) -> Result<(), String> {
-        ensure_tcp_port_is_free(address).map_err(|error| error.to_string())?;
+        transport::ensure_port_is_free(address).map_err(|error| error.to_string())?;
         let id = self.swarm.listen_on(address.clone()).map_err(|error| explain(&error))?;
         loop {
             let event = self.swarm.select_next_some().await;
@@ -160,14 +175,17 @@ impl Driver {
     pub(crate) async fn run(mut self) {
         let mut registry = self.directory.watch_registry();
         registry.mark_changed();
-        let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
+        let mut sweep = Box::pin(sleep(SWEEP_INTERVAL));
         loop {
             tokio::select! {
                 event = self.swarm.select_next_some() => self.on_event(event),
                 Some(command) = self.commands.recv() => self.on_command(command),
                 Some(ended) = self.serving.join_next() => if let Ok(Some(offender)) = ended { self.ban(offender) },
                 Ok(()) = registry.changed() => self.on_registry(),
-                _ = sweeps.tick() => self.hang_up_on_the_idle(),
+                () = &mut sweep => {
+                    sweep.set(sleep(SWEEP_INTERVAL));
+                    self.hang_up_on_the_idle();
+                }
             }
         }
     }
@@ -205,6 +223,7 @@ impl Driver {
     }
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        self.metrics.record(&event);
         match event {
             SwarmEvent::Behaviour(event) => self.on_protocol_event(event),
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, num_established, endpoint, .. } => {
@@ -243,8 +262,11 @@ impl Driver {
 
     fn on_protocol_event(&mut self, event: BehaviourEvent) {
         match event {
-            BehaviourEvent::Streams(accepted) => drop(self.serving.spawn(self.server.clone().serve(accepted))),
-            BehaviourEvent::Kad(event) => self.on_dht_event(event),
+            BehaviourEvent::Streams(accepted) => _ = self.serving.spawn(self.server.clone().serve(accepted)),
+            BehaviourEvent::Kad(event) => {
+                self.metrics.record(&event);
+                self.on_dht_event(event);
+            }
             BehaviourEvent::Gossip(gossipsub::Event::Message { propagation_source, message_id, message }) => {
                 if let Some(topic) = self.topic(&message.topic) {
                     self.check(Unchecked {
@@ -270,8 +292,8 @@ impl Driver {
                 };
                 self.presence.send_modify(|presence| presence.reachability = reachability);
             }
-            BehaviourEvent::Mdns(mdns::Event::Discovered(found)) => {
-                for (peer, _) in found {
+            BehaviourEvent::Local(event) => {
+                for peer in transport::neighbours(event) {
                     // mDNS gives the swarm the addresses. A peer that is connected or being dialled is skipped.
                     let _ = self.swarm.dial(peer);
                 }
@@ -280,7 +302,7 @@ impl Driver {
         }
     }
 
-    /// Queues a message for the validator. Peers with no stake get only half of the queue.
+    /// Queues a message for its check. Peers with no stake get only half of the queue.
     fn check(&mut self, message: Unchecked) {
         let reserved = if self.is_staked(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
         if self.unchecked.capacity() <= reserved {
@@ -316,7 +338,7 @@ impl Driver {
             Some(Admission::New) if forwards => MessageAcceptance::Accept,
             Some(Admission::New) => MessageAcceptance::Ignore,
             Some(_) if is_excused => MessageAcceptance::Ignore,
-            Some(_) if gate.lock().has_patience(source, USELESS_MESSAGE_COST, Instant::now()) => {
+            Some(_) if gate.lock().charge_peer(source, USELESS_MESSAGE_COST, Instant::now()) => {
                 MessageAcceptance::Ignore
             }
             _ => MessageAcceptance::Reject,
@@ -367,15 +389,6 @@ impl Driver {
     }
 }
 
-/// libp2p listens with `SO_REUSEPORT`, so two programs would share a port and each get half of the connections.
-fn ensure_tcp_port_is_free(address: &Multiaddr) -> io::Result<()> {
-    let mut parts = address.iter();
-    match (parts.next(), parts.next()) {
-        (Some(Protocol::Ip4(ip)), Some(Protocol::Tcp(port))) => std::net::TcpListener::bind((ip, port)).map(drop),
-        _ => Ok(()),
-    }
-}
-
 fn explain(error: &TransportError<io::Error>) -> String {
     let TransportError::Other(error) = error else {
         return "it is not a TCP or QUIC address, or is a name and the network file has DNS off".into();
@@ -390,5 +403,5 @@ fn explain_dial(error: &DialError) -> String {
         DialError::WrongPeerId { obtained, .. } => format!("another peer is there: {obtained}"),
         other => other.to_string(),
     };
-    parp_core::text::printable(&cause)
+    parp_core::internals::text::printable(&cause)
 }

@@ -2,17 +2,39 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{AsyncReadExt, FutureExt};
 use libp2p::core::upgrade::NegotiationError;
 use libp2p::{PeerId, Stream};
 use parking_lot::Mutex;
-use parp_core::WireError;
+use parp_core::internals::WireError;
+use parp_core::internals::refusal::Refusal;
 
 use super::{IDLE_TIMEOUT, Service, codec};
-use crate::AskError;
+use crate::runtime::Instant;
+
+/// Why a request brought no reply.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum AskError {
+    /// There was no connection, so the request never left.
+    #[error("unreachable")]
+    Unreachable,
+    /// The peer does not speak this network's protocols, so it has not read the request.
+    #[error("not a peer of this network")]
+    Foreign,
+    /// The time ran out or the connection ended. The request may have been served.
+    #[error("no reply")]
+    NoReply,
+    /// The reply is malformed, and the peer has lost its connection.
+    #[error("malformed reply: {0}")]
+    Malformed(WireError),
+    /// The peer said no.
+    #[error(transparent)]
+    Refused(Refusal),
+}
 
 /// Well within the server's patience, so that no paid request crosses with the end of its stream.
 const KEPT_FOR: Duration = Duration::from_secs(IDLE_TIMEOUT.as_secs() / 2);

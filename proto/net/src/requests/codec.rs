@@ -121,7 +121,8 @@ mod tests {
 
     #[tokio::test]
     async fn large_requests_share_a_budget_and_small_ones_always_fit() {
-        let (all, mut held) = (Budget::new(), Vec::new());
+        let all = Budget::new();
+        let mut held = Vec::new();
         while let Some(request) = receive(&all.share(LARGEST), LARGEST).await {
             held.push(request);
         }

@@ -5,14 +5,19 @@
 
 mod asking;
 mod codec;
+mod inbox;
 mod serving;
 mod streams;
 
 use std::time::Duration;
 
-use parp_core::limits::{MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
+use parp_core::internals::limits::{
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+};
 
+pub use self::asking::AskError;
 pub(crate) use self::asking::{Spares, exchange};
+pub use self::inbox::{Inbound, Inbox};
 pub(crate) use self::serving::Server;
 pub(crate) use self::streams::{Opening, Streams};
 

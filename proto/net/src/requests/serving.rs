@@ -2,22 +2,21 @@
 
 use std::io;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use libp2p::PeerId;
-use parp_core::WireError;
-use parp_core::free::FreeRequest;
-use parp_core::refusal::{Reason, Refusal};
+use parp_core::internals::WireError;
+use parp_core::internals::free::FreeRequest;
+use parp_core::internals::refusal::{Reason, Refusal};
+use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{sleep, timeout};
 
 use super::streams::Accepted;
-use super::{IDLE_TIMEOUT, Service, codec};
+use super::{IDLE_TIMEOUT, Inbound, Inbox, Service, codec};
 use crate::gate::Gate;
 use crate::idle::Dialled;
-use crate::traffic::{Kind, Meter};
-use crate::{Inbound, Inbox};
+use crate::runtime::{Instant, sleep, timeout};
 
 const PAID_QUEUE: usize = 2_048;
 const FAVOURED_QUEUE: usize = 2_048;
@@ -31,7 +30,7 @@ const USUAL_COST: u32 = 5;
 pub(crate) struct Server {
     gate: Gate,
     dialled: Dialled,
-    meter: Meter,
+    received: Counter,
     paid: mpsc::Sender<Inbound<Bytes>>,
     favoured: mpsc::Sender<Inbound<FreeRequest>>,
     strangers: mpsc::Sender<Inbound<FreeRequest>>,
@@ -50,10 +49,11 @@ impl From<io::Error> for End {
 }
 
 impl Server {
-    pub(crate) fn new(gate: Gate, dialled: Dialled, meter: Meter) -> (Self, Inbox) {
-        let (paid, favoured, strangers) =
-            (mpsc::channel(PAID_QUEUE), mpsc::channel(FAVOURED_QUEUE), mpsc::channel(STRANGERS_QUEUE));
-        let server = Self { gate, dialled, meter, paid: paid.0, favoured: favoured.0, strangers: strangers.0 };
+    pub(crate) fn new(gate: Gate, dialled: Dialled, received: Counter) -> (Self, Inbox) {
+        let paid = mpsc::channel(PAID_QUEUE);
+        let favoured = mpsc::channel(FAVOURED_QUEUE);
+        let strangers = mpsc::channel(STRANGERS_QUEUE);
+        let server = Self { gate, dialled, received, paid: paid.0, favoured: favoured.0, strangers: strangers.0 };
         (server, Inbox { paid: paid.1, favoured: favoured.1, strangers: strangers.1 })
     }
 
@@ -71,7 +71,7 @@ impl Server {
 
     async fn answer(&self, accepted: &mut Accepted, length: usize) -> Result<(), End> {
         let Accepted { peer, service, stream, budget, .. } = accepted;
-        self.meter.count(Kind::Request);
+        self.received.inc();
         self.dialled.touch(*peer, Instant::now());
         if length > service.limits().request_bytes {
             return Err(End::Malformed);

@@ -39,7 +39,7 @@ pub(crate) struct Accepted {
 
 pub(crate) struct Streams {
     names: [Name; Service::ALL.len()],
-    offer: Offer,
+    served: ServedProtocols,
     budgets: [Budget; Service::ALL.len()],
     /// Each peer's, oldest first.
     connections: HashMap<PeerId, Vec<ConnectionId>>,
@@ -52,7 +52,7 @@ impl Streams {
         let name = |service| Name { service, protocol: protocol(service) };
         Self {
             names: Service::ALL.map(name),
-            offer: Offer(served.iter().copied().map(name).collect()),
+            served: ServedProtocols(served.iter().copied().map(name).collect()),
             budgets: Service::ALL.map(|_| Budget::new()),
             connections: HashMap::new(),
             events: VecDeque::new(),
@@ -75,7 +75,7 @@ impl Streams {
         Handler {
             peer,
             names: self.names.clone(),
-            offer: self.offer.clone(),
+            served: self.served.clone(),
             shares: Service::ALL.map(share),
             events: VecDeque::new(),
         }
@@ -136,7 +136,7 @@ type HandlerEvent = ConnectionHandlerEvent<ReadyUpgrade<StreamProtocol>, oneshot
 pub(crate) struct Handler {
     peer: PeerId,
     names: [Name; Service::ALL.len()],
-    offer: Offer,
+    served: ServedProtocols,
     /// For each service, the streams and the memory that this connection may have.
     shares: [(Arc<Semaphore>, Budget); Service::ALL.len()],
     events: VecDeque<HandlerEvent>,
@@ -145,13 +145,13 @@ pub(crate) struct Handler {
 impl ConnectionHandler for Handler {
     type FromBehaviour = Opening;
     type ToBehaviour = Accepted;
-    type InboundProtocol = Offer;
+    type InboundProtocol = ServedProtocols;
     type OutboundProtocol = ReadyUpgrade<StreamProtocol>;
     type InboundOpenInfo = ();
     type OutboundOpenInfo = oneshot::Sender<Stream>;
 
-    fn listen_protocol(&self) -> SubstreamProtocol<Offer> {
-        SubstreamProtocol::new(self.offer.clone(), ())
+    fn listen_protocol(&self) -> SubstreamProtocol<ServedProtocols> {
+        SubstreamProtocol::new(self.served.clone(), ())
     }
 
     fn on_behaviour_event(&mut self, Opening { service, reply }: Opening) {
@@ -161,7 +161,7 @@ impl ConnectionHandler for Handler {
 
     fn on_connection_event(
         &mut self,
-        event: ConnectionEvent<'_, Offer, Self::OutboundProtocol, (), Self::OutboundOpenInfo>,
+        event: ConnectionEvent<'_, ServedProtocols, Self::OutboundProtocol, (), Self::OutboundOpenInfo>,
     ) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound { protocol: (service, stream), .. }) => {
@@ -199,9 +199,9 @@ impl AsRef<str> for Name {
 
 /// The services that a peer accepts streams for.
 #[derive(Clone)]
-pub(crate) struct Offer(Vec<Name>);
+pub(crate) struct ServedProtocols(Vec<Name>);
 
-impl UpgradeInfo for Offer {
+impl UpgradeInfo for ServedProtocols {
     type Info = Name;
     type InfoIter = Vec<Name>;
 
@@ -210,7 +210,7 @@ impl UpgradeInfo for Offer {
     }
 }
 
-impl InboundUpgrade<Stream> for Offer {
+impl InboundUpgrade<Stream> for ServedProtocols {
     type Output = (Service, Stream);
     type Error = Infallible;
     type Future = Ready<Result<Self::Output, Infallible>>;

@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 
 use alloy_primitives::B256;
-use parp_core::digest::Deployment;
-use parp_core::free::FreeRequest;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::free::FreeRequest;
 use parp_net::{AskError, Config, Multiaddr, Net, StartError};
 use tokio::task::JoinSet;
 
@@ -21,7 +21,8 @@ on_both_transports!(
 );
 
 async fn one_peer_leads_to_all(listen: &str) {
-    let (staked, mut nodes) = (registry(0..6), Vec::<Peer>::new());
+    let staked = registry(0..6);
+    let mut nodes = Vec::<Peer>::new();
     for number in 0..6 {
         let node = Peer::start(config(Some(number), listen, &Vec::from_iter(nodes.last())), &staked, Talkative).await;
         node.net.advertise(&node.advert(1), true).await;
@@ -52,8 +53,10 @@ async fn an_advert_is_found_through_the_dht_alone(listen: &str) {
         let (teller, mut hellos) = Peer::bare(config(None, listen, &[])).await;
         peer.net.directory().set_registry(staked.clone());
         peer.net.dial(teller.address()).await.unwrap();
-        let greeting =
-            parp_core::free::FreeReply::Greeting { attestations: Vec::new(), adverts: vec![hub_advert.encode()] };
+        let greeting = parp_core::internals::free::FreeReply::Greeting {
+            attestations: Vec::new(),
+            adverts: vec![hub_advert.encode()],
+        };
         let tell = async {
             while let Some(hello) = hellos.strangers.recv().await {
                 let _ = hello.reply.send(greeting.encode());
@@ -128,12 +131,14 @@ async fn a_seed_that_was_down_is_reached_once_it_is_up(listen: &str) {
     let staked = registry(0..1);
     let node = Peer::start(config(Some(0), listen, &[]), &staked, Talkative).await;
     let client = Peer::start(config(None, listen, &[&node]), &staked, Talkative).await;
-    let (id, address) = (node.id(), node.net.presence().borrow().listening[0].to_string());
+    let id = node.id();
+    let address = node.net.presence().borrow().listening[0].to_string();
     until("the client is connected", async || client.is_connected(id)).await;
     drop(node);
     until("the client has noticed", async || !client.is_connected(id)).await;
 
-    let (mut tasks, mut back) = (JoinSet::new(), None);
+    let mut tasks = JoinSet::new();
+    let mut back = None;
     until("the port is free", async || {
         back = Net::start(config(Some(0), &address, &[]), &mut tasks).await.ok();
         back.is_some()

@@ -11,14 +11,14 @@ use libp2p::gossipsub::{self, IdentTopic, MessageAuthenticity, ValidationMode};
 use libp2p::identity::Keypair;
 use libp2p::swarm::SwarmEvent;
 use libp2p::{Swarm, Transport, noise, quic, tcp, yamux};
-use parp_core::advert::{ADVERT_LIFETIME, Advert, Offer};
-use parp_core::beacon::synthetic::Chain;
-use parp_core::beacon::{Settings, Spec, Update};
-use parp_core::digest::Deployment;
 use parp_core::header::Header;
-use parp_core::presets::Preset;
-use parp_core::quorum::Attestation;
-use parp_net::host::{now_ms, now_secs};
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer};
+use parp_core::internals::beacon::synthetic::Chain;
+use parp_core::internals::beacon::{Settings, Spec, Update};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::presets::Preset;
+use parp_core::internals::quorum::Attestation;
+use parp_net::runtime::{now_ms, now_secs};
 use parp_net::{Beacon, PeerId, Trust};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -65,8 +65,8 @@ impl Tap {
             gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, settings.unwrap()).unwrap();
         let topics = ["adverts", "heads"].map(|topic| IdentTopic::new(name(topic)));
         topics.iter().for_each(|topic| assert!(gossip.subscribe(topic).unwrap()));
-        let (id, transport) =
-            (keypair.public().to_peer_id(), quic.or_transport(tcp).map(|either, _| either.into_inner()));
+        let id = keypair.public().to_peer_id();
+        let transport = quic.or_transport(tcp).map(|either, _| either.into_inner());
         let settings = libp2p::swarm::Config::with_tokio_executor().with_idle_connection_timeout(Duration::MAX);
         let mut swarm = Swarm::new(transport.boxed(), gossip, id, settings);
         swarm.listen_on(crate::peer::QUIC.parse().unwrap()).unwrap();
@@ -75,8 +75,9 @@ impl Tap {
             swarm.next().await;
         }
 
-        let ((say, mut said), (hear, heard), mut task) =
-            (mpsc::unbounded_channel(), mpsc::unbounded_channel(), JoinSet::new());
+        let (say, mut said) = mpsc::unbounded_channel();
+        let (hear, heard) = mpsc::unbounded_channel();
+        let mut task = JoinSet::new();
         task.spawn(async move {
             loop {
                 tokio::select! {
@@ -118,7 +119,9 @@ async fn relay(listen: &str) -> (Peer, Tap, Tap) {
 
 async fn forged_and_replayed_gossip_is_not_forwarded(listen: &str) {
     let (node, sender, mut listener) = relay(listen).await;
-    let (here, elsewhere, now) = (deployment(), Deployment::new(1, deployment().fraud_proofs()), now_ms());
+    let here = deployment();
+    let elsewhere = Deployment::new(1, deployment().fraud_proofs());
+    let now = now_ms();
     // An unknown field changes the message's id and not its meaning.
     let disguised = |bytes: &[u8]| [bytes, &[0x78, 1]].concat().into();
 
@@ -174,7 +177,8 @@ async fn a_favoured_peer_may_forward_unknown_signers_but_not_flood(listen: &str)
     let (node, sender, mut listener) = relay(listen).await;
     until("the node sees the sender", async || node.is_connected(sender.id)).await;
     node.net.favour(sender.id);
-    let (began, mut rounds) = (now_ms(), 0);
+    let began = now_ms();
+    let mut rounds = 0;
     let flood = async {
         loop {
             let unknown = Vec::from_iter((0..400).map(|time| head(&deployment(), 2, 400 * rounds + time).encode()));

@@ -1,12 +1,10 @@
-//! The swarm over real loopback sockets, and what it needs from its host.
+//! The swarm over real loopback sockets.
 
 // A failed unwrap in a helper is a failed test too.
 #![allow(clippy::unwrap_used)]
 
-mod archive;
 mod discovery;
-mod files;
 mod gossip;
 mod peer;
+mod proof_cache;
 mod requests;
-mod store;

@@ -4,14 +4,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::Address;
-use parp_core::advert::{ADVERT_LIFETIME, Advert, Offer};
-use parp_core::call::Prices;
-use parp_core::digest::Deployment;
-use parp_core::free::{FreeReply, FreeRequest};
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer};
+use parp_core::internals::call::Prices;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::registry::{Entry, Registry};
 use parp_core::key::Key;
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::registry::{Entry, Registry};
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
 use parp_net::{Config, Inbox, Multiaddr, Net, PeerId};
 use tokio::task::JoinSet;
 
@@ -56,7 +57,7 @@ pub(crate) fn deployment() -> Deployment {
 }
 
 pub(crate) fn key(number: u8) -> Key {
-    Key::from_seed(&[number])
+    seeded_key(&[number])
 }
 
 pub(crate) fn registry(staked: impl IntoIterator<Item = u8>) -> Arc<Registry> {
@@ -115,7 +116,8 @@ impl Peer {
 
     /// Like [`Self::bare`], with a source of heads.
     pub(crate) async fn trusting(config: Config, trust: Option<parp_net::Trust>) -> (Self, Inbox) {
-        let (mut tasks, key) = (JoinSet::new(), config.serving_key.clone());
+        let mut tasks = JoinSet::new();
+        let key = config.serving_key.clone();
         let (net, inbox) = Net::start_trusting(config, trust, &mut tasks).await.unwrap();
         (Self { net, key, _tasks: tasks }, inbox)
     }

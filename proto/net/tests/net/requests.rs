@@ -4,10 +4,12 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::join_all;
-use parp_core::WireError;
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::limits::{MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES};
-use parp_core::refusal::{Reason, Refusal};
+use parp_core::internals::WireError;
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::limits::{
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+};
+use parp_core::internals::refusal::{Reason, Refusal};
 use parp_net::{AskError, PeerId};
 
 use crate::peer::Manner::Talkative;
@@ -103,8 +105,10 @@ async fn a_bad_reply_costs_its_sender_the_connection(listen: &str) {
 }
 
 async fn a_flood_is_refused_and_starves_nobody(listen: &str) {
-    let (node, start) = (node(listen).await, Instant::now());
-    let (payer, report) = (client_of(&node, listen).await, FreeRequest::Report(Bytes::new()));
+    let node = node(listen).await;
+    let start = Instant::now();
+    let payer = client_of(&node, listen).await;
+    let report = FreeRequest::Report(Bytes::new());
     node.net.favour(payer.id());
     let mut served = Vec::new();
     for flooder in join_all((0..6).map(|_| client_of(&node, listen))).await {
@@ -186,7 +190,8 @@ async fn streams_are_used_again_and_limited(listen: &str) {
 async fn nothing_is_sent_once_the_swarm_has_stopped(listen: &str) {
     let node = node(listen).await;
     let client = client_of(&node, listen).await;
-    let (net, id) = (client.net.clone(), client.id());
+    let net = client.net.clone();
+    let id = client.id();
     assert_eq!(net.pay(node.id(), "ping".into()).await, Ok("ping".into()));
     drop(client);
     until("the connection has ended", async || !node.is_connected(id)).await;

@@ -16,10 +16,10 @@ use anyhow::{Context, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parp_client::Error;
-use parp_client::internals::{Eth, Opinion, Settled, Source};
-use parp_core::call::Call;
+use parp_client::internals::{ClientParts, Eth, Opinion, Settled, Source};
 use parp_core::header::Header;
-use parp_core::verdict::Verified;
+use parp_core::internals::call::Call;
+use parp_core::internals::verdict::Verified;
 use parp_node::Backend;
 use serde_json::{Value, json};
 use tokio::sync::watch;
@@ -62,7 +62,10 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 
 /// Replays the cases, and gives a row to each that is not answered to the letter.
 async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
-    let (mut exact, mut in_form, mut not_offered, mut faults) = (0, 0, 0, Vec::new());
+    let mut exact = 0;
+    let mut in_form = 0;
+    let mut not_offered = 0;
+    let mut faults = Vec::new();
     for case in cases {
         let (outcome, why) = match case.replay(eth).await.with_context(|| case.name.clone())? {
             Outcome::Exact => {

@@ -11,9 +11,9 @@ use alloy_eips::{eip2935, eip4788, eip7002, eip7251};
 use alloy_primitives::{Address, B256, Bytes, U256};
 use alloy_rlp::Decodable;
 use anyhow::{Context as _, Result, anyhow, ensure};
-use parp_client::internals::spec;
-use parp_core::chain::{Activation, Chain, Fork};
+use parp_core::internals::chain::{Activation, Chain, Fork};
 use parp_core::units::ETHER;
+use parp_evm::spec;
 use revm::context::{BlockEnv, CfgEnv, TxEnv};
 use revm::context_interface::block::BlobExcessGasAndPrice;
 use revm::context_interface::either::Either;
@@ -95,7 +95,8 @@ fn first_block(genesis: &Value) -> Result<Executed> {
 }
 
 fn execute(chain: &Chain, parent: &Executed, block: Block<TxEnvelope>) -> Result<Executed> {
-    let (header, mut state) = (&block.header, parent.state.clone());
+    let header = &block.header;
+    let mut state = parent.state.clone();
     ensure!(header.parent_hash == parent.hash, "it does not follow the block before it");
     state.block_hashes.push(parent.hash);
     let fork = chain.rules(header.number, header.timestamp).fork;
@@ -110,7 +111,8 @@ fn execute(chain: &Chain, parent: &Executed, block: Block<TxEnvelope>) -> Result
     system_call(&mut state, Fork::Cancun, eip4788::BEACON_ROOTS_ADDRESS, beacon_root.as_slice())?;
     system_call(&mut state, Fork::Prague, eip2935::HISTORY_STORAGE_ADDRESS, parent.hash.as_slice())?;
 
-    let (mut receipts, mut cumulative_gas_used) = (Vec::new(), 0);
+    let mut receipts = Vec::new();
+    let mut cumulative_gas_used = 0;
     for transaction in &block.body.transactions {
         let run = evm(chain, header, &mut state)?.transact(environment(transaction)?);
         let run = run.map_err(|error| anyhow!("{error}"))?;

@@ -16,9 +16,10 @@ use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use parp_client::{ChannelState, ChannelStatus, Status};
-use parp_core::call::Prices;
+use parp_core::internals::call::Prices;
 use parp_core::units::GWEI;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
@@ -66,7 +67,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 
 async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result<()> {
     // With fewer, one node's death would stop the heads.
-    let (nodes, wallets) = (options.nodes.unwrap_or(3).max(CHANNELS), options.clients.unwrap_or(2).max(1));
+    let nodes = options.nodes.unwrap_or(3).max(CHANNELS);
+    let wallets = options.clients.unwrap_or(2).max(1);
     let mut world = World::staked(recorder, 1 + nodes, options.seed).await?;
     world.nodes[0].config.prices = Prices::at_level(1_000 * PRICE as u64);
     world.nodes[0].config.poll_interval = POLL_INTERVAL;
@@ -124,7 +126,8 @@ impl Stage {
     fn new(world: World, victims: Vec<Victim>, seed: u64) -> Self {
         let clients: Vec<_> =
             victims.iter().filter_map(|victim| Some((victim.address, victim.endpoint.clone()?))).collect();
-        let (ledger, mut readers) = (Arc::<Mutex<Ledger>>::default(), JoinSet::new());
+        let ledger = Arc::<Mutex<Ledger>>::default();
+        let mut readers = JoinSet::new();
         for (wallet, endpoint) in clients.clone() {
             readers.spawn(read(
                 wallet,
@@ -134,12 +137,15 @@ impl Stage {
                 ledger.clone(),
             ));
         }
-        let (liars, kills, rng) = (Vec::new(), BTreeMap::new(), StdRng::seed_from_u64(seed));
+        let liars = Vec::new();
+        let kills = BTreeMap::new();
+        let rng = StdRng::seed_from_u64(seed);
         Self { world, victims, clients, liars, ledger, readers, rng, kills }
     }
 
     async fn kill_often(&mut self, kills: usize) -> Result<()> {
-        let (mut last, mut slowest) = (0, Duration::ZERO);
+        let mut last = 0;
+        let mut slowest = Duration::ZERO;
         while self.done() < kills {
             let mut due: Vec<Moment> = ROUND.iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
             due.shuffle(&mut self.rng);
@@ -163,8 +169,8 @@ impl Stage {
     /// Kills a client, or its node, in the first of the `due` moments that comes, and starts it again.
     /// Returns which victim it was.
     async fn strike(&mut self, due: &mut Vec<Moment>, last: usize) -> Result<usize> {
-        let (spare_client, any_node) =
-            (self.rng.random_bool(0.5), self.rng.random_range(self.clients.len()..self.victims.len()));
+        let spare_client = self.rng.random_bool(0.5);
+        let any_node = self.rng.random_range(self.clients.len()..self.victims.len());
         let [delay, downtime] = [(); 2].map(|()| Duration::from_millis(self.rng.random_range(0..JITTER_MS)));
         let (moment, index) = if due[0] == Moment::Starting {
             (Moment::Starting, last)
@@ -238,7 +244,8 @@ impl Stage {
         let answers = |ledger: &Ledger, clients: &[(Address, _)]| -> Vec<u128> {
             clients.iter().map(|(wallet, _)| ledger.answers(*wallet)).collect()
         };
-        let (began, before) = (Instant::now(), answers(&self.ledger.lock(), &self.clients));
+        let began = Instant::now();
+        let before = answers(&self.ledger.lock(), &self.clients);
         self.until_all_up().await?;
         let served =
             || answers(&self.ledger.lock(), &self.clients).iter().zip(&before).all(|(now, before)| now > before);
@@ -255,7 +262,8 @@ impl Stage {
 
     async fn conclude(mut self) -> Result<()> {
         self.victims[self.clients.len()..].iter_mut().try_for_each(Victim::ensure_alive)?;
-        let (recorder, channels) = (&self.world.recorder, self.world.testbed.channels().await?);
+        let recorder = &self.world.recorder;
+        let channels = self.world.testbed.channels().await?;
         for (moment, [clients, nodes]) in &self.kills {
             let moment = format!("{moment:?}").to_lowercase();
             recorder.row([

@@ -9,6 +9,7 @@ use parp_client::Status;
 use parp_core::key::Key;
 use parp_net::Multiaddr;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use serde_json::json;
 
 use super::POLL_INTERVAL;
@@ -64,7 +65,8 @@ impl Victim {
     }
 
     fn new(setting: &Setting<'_>, name: String, key: &Key, data_dir: &Path, flags: &str) -> Result<Self> {
-        let (folder, key_file) = (setting.folder.to_owned(), setting.folder.join(&name).with_extension("key"));
+        let folder = setting.folder.to_owned();
+        let key_file = setting.folder.join(&name).with_extension("key");
         let command = format!("{flags} --peer {}", setting.peer);
         let args = Process::peer_args(&command, key, folder.join("network.toml"), key_file, data_dir.into())?;
         Ok(Self {

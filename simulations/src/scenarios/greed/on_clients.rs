@@ -4,13 +4,16 @@ use std::time::{Duration, Instant};
 
 use alloy_primitives::{Address, B256, Bytes};
 use anyhow::{Context, Result, bail, ensure};
-use parp_core::advert::{Advert, Offer};
-use parp_core::call::Prices;
-use parp_core::channel::{Action, Consent};
-use parp_core::free::{FreeReply, FreeRequest};
-use parp_core::refusal::Reason;
+use parp_client::internals::{ClientParts, Tunable};
+use parp_core::internals::advert::{Advert, Offer};
+use parp_core::internals::call::Prices;
+use parp_core::internals::channel::{Action, Consent};
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::Inbound;
+use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::{Value, json};
 
 use super::{Loss, Unit, gas_used_by};
@@ -25,7 +28,8 @@ const BAIT: u64 = 1;
 pub(super) async fn swapped_advert(mut world: World) -> Result<Loss> {
     world.nodes[2].config.prices = Prices::at_level(BAIT);
     world.start_nodes().await?;
-    let (swapper, deployment) = (&world.nodes[2], world.testbed.network.deployment());
+    let swapper = &world.nodes[2];
+    let deployment = world.testbed.network.deployment();
     let mut handshakes = swapper.conduct.divert(|request| matches!(request, FreeRequest::Handshake(..)));
     let mut client = world.new_client().await?;
     client.config.channels = 1;
@@ -130,7 +134,8 @@ pub(super) async fn failing_transactions(mut world: World) -> Result<Loss> {
         stopped = client.until("it stops trying", names_flag) => stopped?,
         failure = sabotage => return failure,
     }
-    let (lost, tries) = (WALLET - world.balance(client.address()).await?, world.nonce(client.address()).await?);
+    let lost = WALLET - world.balance(client.address()).await?;
+    let tries = world.nonce(client.address()).await?;
     let shown = client.status()?.gas.spent_today;
     ensure!(tries > 0 && shown == lost, "{tries} transactions have cost {lost} wei, and the client shows {shown}");
     // A first channel is tried until the limit is passed.
@@ -160,7 +165,7 @@ pub(super) async fn short_outages(mut world: World) -> Result<Loss> {
     const ABANDON_AFTER: Duration = Duration::from_secs(8);
     let tap = world.tap().await?;
     world.start_nodes().await?;
-    let mut client = world.bonded_client(|config| config.abandon_after = ABANDON_AFTER).await?;
+    let mut client = world.bonded_client(|config| config.tuning().abandon_after = ABANDON_AFTER).await?;
     let opening = gas_used_by(&world, &[client.address()]).await?;
     for _ in 0..2 {
         tap.bend(|_, _| Some(refusal("the backend is away")));

@@ -9,16 +9,18 @@ use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use parp_contracts::channels::collectCall;
-use parp_core::call::{Call, Target};
-use parp_core::channel::{Action, Consent, Parties, Status};
-use parp_core::evidence::{Evidence, Exchange, Offence};
-use parp_core::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::call::{Call, Pricing, Target};
+use parp_core::internals::channel::{Action, Consent, Parties, Status, derive_parties};
+use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::trie::Node;
 use parp_core::key::Key;
-use parp_core::refusal::Reason;
-use parp_core::request::Request;
-use parp_core::response::{Claim, Response};
-use parp_core::trie::Node;
 use parp_core::units::{ETHER, GWEI};
+use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::{Value, json};
 
 use super::{Loss, Unit, customer, gas_used_by};
@@ -32,7 +34,7 @@ pub(super) async fn reports_that_cannot_pay(mut world: World) -> Result<Loss> {
     world.start_nodes().await?;
     let [witness, other, accused] = &world.nodes[..] else { bail!("it takes three nodes") };
     let deployment = world.testbed.network.deployment();
-    let (parties, session_key) = Parties::derive(&deployment, &accused.owner, accused.address(), 0);
+    let (parties, session_key) = derive_parties(&deployment, &accused.owner, accused.address(), 0);
     let header = world.testbed.backend.head().await?;
     let request =
         Request::sign(&deployment, &session_key, parties.id(), 1, header.hash(), vec![Call::Account(Address::ZERO)]);
@@ -68,7 +70,8 @@ pub(super) async fn no_gas_to_dispute(mut world: World) -> Result<Loss> {
     let sold =
         || Ok::<u128, anyhow::Error>(node.get()?.status().channels.iter().map(|channel| channel.served_wei).sum());
     world.drain(&node.config.key, 100_000 * GWEI).await?;
-    let (running, drained_at) = (node.get()?, Instant::now());
+    let running = node.get()?;
+    let drained_at = Instant::now();
     until_true("the node stops selling", || !running.status().serving).await?;
     ensure!(drained_at.elapsed() < Duration::from_secs(15), "it went on for {:?}", drained_at.elapsed());
 
@@ -118,11 +121,13 @@ pub(super) async fn refused_requests(mut world: World) -> Result<Loss> {
     let (mut client, parties) = customer(&world).await?;
     client.crash();
 
-    let (deployment, head) = (world.testbed.network.deployment(), world.testbed.backend.head().await?.hash());
-    let (_, session_key) = Parties::derive(&deployment, &client.config.key, parties.node, parties.salt);
+    let deployment = world.testbed.network.deployment();
+    let head = world.testbed.backend.head().await?.hash();
+    let (_, session_key) = derive_parties(&deployment, &client.config.key, parties.node, parties.salt);
     let calls = (0..SLOTS).map(|slot| Call::Storage(ACCOUNT, B256::from(U256::from(slot)))).collect();
     let request = Request::sign(&deployment, &session_key, parties.id(), (SLOTS + 1) * GWEI, head, calls);
-    let (mut stranger, began) = (Stranger::at(&world.nodes[0]).await?, Instant::now());
+    let mut stranger = Stranger::at(&world.nodes[0]).await?;
+    let began = Instant::now();
     for count in 1..=1_000 {
         let reason = stranger.pay(&request).await?.err().context("it was answered")?.reason;
         ensure!(reason == Reason::Pruned || count > 1 && reason == Reason::Overloaded, "it was refused as {reason:?}");
@@ -142,7 +147,8 @@ pub(super) async fn free_execution(mut world: World) -> Result<Loss> {
     let tap = world.tap().await?;
     world.start_nodes().await?;
     let recipient = world.testbed.funder.send(None, 0, LOOP.to_vec().into()).await?.contract.context("no contract")?;
-    let (payee, to) = (world.testbed.wallet(0, ETHER).await?, world.testbed.network.deployment().channels());
+    let payee = world.testbed.wallet(0, ETHER).await?;
+    let to = world.testbed.network.deployment().channels();
     // `collect` calls only for a payee that is owed something. That mapping has slot 0.
     let owed = keccak256([payee.address().into_word(), B256::ZERO].concat());
     world.command("anvil_setStorageAt", json!([to, owed, B256::with_last_byte(1)])).await?;
@@ -159,7 +165,8 @@ pub(super) async fn free_execution(mut world: World) -> Result<Loss> {
     let relay = FreeRequest::Relay(payee.sign_transaction(transaction).encoded_2718().into());
     let quote = FreeRequest::Quote(Draft { from: payee.address(), to, value: 0, input });
 
-    let (stranger, began) = (Stranger::at(&world.nodes[0]).await?, Instant::now());
+    let stranger = Stranger::at(&world.nodes[0]).await?;
+    let began = Instant::now();
     for request in [quote, relay].iter().cycle().take(200) {
         ensure!(stranger.ask(request.clone()).await.is_err(), "the loop has ended");
     }
@@ -177,8 +184,9 @@ pub(super) async fn expired_consent(mut world: World) -> Result<Loss> {
     world.start_nodes().await?;
     let (mut earlier, _) = customer(&world).await?;
     earlier.crash();
-    let (deployment, wallet) = (world.testbed.network.deployment(), world.testbed.wallet(9, ETHER).await?);
-    let (parties, session_key) = Parties::derive(&deployment, &wallet, world.nodes[0].address(), 0);
+    let deployment = world.testbed.network.deployment();
+    let wallet = world.testbed.wallet(9, ETHER).await?;
+    let (parties, session_key) = derive_parties(&deployment, &wallet, world.nodes[0].address(), 0);
     let cheap = consent(&world, parties).await?;
 
     world.warp(3_600).await?;
@@ -206,7 +214,8 @@ async fn consent(world: &World, parties: Parties) -> Result<Consent> {
 
 /// The price of the first consent at which the node serves a read.
 async fn least_price(world: &World, parties: Parties, session_key: &Key, consents: [Consent; 2]) -> Result<u128> {
-    let (deployment, head) = (world.testbed.network.deployment(), world.testbed.backend.head().await?.hash());
+    let deployment = world.testbed.network.deployment();
+    let head = world.testbed.backend.head().await?.hash();
     let stranger = Stranger::at(&world.nodes[0]).await?;
     for consent in consents {
         let _ = stranger.ask(FreeRequest::Bind(parties, consent.into())).await;
@@ -221,7 +230,8 @@ async fn least_price(world: &World, parties: Parties, session_key: &Key, consent
 
 pub(super) async fn free_accounts(mut world: World) -> Result<Loss> {
     world.start_nodes().await?;
-    let (head, began) = (world.testbed.backend.head().await?.hash(), Instant::now());
+    let head = world.testbed.backend.head().await?.hash();
+    let began = Instant::now();
     let mut proven = 0;
     for _ in 0..80 {
         let stranger = Stranger::at(&world.nodes[0]).await?;

@@ -3,18 +3,21 @@
 use std::collections::BTreeMap;
 
 use alloy_primitives::B256;
-use parp_core::beacon::{Anchor, Bootstrap, Follower, Fork};
+use parp_core::internals::beacon::{Anchor, Bootstrap, Follower, Fork};
 
 use super::recorded::{Entry, Recorded, mainnet, time_of, typed};
 
 /// Follows from the first bootstrap through all updates from its period on. Returns the periods of the first and last.
 fn follow(parts: &[&str]) -> Option<(u64, u64, Follower)> {
-    let (recorded, spec) = (Recorded::load(parts)?, mainnet());
+    let recorded = Recorded::load(parts)?;
+    let spec = mainnet();
     let start = recorded.bootstraps.iter().min_by_key(|entry| entry.object.block.slot()).unwrap();
-    let (first, mut follower) = (spec.period_of(start.object.block.slot()), start.follower());
+    let first = spec.period_of(start.object.block.slot());
+    let mut follower = start.follower();
     let mut newest = start.object.block.clone();
     for entry in recorded.updates.iter().filter(|entry| spec.period_of(entry.object.signature_slot) >= first) {
-        let (update, now) = (&entry.object, time_of(&entry.object));
+        let update = &entry.object;
+        let now = time_of(&entry.object);
         assert_eq!(follower.verify(update, now).and(follower.apply(update, now)).err(), None, "{}", entry.file);
         if update.attested.slot() > newest.slot() {
             newest = update.attested.clone();
@@ -69,7 +72,8 @@ fn the_finalized_block_of_fulu_is_the_recorded_execution_block() {
 #[test]
 fn a_stored_anchor_goes_on_where_the_follower_stopped() {
     let Some(recorded) = Recorded::load(&["helios/"]) else { return };
-    let (start, mut follower) = (&recorded.bootstraps[0], recorded.bootstraps[0].follower());
+    let start = &recorded.bootstraps[0];
+    let mut follower = recorded.bootstraps[0].follower();
     let (before, after) = recorded.updates.split_at(3);
     before.iter().for_each(|entry| _ = follower.apply(&entry.object, time_of(&entry.object)).unwrap());
 
@@ -86,7 +90,8 @@ fn a_stored_anchor_goes_on_where_the_follower_stopped() {
 #[test]
 fn every_object_agrees_with_the_index() {
     let Some(recorded) = Recorded::load(&[""]) else { return };
-    let (spec, mut committees) = (mainnet(), BTreeMap::new());
+    let spec = mainnet();
+    let mut committees = BTreeMap::new();
     for entry in &recorded.bootstraps {
         committees.insert(spec.period_of(entry.follower().head().slot()), &entry.object.committee);
     }

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use alloy_primitives::{B256, Bytes, FixedBytes, U256};
-use parp_core::beacon::{BeaconHeader, Bootstrap, Checkpoint, Follower, Settings, Spec, Update, api};
-use parp_core::presets::Preset;
+use parp_core::internals::beacon::{BeaconHeader, Bootstrap, Checkpoint, Follower, Settings, Spec, Update, api};
+use parp_core::internals::presets::Preset;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
@@ -53,12 +53,15 @@ pub(super) struct Recorded {
 impl Recorded {
     /// The objects of the files whose names have one of these parts.
     pub(super) fn load(parts: &[&str]) -> Option<Self> {
-        let (folder, spec, mut all) = (folder()?, mainnet(), Self::default());
+        let folder = folder()?;
+        let spec = mainnet();
+        let mut all = Self::default();
         let index = json(&folder.join("beacon-index.json"));
         for (file, facts) in
             index.as_object().unwrap().iter().filter(|(file, _)| parts.iter().any(|part| file.contains(part)))
         {
-            let (facts, path) = (facts.as_array().unwrap(), folder.join(file));
+            let facts = facts.as_array().unwrap();
+            let path = folder.join(file);
             let sources = sources(&path, facts[0]["kind"] == "update");
             assert_eq!(sources.len(), facts.len(), "{file}");
             for (source, facts) in sources.iter().zip(facts.iter().cloned()) {

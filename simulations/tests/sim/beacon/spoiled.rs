@@ -1,8 +1,8 @@
 //! A real object of each fork, with one field spoiled, is rejected for that field's own reason.
 
 use alloy_primitives::B256;
-use parp_core::beacon::{Bootstrap, CommitteeProof, Finality, Follower, Fork, Rejection, Settings, Update};
-use parp_core::presets::Preset;
+use parp_core::internals::beacon::{Bootstrap, CommitteeProof, Finality, Follower, Fork, Rejection, Settings, Update};
+use parp_core::internals::presets::Preset;
 
 use super::recorded::{Recorded, mainnet, time_of};
 
@@ -88,7 +88,8 @@ fn updates() {
     for set in SETS {
         let Some(recorded) = Recorded::load(&[set]) else { return };
         let (mut follower, update) = (recorded.bootstraps[0].follower(), &recorded.updates[0].object);
-        let (before, now) = (follower.head().clone(), time_of(update));
+        let before = follower.head().clone();
+        let now = time_of(update);
         for (name, spoil, reason) in spoils {
             let mut spoiled = update.clone();
             spoil(&mut spoiled);
@@ -108,7 +109,8 @@ fn updates() {
 #[test]
 fn a_signature_holds_only_on_its_own_chain_and_fork() {
     let Some(recorded) = Recorded::load(&["nimbus/"]) else { return };
-    let (start, update) = (&recorded.bootstraps[0], &recorded.updates[0].object);
+    let start = &recorded.bootstraps[0];
+    let update = &recorded.updates[0].object;
     let spoils: [fn(&mut Settings); 2] = [
         |settings| settings.chain.genesis_validators_root = Preset::hoodi().beacon.genesis_validators_root,
         |settings| settings.chain.forks.retain(|entry| entry.fork != Fork::Fulu),

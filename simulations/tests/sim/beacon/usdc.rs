@@ -10,18 +10,18 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parp_client::internals::{Eth, Opinion, Settled, Source};
 use parp_client::{Client, Error};
-use parp_core::beacon::{BeaconHeader, Settings, Update, api, merkle};
-use parp_core::call::{Call, Target};
-use parp_core::free::{FreeReply, FreeRequest};
 use parp_core::header::Header;
-use parp_core::key::Key;
-use parp_core::lookup::lookup;
-use parp_core::network::{Contracts, FORMAT_VERSION, Heads, Network};
-use parp_core::presets::Preset;
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::response::Claim;
-use parp_core::trie::{Node, Pool};
-use parp_core::verdict::{self, Verified};
+use parp_core::internals::beacon::{BeaconHeader, Settings, Update, api, merkle};
+use parp_core::internals::call::{Call, Target};
+use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::lookup::lookup;
+use parp_core::internals::network::{Contracts, FORMAT_VERSION, Heads, Network, NetworkDetails};
+use parp_core::internals::presets::Preset;
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::{Node, Pool};
+use parp_core::internals::verdict::{self, Verified};
 use parp_net::Net;
 use parp_sim::world::until;
 use serde_json::{Value, json};
@@ -39,7 +39,8 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
     let folder = recorded::folder().unwrap();
     let case = folder.join("colibri/eth_call_electra");
     let state = State::load(&folder, &case);
-    let (bootstrap, committee) = (&recorded.bootstraps[0], recorded.updates.last().unwrap().object.clone());
+    let bootstrap = &recorded.bootstraps[0];
+    let committee = recorded.updates.last().unwrap().object.clone();
 
     // The record is older than any checkpoint or head may be.
     let ageless =
@@ -71,9 +72,10 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
         ),
         (FreeRequest::Headers(state.header.hash(), 1), FreeReply::Headers(vec![state.header.clone()])),
     ];
-    let (mut tasks, data_dir) = (JoinSet::new(), tempfile::tempdir().unwrap());
+    let mut tasks = JoinSet::new();
+    let data_dir = tempfile::tempdir().unwrap();
     let peer = serve(&network, replies.into(), &mut tasks).await;
-    let mut config = parp_client::Config::new(network.clone(), Key::from_seed(b"reader"));
+    let mut config = parp_client::Config::new(network.clone(), seeded_key(b"reader"));
     (config.peers, config.data_dir, config.channels) = (peer.addresses(), data_dir.path().into(), 0);
     let client = Client::start(config).await.unwrap();
     let head = until("the client has a head", || ready(Ok(client.status().head))).await.unwrap();
@@ -95,7 +97,7 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
 async fn serve(network: &Network, replies: Vec<(FreeRequest, FreeReply)>, tasks: &mut JoinSet<()>) -> Net {
     let config = parp_net::Config {
         deployment: network.deployment(),
-        serving_key: Some(Key::from_seed(b"relay")),
+        serving_key: Some(seeded_key(b"relay")),
         listen: vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()],
         seeds: Vec::new(),
         discovery: network.discovery,
@@ -140,7 +142,10 @@ fn signed_head(case: &Path) -> Update {
 fn block(signed: &[u8]) -> (BeaconHeader, &[u8]) {
     let message = &signed[Ssz::new(signed).offset()..];
     let mut ssz = Ssz::new(message);
-    let (slot, proposer_index, parent_root, state_root) = (ssz.number(), ssz.number(), ssz.fixed(), ssz.fixed());
+    let slot = ssz.number();
+    let proposer_index = ssz.number();
+    let parent_root = ssz.fixed();
+    let state_root = ssz.fixed();
     (BeaconHeader { slot, proposer_index, parent_root, state_root, body_root: B256::ZERO }, &message[ssz.offset()..])
 }
 
@@ -148,16 +153,19 @@ fn block(signed: &[u8]) -> (BeaconHeader, &[u8]) {
 /// are taken to be, and its root shows that they are.
 fn body_fields(body: &[u8]) -> (api::Payload, Vec<B256>) {
     let mut ssz = Ssz::new(body);
-    let (reveal, vote, graffiti) = (packed(ssz.take(96)), fields(ssz.take(72), &[32, 8, 32]), ssz.fixed());
+    let reveal = packed(ssz.take(96));
+    let vote = fields(ssz.take(72), &[32, 8, 32]);
+    let graffiti = ssz.fixed();
     let mut offsets = Vec::from_iter((0..5).map(|_| ssz.offset()));
     let aggregate = fields(ssz.take(160), &[64, 96]);
     offsets.extend((0..4).map(|_| ssz.offset()));
     let parts = ssz.parts(&offsets);
     let attestations = list(Ssz::new(parts[2]).list().into_iter().map(attestation), 8);
-    let (payload, empty) = (payload(parts[5]), |limit| list([], limit));
-    let payload_root = merkle::root(&payload.leaves(parp_core::beacon::Fork::Electra));
-    let (commitments, requests) =
-        (list(parts[7].chunks(48).map(packed), 4096), merkle::root(&[8192, 16, 2].map(empty)));
+    let payload = payload(parts[5]);
+    let empty = |limit| list([], limit);
+    let payload_root = merkle::root(&payload.leaves(parp_core::internals::beacon::Fork::Electra));
+    let commitments = list(parts[7].chunks(48).map(packed), 4096);
+    let requests = merkle::root(&[8192, 16, 2].map(empty));
     let before = [reveal, vote, graffiti, empty(16), empty(1), attestations, empty(16), empty(16), aggregate];
     (payload, [&before[..], &[payload_root, empty(16), commitments, requests]].concat())
 }

@@ -7,9 +7,11 @@ use alloy_sol_types::SolCall;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use parp_contracts::deposits::stakeOfCall;
-use parp_core::call::Call;
-use parp_core::refusal::Reason;
-use parp_node::{Backend, Prover};
+use parp_core::internals::call::Call;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
+use parp_node::Backend;
+use parp_node::internals::{BackendReads, Prover};
 use parp_sim::report::Recorder;
 use parp_sim::world::{SimClient, World, until_true};
 use serde_json::{Value, json};
@@ -38,7 +40,8 @@ async fn is_understood(dialect: Dialect) -> Result<()> {
     assert!(client.read("eth_getBlockReceipts", json!([sample.block_hash])).await?);
 
     // Nothing is cached in this prover, so each answer is the backend's.
-    let (prover, chain) = (Prover::new(Backend::new(replay.url())?), &world.testbed.backend);
+    let prover = Prover::new(Backend::new(replay.url())?);
+    let chain = &world.testbed.backend;
     let old = chain.header(sample.block_hash).await?;
     world.mine().await?;
     replay.prune_up_to(old.number);

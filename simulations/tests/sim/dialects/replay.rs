@@ -7,6 +7,7 @@ use anyhow::Result;
 use jsonrpsee::types::ErrorObjectOwned;
 use parking_lot::Mutex;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on, reply};
 use serde_json::{Value, json};
 use tokio::sync::watch;

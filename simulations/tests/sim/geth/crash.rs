@@ -1,6 +1,7 @@
 //! After a crash geth is at an old block, and reports no sync.
 
 use anyhow::{Context, Result};
+use parp_node::internals::{BackendReads, NodeParts};
 use parp_sim::geth::Era;
 use parp_sim::world::{World, until_true};
 

@@ -6,10 +6,11 @@ use alloy_consensus::{Transaction, TxEip1559};
 use alloy_eips::Encodable2718;
 use alloy_primitives::{Address, B256, Bytes, U64, bytes};
 use anyhow::{Context, Result};
-use parp_core::channel::{Action, Status};
+use parp_client::internals::Tunable;
+use parp_core::internals::channel::{Action, Status};
 use parp_core::key::Key;
 use parp_core::units::{ETHER, GWEI, parse_wei};
-use parp_node::Sender;
+use parp_node::internals::{BackendReads, Sender};
 use parp_sim::geth::{Era, Geth};
 use parp_sim::local_chain::LocalChain;
 use parp_sim::ports::reserve_port;
@@ -33,8 +34,10 @@ impl<'a> Crowd<'a> {
 
     /// Puts transactions into the pool that each burn all of their `gas`.
     async fn send(&self, count: u64, gas: u64, tip: u128) -> Result<()> {
-        let (chain, address) = (&self.world.testbed.backend, self.key.address());
-        let (first, base_fee) = (self.world.nonce(address).await?, base_fee(self.world).await?);
+        let chain = &self.world.testbed.backend;
+        let address = self.key.address();
+        let first = self.world.nonce(address).await?;
+        let base_fee = base_fee(self.world).await?;
         for nonce in first..first + count {
             let transaction = TxEip1559 {
                 chain_id: self.world.testbed.network.chain.id,
@@ -89,8 +92,9 @@ async fn until_pending(world: &World, sender: Address, is_awaited: impl Fn(&dyn 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_close_keeps_up_with_full_blocks_and_a_poor_wallet_says_what_it_waits_for() -> Result<()> {
     let Some(world) = super::world(Era::Osaka, 1).await? else { return Ok(()) };
-    let new_client =
-        || world.bonded_client(|config| (config.channels, config.mining_timeout) = (1, Duration::from_secs(1)));
+    let new_client = || {
+        world.bonded_client(|config| (config.channels, config.tuning().mining_timeout) = (1, Duration::from_secs(1)))
+    };
     let (rich, poor) = (new_client().await?, new_client().await?);
     world.drain(&poor.config.key, ETHER / 500).await?;
     poor.until_synced().await?;
@@ -149,7 +153,8 @@ async fn in_a_spike_a_node_offers_what_its_key_can_afford_and_geths_cap_allows()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_tip_rises_with_blocks_that_pass_it_over_and_not_with_time() -> Result<()> {
     let Some(world) = super::staked(Era::Osaka, 1).await? else { return Ok(()) };
-    let (tap, crowd) = (Tap::start(&world.testbed.backend).await?, Crowd::new(&world).await?);
+    let tap = Tap::start(&world.testbed.backend).await?;
+    let crowd = Crowd::new(&world).await?;
     let sender = Sender::new(tap.backend()?, world.nodes[0].config.key.clone(), world.testbed.network.chain.id);
     let story = async {
         until_true("it has waited so long that it sends again", || tap.calls("eth_sendRawTransaction").len() > 1)
@@ -157,7 +162,7 @@ async fn a_tip_rises_with_blocks_that_pass_it_over_and_not_with_time() -> Result
         let sent = tap.calls("eth_sendRawTransaction");
         assert_eq!(sent[0], sent[1]);
         let tip = world.until_pool(|pool| pool.len() == 1).await?[0].max_priority_fee_per_gas();
-        for _ in 0..parp_core::fees::PATIENCE_BLOCKS {
+        for _ in 0..parp_core::internals::fees::PATIENCE_BLOCKS {
             crowd.fill_block_outbidding_all().await?;
         }
         until_pending(&world, sender.address(), |sent| sent.max_priority_fee_per_gas() > tip).await?;
@@ -169,7 +174,9 @@ async fn a_tip_rises_with_blocks_that_pass_it_over_and_not_with_time() -> Result
 #[tokio::test(flavor = "multi_thread")]
 async fn in_a_spike_the_user_is_told_the_cost_and_further_channels_wait() -> Result<()> {
     let Some(world) = super::world(Era::Osaka, 3).await? else { return Ok(()) };
-    let (folder, wallet, port) = (Folder::new()?, world.testbed.wallet(0, ETHER).await?, reserve_port()?);
+    let folder = Folder::new()?;
+    let wallet = world.testbed.wallet(0, ETHER).await?;
+    let port = reserve_port()?;
     world.testbed.write_network(&folder.path("network.toml"))?;
     folder.write_key("wallet.key", &wallet)?;
     raise_base_fee(&world, 117 * GWEI).await?;
@@ -202,7 +209,7 @@ async fn an_opening_gets_into_a_full_pool_with_no_block_between() -> Result<()> 
     let mut world = World::staked_on(LocalChain::Geth(geth), &Recorder::new("geth", 0), 1, 0).await?;
     world.start_nodes().await?;
     let mut client = world.new_client().await?;
-    client.config.mining_timeout = Duration::from_secs(3_600);
+    client.config.tuning().mining_timeout = Duration::from_secs(3_600);
     Crowd::new(&world).await?.send(12, 100_000, GWEI / 2).await?;
     client.start().await?;
     until_pending(&world, client.address(), |sent| sent.max_priority_fee_per_gas() > Some(GWEI / 2)).await?;

@@ -7,9 +7,11 @@ use alloy_eips::eip7702::Authorization;
 use alloy_primitives::{Address, B256, Bytes, Signature, U256, hex};
 use anyhow::{Context, Result};
 use parp_contracts::deposits::owedCall;
-use parp_core::channel::{Action, Status};
+use parp_core::internals::channel::{Action, Status};
+use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_core::units::{ETHER, GWEI};
+use parp_node::internals::BackendReads;
 use parp_sim::geth::Era;
 use parp_sim::liar::Lie;
 use parp_sim::testbed::STAKE;
@@ -21,7 +23,8 @@ const TWO_FACED: [u8; 16] = hex!("67 3a15600657fe5b00 5f52 6008 6018 f3");
 
 /// Gives the account that code, by EIP-7702.
 async fn turn_hostile(world: &World, account: &Key) -> Result<()> {
-    let (testbed, chain_id) = (&world.testbed, world.testbed.network.chain.id);
+    let testbed = &world.testbed;
+    let chain_id = world.testbed.network.chain.id;
     let address = testbed.funder.send(None, 0, TWO_FACED.to_vec().into()).await?.contract.context("no contract")?;
     let used = world.nonce(account.address()).await?;
     let authorization = Authorization { chain_id: U256::from(chain_id), address, nonce: used };
@@ -50,7 +53,8 @@ async fn against_hostile_payees(era: Era) -> Result<()> {
     let Some(mut world) = super::staked(era, 1).await? else { return Ok(()) };
     let price = world.make_reads_worth_a_dispute().await?;
     world.start_nodes().await?;
-    let (deployment, node) = (world.testbed.network.deployment(), world.nodes[0].address());
+    let deployment = world.testbed.network.deployment();
+    let node = world.nodes[0].address();
 
     // A wallet closes at nothing, and would have the node's answer run out of gas.
     let mut cheat = world.bonded_client(|config| config.channels = 1).await?;

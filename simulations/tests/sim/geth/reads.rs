@@ -4,9 +4,10 @@ use alloy_consensus::{TxEip1559, TxEnvelope};
 use alloy_eips::Encodable2718;
 use alloy_primitives::{Address, Bytes, U64, U256, hex};
 use anyhow::{Context, Result, ensure};
-use parp_core::chain::Fork;
+use parp_core::internals::chain::Fork;
 use parp_core::key::Key;
 use parp_core::units::{ETHER, GWEI};
+use parp_node::internals::BackendReads;
 use parp_sim::geth::Era;
 use parp_sim::world::{SimClient, World, until};
 use serde_json::{Value, json};
@@ -51,7 +52,8 @@ impl Stage {
 
     /// Estimates and sends each kind of transaction through the client, all in one block and each with its own tip.
     async fn use_a_wallet(&self, round: u8) -> Result<()> {
-        let (from, chain) = (self.user.address(), &self.world.testbed.backend);
+        let from = self.user.address();
+        let chain = &self.world.testbed.backend;
         let transactions: [(Option<Address>, u8, Bytes); 6] = [
             (Some(Address::repeat_byte(0x70 + round)), 1, Bytes::new()),
             (Some(self.world.testbed.funder.address()), 1, Bytes::new()),

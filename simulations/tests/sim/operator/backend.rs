@@ -2,14 +2,17 @@
 
 use alloy_primitives::Address;
 use anyhow::{Context, Result};
-use parp_core::call::{Call, Prices};
+use parp_client::internals::ClientParts;
 use parp_core::channel::Parties;
+use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::channel::derive_parties;
+use parp_core::internals::network::{Heads, NetworkDetails};
+use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::request::Request;
+use parp_core::internals::response::Response;
 use parp_core::key::Key;
-use parp_core::network::Heads;
-use parp_core::refusal::{Reason, Refusal};
-use parp_core::request::Request;
-use parp_core::response::Response;
 use parp_core::units::GWEI;
+use parp_node::internals::{BackendReads, NodeParts};
 use parp_node::{Backend, BeaconApi};
 use parp_sim::beacon::MockBeacon;
 use parp_sim::world::{SimClient, World, until, until_true};
@@ -38,14 +41,17 @@ impl Stage {
         world.start_nodes().await?;
         let client = world.bonded_client(|config| (config.channels, config.max_price_wei) = (1, PRICE)).await?;
         let deployment = world.testbed.network.deployment();
-        let (parties, session_key) = Parties::derive(&deployment, &client.config.key, world.nodes[0].address(), 0);
+        let (parties, session_key) = derive_parties(&deployment, &client.config.key, world.nodes[0].address(), 0);
         Ok(Self { world, proxy, client, parties, session_key })
     }
 
     /// Pays for one read at the node's own head, which it could always answer.
     async fn pay(&self) -> Result<Result<Response, Refusal>> {
-        let (net, node, id) = (self.client.get()?.net(), self.world.nodes[0].get()?, self.parties.id());
-        let (head, calls) = (node.status().head.hash(), vec![Call::Account(Address::ZERO)]);
+        let net = self.client.get()?.net();
+        let node = self.world.nodes[0].get()?;
+        let id = self.parties.id();
+        let head = node.status().head.hash();
+        let calls = vec![Call::Account(Address::ZERO)];
         let request = Request::sign(net.deployment(), &self.session_key, id, self.served()? + PRICE, head, calls);
         Ok(Response::decode(net.pay(node.net().peer(), request.encode()).await?, id)?)
     }
@@ -99,7 +105,8 @@ async fn a_backend_that_falls_behind_the_beacon_chain_is_ridden_out() -> Result<
     let mut world = world(1).await?;
     let chain = world.testbed.backend.clone();
     let (proxy, beacon) = tokio::try_join!(Proxy::new(&chain), MockBeacon::start(chain.clone(), 0))?;
-    let (api, config) = (BeaconApi::new(&beacon.url)?, &mut world.nodes[0].config);
+    let api = BeaconApi::new(&beacon.url)?;
+    let config = &mut world.nodes[0].config;
     config.network.heads = Heads::Beacon(api.settings(config.network.chain.id).await?);
     (config.backend, config.beacon) = (Backend::new(&proxy.url())?, Some(api));
     world.start_nodes().await?;

@@ -3,7 +3,7 @@
 use std::net::{TcpListener, UdpSocket};
 
 use anyhow::Result;
-use parp_core::key::Key;
+use parp_core::internals::key::seeded_key;
 use parp_sim::anvil::Anvil;
 use parp_sim::ports::reserve_port;
 
@@ -30,14 +30,15 @@ async fn a_backend_that_will_not_do() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_key_without_ether() -> Result<()> {
     let site = Site::new().await?;
-    let (folder, poor) = (&site.folder, Key::from_seed(b"poor"));
+    let folder = &site.folder;
+    let poor = seeded_key(b"poor");
     let node = RunningNode::start(folder, RUN).await?;
     folder.write_key("wallet.key", &poor)?;
     let advice =
         folder.start(&serve(&node.address, reserve_port()?))?.says(&format!("{} has 0 wei", poor.address())).await?;
     assert!(advice.contains("Send ether"), "{advice}");
 
-    folder.write_key("new.key", &Key::from_seed(b"new"))?;
+    folder.write_key("new.key", &seeded_key(b"new"))?;
     let stake = "parp-node stake --config node.toml --key new.key --owner-key wallet.key --amount 1ether";
     folder.fails(stake, 5, &[&poor.address().to_string(), "has 0 wei", "Send it ether"]).await
 }
@@ -57,8 +58,10 @@ async fn no_reachable_peer() -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_busy_port() -> Result<()> {
     let site = Site::new().await?;
-    let (tcp, udp) = (TcpListener::bind("127.0.0.1:0")?, UdpSocket::bind("127.0.0.1:0")?);
-    let (tcp, udp) = (tcp.local_addr()?.port(), udp.local_addr()?.port());
+    let tcp = TcpListener::bind("127.0.0.1:0")?;
+    let udp = UdpSocket::bind("127.0.0.1:0")?;
+    let tcp = tcp.local_addr()?.port();
+    let udp = udp.local_addr()?.port();
     for (line, port, flag) in [
         (format!("{RUN} --listen /ip4/127.0.0.1/tcp/{tcp}"), tcp, "--listen"),
         (format!("{RUN} --listen /ip4/127.0.0.1/udp/{udp}/quic-v1"), udp, "--listen"),
@@ -90,7 +93,7 @@ async fn a_second_process_on_a_data_folder_or_a_nodes_port() -> Result<()> {
 #[tokio::test]
 async fn flags_come_from_the_command_line_then_the_environment_then_a_file() -> Result<()> {
     let folder = Folder::new()?;
-    let keys = ["flag", "variable", "file"].map(|name| (name, Key::from_seed(name.as_bytes())));
+    let keys = ["flag", "variable", "file"].map(|name| (name, seeded_key(name.as_bytes())));
     keys.iter().try_for_each(|(name, key)| folder.write_key(name, key))?;
     folder.write("my.toml", "key = 'file'\r\njson = true\r\n")?;
     let lines = [

@@ -1,11 +1,12 @@
 //! A network whose heads come from the beacon chain, from its founding to a client's read.
 
 use anyhow::{Context, Result, bail};
-use parp_core::channel::{Action, Status};
-use parp_core::free::FreeRequest;
-use parp_core::network::Heads;
-use parp_net::host::read_network;
+use parp_core::internals::channel::{Action, Status};
+use parp_core::internals::free::FreeRequest;
+use parp_core::internals::network::{Heads, NetworkDetails};
+use parp_host::read_network;
 use parp_node::BeaconApi;
+use parp_node::internals::NodeParts;
 use parp_sim::beacon::{BeaconFault, MockBeacon, YoungBeacon};
 use parp_sim::ports::reserve_port;
 use parp_sim::world::{World, until, until_true};
@@ -53,7 +54,8 @@ async fn a_node_crosses_a_change_of_committee_that_its_beacon_node_did_not_keep(
     let mut world = world(1).await?;
     let mock = MockBeacon::start(world.testbed.backend.clone(), 0).await?;
     mock.set(Some(BeaconFault::NoCommittees));
-    let (api, config) = (BeaconApi::new(&mock.url)?, &mut world.nodes[0].config);
+    let api = BeaconApi::new(&mock.url)?;
+    let config = &mut world.nodes[0].config;
     config.network.heads = Heads::Beacon(api.settings(config.network.chain.id).await?);
     config.beacon = Some(api);
     world.start_nodes().await?;

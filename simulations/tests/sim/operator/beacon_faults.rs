@@ -2,11 +2,12 @@
 
 use alloy_primitives::Address;
 use anyhow::{Context, Result};
-use parp_core::free::FreeRequest;
-use parp_core::network::Heads;
+use parp_core::internals::free::FreeRequest;
+use parp_core::internals::network::Heads;
 use parp_core::units::GWEI;
-use parp_net::host::now_secs;
+use parp_net::runtime::now_secs;
 use parp_node::BeaconApi;
+use parp_node::internals::NodeParts;
 use parp_sim::beacon::{BeaconFault, MockBeacon, Plan};
 use parp_sim::world::{World, until, until_true};
 use serde_json::{Value, json};

@@ -4,6 +4,7 @@ use alloy_primitives::Address;
 use anyhow::{Context, Result};
 use parp_core::units::GWEI;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use parp_sim::anvil::{Anvil, funded_key};
 use parp_sim::ports::reserve_port;
 use serde_json::Value;
@@ -13,7 +14,8 @@ use crate::program::Folder;
 #[tokio::test(flavor = "multi_thread")]
 async fn it_starts_serves_and_settles_on_sigterm() -> Result<()> {
     // With a chain that outlives the devnet, the test can see what it leaves.
-    let (folder, anvil) = (Folder::new()?, Anvil::start(&[]).await?);
+    let folder = Folder::new()?;
+    let anvil = Anvil::start(&[]).await?;
     let line = format!("parp-sim devnet --dir net --nodes 3 --chain-rpc {}", anvil.url());
     // The user's settings for other programs must not reach its children.
     let mut devnet = folder.start(&format!("PARP_PRICE_OF=account=7gwei {line} --port {}", reserve_port()?))?;

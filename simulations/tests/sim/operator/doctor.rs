@@ -3,6 +3,7 @@
 use std::net::TcpListener;
 
 use anyhow::Result;
+use parp_node::internals::BackendReads;
 use parp_sim::beacon::{BeaconFault, Plan};
 use parp_sim::ports::reserve_port;
 use serde_json::{Value, json};
@@ -43,7 +44,7 @@ async fn a_sound_site_passes_and_the_machines_faults_are_named() -> Result<()> {
     let _node = RunningNode::start(&site.folder, &format!("{RUN} {own_port}")).await?;
     site.finds(&own_port, "ports", 0, &["the running node"]).await?;
 
-    site.folder.write_key("poor.key", &parp_core::key::Key::from_seed(b"poor"))?;
+    site.folder.write_key("poor.key", &parp_core::internals::key::seeded_key(b"poor"))?;
     site.finds("--key poor.key", "gas", 5, &["fault", "has 0 wei"]).await?;
     site.testbed.backend.request::<Value>("evm_increaseTime", json!([600])).await?;
     site.testbed.backend.request::<Value>("evm_mine", json!([])).await?;

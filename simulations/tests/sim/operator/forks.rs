@@ -1,10 +1,13 @@
 //! The fork to Gloas, and a fork that this release does not know.
 
 use anyhow::{Context, Result};
-use parp_core::chain::Fork;
 use parp_core::channel::Status;
+use parp_core::internals::chain::Fork;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::units::GWEI;
-use parp_net::host::{now_secs, read_network};
+use parp_host::read_network;
+use parp_net::runtime::now_secs;
+use parp_node::internals::BackendReads;
 use parp_sim::beacon::Plan;
 use parp_sim::world::until;
 use serde_json::json;
@@ -40,7 +43,8 @@ async fn gloas_is_crossed_with_no_restart_and_a_head_is_as_old_as_its_block() ->
     site.mine_each_second(true).await;
     let plan = Plan { gloas: Some(19), blob_limits: vec![(0, 9), (30, 33)], ..Plan::default() };
     let beacon = site.with_beacon(plan, "10s").await?;
-    let (chain, spec) = (read_network(&site.folder.path("network.toml"))?.chain, &beacon.spec);
+    let chain = read_network(&site.folder.path("network.toml"))?.chain;
+    let spec = &beacon.spec;
     let rules =
         |slot| Some(chain.rules(u64::MAX, spec.time_of(slot))).and_then(|rules| Some((rules.fork, rules.blobs?)));
     let limits =
@@ -73,7 +77,8 @@ async fn gloas_is_crossed_with_no_restart_and_a_head_is_as_old_as_its_block() ->
 #[tokio::test(flavor = "multi_thread")]
 async fn an_unknown_fork_is_warned_of_and_traps_no_budget() -> Result<()> {
     let site = Site::new().await?;
-    let (folder, chain) = (&site.folder, &site.testbed.backend);
+    let folder = &site.folder;
+    let chain = &site.testbed.backend;
     let beacon = site.with_beacon(Plan { heze: Some(26), ..Plan::default() }, "6s").await?;
     let (coming, begun) = ("\"heze\" begins in", "\"heze\" has begun");
     assert!(folder.text("parp network show network.toml").await?.contains(coming));

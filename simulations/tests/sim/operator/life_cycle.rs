@@ -3,10 +3,12 @@
 use alloy_primitives::{Address, B256};
 use alloy_rpc_types_eth::TransactionReceipt;
 use anyhow::{Context, Result};
-use parp_core::call::Prices;
+use parp_core::internals::call::Prices;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::units::{ETHER, GWEI};
-use parp_net::host::read_network;
-use parp_node::{Backend, Sender};
+use parp_host::read_network;
+use parp_node::Backend;
+use parp_node::internals::{BackendReads, Sender};
 use parp_sim::anvil::{Anvil, funded_key};
 use parp_sim::liar::Lie;
 use parp_sim::testbed::STAKE;
@@ -30,7 +32,8 @@ async fn gas_of(chain: &Backend, transaction: &Value) -> Result<u128> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn from_an_empty_folder_to_withdrawn_earnings() -> Result<()> {
-    let (folder, anvil) = (Folder::new()?, Anvil::start(&[]).await?);
+    let folder = Folder::new()?;
+    let anvil = Anvil::start(&[]).await?;
     let chain = Backend::new(anvil.url())?;
     let funder = Sender::new(chain.clone(), funded_key(), chain.chain_id().await?);
     folder.write("password", "a long password\n")?;
@@ -56,7 +59,7 @@ async fn from_an_empty_folder_to_withdrawn_earnings() -> Result<()> {
     // The owner's key is elsewhere while the node earns.
     std::fs::rename(folder.path("owner.json"), folder.path("safe"))?;
     let running = RunningNode::start(&folder, &format!("{RUN} --price 2gwei --price-of account=3gwei")).await?;
-    let wallet = parp_core::key::Key::from_seed(b"wallet");
+    let wallet = parp_core::internals::key::seeded_key(b"wallet");
     funder.send(Some(wallet.address()), ETHER, Default::default()).await?;
     folder.write_key("wallet.key", &wallet)?;
     let client = RunningClient::start(&folder, &running.address).await?;
@@ -123,8 +126,8 @@ async fn a_stranger_stakes_from_another_machine_and_enters_the_checkpoint() -> R
         anyhow::Ok(folder.json(&line).await?["consent"].as_str().context("no consent")?.to_owned())
     };
     let stake = format!("parp-node stake {NODE} --node {node} --owner-key stranger.key");
-    let (good, for_another) =
-        (consent(owner.address()).await?, consent(Address::from_word(B256::repeat_byte(1))).await?);
+    let good = consent(owner.address()).await?;
+    let for_another = consent(Address::from_word(B256::repeat_byte(1))).await?;
     folder.fails(&format!("{stake} --amount 1ether --consent {for_another}"), 2, &["has not consented"]).await?;
     folder.fails(&format!("{stake} --amount 0.5ether --consent {good}"), 2, &["least stake is 1 ether"]).await?;
     folder.fails(&format!("{stake} --amount 1 --consent {good}"), 2, &["--amount", "ether, gwei or wei"]).await?;
@@ -155,7 +158,8 @@ async fn a_stranger_stakes_from_another_machine_and_enters_the_checkpoint() -> R
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rewards_and_refused_payouts_are_withdrawn_while_the_stake_stays() -> Result<()> {
-    let (folder, mut world) = (Folder::new()?, world(3).await?);
+    let folder = Folder::new()?;
+    let mut world = world(3).await?;
     world.nodes[2].config.prices = Prices::at_level(1);
     world.nodes[2].liar.tell(Lie::TEMPTING);
     world.start_nodes().await?;
@@ -163,7 +167,9 @@ async fn rewards_and_refused_payouts_are_withdrawn_while_the_stake_stays() -> Re
     until("the liar is slashed", || world.slash_of(world.nodes[2].address())).await?;
 
     // An account that is delegated to a contract with no way to receive ether refuses it.
-    let (node, owner, heir) = (world.nodes[0].address(), &world.nodes[0].owner, Address::repeat_byte(7));
+    let node = world.nodes[0].address();
+    let owner = &world.nodes[0].owner;
+    let heir = Address::repeat_byte(7);
     let delegation = format!("0xef0100{:x}", world.testbed.network.deployment().deposits());
     world.command("anvil_setCode", json!([owner.address(), delegation])).await?;
     world.command("evm_mine", json!([])).await?;

@@ -16,8 +16,9 @@ mod terms;
 mod windows;
 
 use anyhow::{Context, Result};
+use parp_core::internals::network::NetworkDetails;
 use parp_node::Backend;
-use parp_node::cli::{LISTENING, STATUS_PAGE};
+use parp_node::internals::{BackendReads, LISTENING, STATUS_PAGE};
 use parp_sim::anvil::Anvil;
 use parp_sim::beacon::{MockBeacon, Plan};
 use parp_sim::ports::reserve_port;
@@ -41,7 +42,8 @@ struct Site {
 
 impl Site {
     async fn new() -> Result<Self> {
-        let (folder, anvil) = (Folder::new()?, Anvil::start(&[]).await?);
+        let folder = Folder::new()?;
+        let anvil = Anvil::start(&[]).await?;
         let testbed = Testbed::deploy(anvil.url(), 1, 0).await?;
         testbed.write_network(&folder.path("network.toml"))?;
         folder.write_key("node.key", &testbed.stakers[0].key)?;

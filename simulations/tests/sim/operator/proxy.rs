@@ -6,6 +6,7 @@ use alloy_primitives::{B256, U64};
 use anyhow::Result;
 use parking_lot::Mutex;
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use parp_sim::ports::reserve_port;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
 use serde_json::{Value, json};

@@ -4,8 +4,10 @@ use std::fs;
 
 use anyhow::Result;
 use parp_core::channel::Status;
-use parp_core::key::Key;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::units::GWEI;
+use parp_node::internals::BackendReads;
 use parp_sim::ports::reserve_port;
 use parp_sim::world::until;
 use rusqlite::Connection;
@@ -33,7 +35,7 @@ async fn used_site() -> Result<(Site, String)> {
 async fn a_store_that_cannot_be_trusted_is_refused_and_left_as_it_is() -> Result<()> {
     let (site, peer) = used_site().await?;
     let folder = &site.folder;
-    folder.write_key("other.key", &Key::from_seed(b"other"))?;
+    folder.write_key("other.key", &seeded_key(b"other"))?;
     for (file, line) in [("node/node.sqlite", RUN.into()), ("client/client.sqlite", serve(&peer, reserve_port()?))] {
         let path = folder.path(file);
         // Closing the only connection moves the log into the file.

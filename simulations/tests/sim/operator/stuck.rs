@@ -3,7 +3,8 @@
 use alloy_consensus::Transaction;
 use anyhow::Result;
 use parp_core::channel::Status;
-use parp_node::{Backend, SendError, Sender};
+use parp_node::internals::{BackendReads, Sender};
+use parp_node::{Backend, SendError};
 
 use super::proxy::{Fault, Proxy};
 use super::{Site, world};
@@ -16,7 +17,8 @@ async fn what_an_earlier_run_left_in_the_pool_is_replaced() -> Result<()> {
     client.until_served().await?;
     client.crash();
 
-    let (chain, node) = (&world.testbed.backend, world.nodes[0].get()?);
+    let chain = &world.testbed.backend;
+    let node = world.nodes[0].get()?;
     let earlier = Sender::new(chain.clone(), world.nodes[0].config.key.clone(), chain.chain_id().await?);
     world.hold_blocks().await?;
     let stuck = tokio::select! {

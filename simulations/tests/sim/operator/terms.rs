@@ -1,12 +1,16 @@
 //! What a node takes on, and when it collects.
 
 use anyhow::{Context, Result};
-use parp_core::call::Prices;
-use parp_core::channel::{Parties, Status};
-use parp_core::free::FreeRequest;
-use parp_core::refusal::Reason;
+use parp_client::internals::ClientParts;
+use parp_core::channel::Status;
+use parp_core::internals::call::Prices;
+use parp_core::internals::channel::derive_parties;
+use parp_core::internals::free::FreeRequest;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refusal::Reason;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::AskError;
+use parp_node::internals::NodeParts;
 use parp_sim::testbed::STAKE;
 
 use super::world;
@@ -23,7 +27,8 @@ async fn a_node_redeems_by_itself_once_that_is_worth_the_gas() -> Result<()> {
         (config.channels, config.budget_wei, config.max_price_wei, config.daily_limit_wei) = (1, 4 * DEAR, DEAR, ETHER);
     };
     let client = world.bonded_client(configure).await?;
-    let (id, owner) = (client.busiest()?.id.context("no id")?, world.nodes[0].owner.address());
+    let id = client.busiest()?.id.context("no id")?;
+    let owner = world.nodes[0].owner.address();
     let before = world.balance(owner).await?;
 
     client.read_something_new().await?;
@@ -44,8 +49,9 @@ async fn locked_budgets_stay_within_the_multiple_of_the_stake() -> Result<()> {
     world.start_nodes().await?;
     let client = world.bonded_client(|config| (config.channels, config.budget_wei) = (1, FIRST)).await?;
 
-    let (net, node) = (client.get()?.net(), world.nodes[0].address());
-    let (parties, _) = Parties::derive(net.deployment(), &client.config.key, node, 1);
+    let net = client.get()?.net();
+    let node = world.nodes[0].address();
+    let (parties, _) = derive_parties(net.deployment(), &client.config.key, node, 1);
     let peer = world.nodes[0].get()?.net().peer();
     let ask = async |budget| net.ask(peer, &FreeRequest::Handshake(parties, budget)).await;
     ask(2 * STAKE - FIRST).await?;

@@ -2,8 +2,9 @@
 
 use alloy_primitives::{Address, U64};
 use anyhow::{Context, Result};
-use parp_core::call::Prices;
-use parp_core::network::Heads;
+use parp_core::internals::call::Prices;
+use parp_core::internals::network::Heads;
+use parp_node::internals::{BackendReads, NodeParts};
 use parp_node::{Backend, BeaconApi};
 use parp_sim::beacon::MockBeacon;
 use parp_sim::world::{SimClient, World, until, until_true};
@@ -41,7 +42,12 @@ async fn a_deep_read_goes_only_to_a_node_that_has_it() -> Result<()> {
         world
             .nodes
             .iter()
-            .map(|node| Ok(node.get()?.status().channels[0].voucher.map_or(0, |best| best.amount)))
+            .map(|node| {
+                Ok(node
+                    .get()?
+                    .best_voucher(node.get()?.status().channels[0].parties.id())
+                    .map_or(0, |best| best.amount))
+            })
             .collect()
     };
 

@@ -1,8 +1,8 @@
 //! Network, settings and key files as people save them, and the commands that need no swarm.
 
 use anyhow::Result;
-use parp_core::key::Key;
-use parp_core::network::Heads;
+use parp_core::internals::key::seeded_key;
+use parp_core::internals::network::{Heads, NetworkDetails};
 
 use super::network;
 use crate::program::Folder;
@@ -16,8 +16,8 @@ fn from_windows(text: &str) -> Vec<u8> {
 async fn a_network_file_is_shown_or_its_mistake_is() -> Result<()> {
     let (world, folder) = network(1).await?;
     let text = std::fs::read_to_string(folder.path("network.toml"))?;
-    let (shown, deployment) =
-        (folder.json("parp network show network.toml").await?, world.testbed.network.deployment());
+    let shown = folder.json("parp network show network.toml").await?;
+    let deployment = world.testbed.network.deployment();
     assert_eq!(shown["contracts"]["channels"], deployment.channels().to_string());
     folder.write("saved.toml", from_windows(&text))?;
     assert_eq!(folder.json("parp network show saved.toml").await?, shown);
@@ -38,13 +38,14 @@ async fn a_network_file_is_shown_or_its_mistake_is() -> Result<()> {
     folder.write("old.toml", old.to_toml())?;
     let shown = folder.text("parp network show old.toml").await?;
     assert!(shown.contains("EXPIRED") && shown.contains("with 1 ether") && !shown.contains('\u{1b}'), "{shown}");
-    folder.write_key("wallet.key", &Key::from_seed(b"wallet"))?;
+    folder.write_key("wallet.key", &seeded_key(b"wallet"))?;
     folder.fails("parp serve --network old.toml --key wallet.key --port 0", 2, &["fresh network file"]).await
 }
 
 #[tokio::test]
 async fn a_key_is_imported_however_it_was_saved_and_never_shown() -> Result<()> {
-    let (folder, key) = (Folder::new()?, Key::from_seed(b"imported"));
+    let folder = Folder::new()?;
+    let key = seeded_key(b"imported");
     let secret = format!("{:X}", key.expose());
     folder.write("old.key", from_windows(&format!("{secret}\n")))?;
     folder.write("password", from_windows("secret\n"))?;
@@ -54,7 +55,7 @@ async fn a_key_is_imported_however_it_was_saved_and_never_shown() -> Result<()> 
     let keystore = std::fs::read_to_string(folder.path("keys/new.json"))?;
     assert!(!(said + &keystore).to_uppercase().contains(&secret));
     assert_eq!(
-        parp_net::host::read_key(&folder.path("keys/new.json"), Some(&folder.path("password")))?.expose(),
+        parp_host::read_key(&folder.path("keys/new.json"), Some(&folder.path("password")))?.expose(),
         key.expose()
     );
 

@@ -7,9 +7,10 @@ use std::path::Path;
 use alloy_primitives::Address;
 use anyhow::Result;
 use parp_core::channel::Status;
-use parp_core::key::Key;
+use parp_core::internals::key::seeded_key;
 use parp_core::units::{ETHER, GWEI};
 use parp_node::Backend;
+use parp_node::internals::BackendReads;
 use parp_sim::world::{PATIENCE, World, until};
 use serde_json::{Value, json};
 
@@ -62,11 +63,11 @@ async fn a_new_user_funds_a_key_reads_and_gets_the_rest_back() -> Result<()> {
     assert!(evidence["verdicts"]["valid"].as_u64() >= Some(2) && evidence["evidence"] == json!([]), "{evidence}");
 
     // Whoever can reach the endpoint, as a page on localhost can, still needs the key.
-    let stranger = Key::from_seed(b"stranger");
+    let stranger = seeded_key(b"stranger");
     folder.write_key("stranger.key", &stranger)?;
     let endpoint = Backend::new(&url)?;
     let forged = alloy_primitives::B512::from(stranger.sign(Default::default()).0);
-    for params in [json!([]), json!([parp_net::host::now_secs(), forged])] {
+    for params in [json!([]), json!([parp_net::runtime::now_secs(), forged])] {
         let refusal = endpoint.request::<Value>("parp_close", params).await.unwrap_err();
         assert!(refusal.to_string().contains("only the wallet key"), "{refusal}");
     }
@@ -82,7 +83,7 @@ async fn a_new_user_funds_a_key_reads_and_gets_the_rest_back() -> Result<()> {
     folder.fails(&format!("parp balance {} {at}", stranger.address()), 3, &["channels are closed"]).await?;
 
     let ended = serve.terminate().await?;
-    let key = parp_net::host::read_key(&folder.path("share/parp/wallet.json"), Some(&password_file(&folder)?))?;
+    let key = parp_host::read_key(&folder.path("share/parp/wallet.json"), Some(&password_file(&folder)?))?;
     let said = ended.stdout + &ended.stderr;
     assert!(!said.contains("correct-horse") && !said.contains(&format!("{:x}", key.expose())));
     let places = ["Joining:", "Head:", "Nodes:", "Funds:", "Channels:"].map(|step| said.find(step));

@@ -12,7 +12,8 @@ use crate::program::Folder;
 
 /// Running nodes, and a folder with their network file, which lists one of them.
 async fn network(nodes: usize) -> Result<(World, Folder)> {
-    let (world, folder) = (World::running(&Recorder::new("user", 0), nodes, 0).await?, Folder::new()?);
+    let world = World::running(&Recorder::new("user", 0), nodes, 0).await?;
+    let folder = Folder::new()?;
     let mut network = world.testbed.network.clone();
     network.peers = vec![world.entrance()?.to_string()];
     folder.write("network.toml", network.to_toml())?;

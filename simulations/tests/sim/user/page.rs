@@ -4,6 +4,7 @@ use alloy_primitives::Address;
 use anyhow::{Context, Result};
 use parp_client::EndpointConfig;
 use parp_core::units::format_wei;
+use parp_node::internals::NodeParts;
 use parp_sim::liar::Lie;
 use parp_sim::testbed::STAKE;
 use parp_sim::world::{until, until_true};

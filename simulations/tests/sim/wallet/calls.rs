@@ -3,7 +3,7 @@
 use alloy_primitives::{Address, Bytes, U64, hex};
 use alloy_sol_types::{Revert, SolError};
 use anyhow::{Result, bail};
-use parp_core::key::Key;
+use parp_core::internals::key::seeded_key;
 use serde_json::{Value, json};
 
 use super::chain::delegating;
@@ -25,8 +25,11 @@ async fn proxy(stage: &Stage) -> Result<Address> {
 async fn calls_give_what_anvil_gives() -> Result<()> {
     let evaluation = json!({ "to": Address::with_last_byte(0x0a), "input": Bytes::from(point_evaluation()) });
     let stage = Stage::after_loading_kzg(1, "eth_call", json!([evaluation, "latest"])).await?;
-    let (user, store, delegator) = (stage.user.address(), stage.store, Key::from_seed(b"delegator"));
-    let (proxy, reverter) = (proxy(&stage).await?, deploy(&stage.world, &[], &REVERT).await?);
+    let user = stage.user.address();
+    let store = stage.store;
+    let delegator = seeded_key(b"delegator");
+    let proxy = proxy(&stage).await?;
+    let reverter = deploy(&stage.world, &[], &REVERT).await?;
     let block_hash = deploy(&stage.world, &[], &BLOCK_HASH).await?;
     stage.ask("eth_sendRawTransaction", json!([delegating(&stage, 0, &delegator)])).await?;
     stage.mine().await?;
@@ -101,7 +104,7 @@ fn point_evaluation() -> Vec<u8> {
 /// Each precompile of Osaka, with an input for which it has output.
 fn precompiles() -> Vec<(Address, Vec<u8>)> {
     let words = |numbers: &[u64]| Vec::from_iter(numbers.iter().flat_map(|number| word(*number).0));
-    let signature = alloy_primitives::Signature::from_erc2098(&Key::from_seed(b"signer").sign(word(1)).0);
+    let signature = alloy_primitives::Signature::from_erc2098(&seeded_key(b"signer").sign(word(1)).0);
     let recovery = [&words(&[1, signature.v_byte().into()]), &signature.as_bytes()[..64]].concat();
     // With the generator as the key, r = its x, and s = r, a digest of zero is signed.
     let x = hex!("6b17d1f2e12c4247f8bce6e563a440f277037d812deb33a0f4a13945d898c296");

@@ -8,6 +8,7 @@ use alloy_eips::eip7594::{BlobTransactionSidecarEip7594, CELLS_PER_EXT_BLOB};
 use alloy_eips::eip7702::{Authorization, SignedAuthorization};
 use alloy_primitives::{Address, B256, Bytes, Signature, TxKind, U64, U256, keccak256};
 use anyhow::{Context, Result};
+use parp_core::internals::key::seeded_key;
 use parp_core::key::Key;
 use parp_core::units::GWEI;
 use parp_sim::anvil::funded_key;
@@ -60,8 +61,11 @@ fn with_blob(key: &Key, plain: TxEip1559) -> Bytes {
 
 /// Types 0 to 4 with their type as nonce and topic, then a deployment, and one that runs out of gas.
 fn transactions(stage: &Stage) -> [Bytes; 7] {
-    let (chain_id, to, gas_limit) = (stage.world.testbed.network.chain.id, stage.store.into(), 200_000);
-    let (gas_price, value) = (5 * GWEI, U256::from(7));
+    let chain_id = stage.world.testbed.network.chain.id;
+    let to = stage.store.into();
+    let gas_limit = 200_000;
+    let gas_price = 5 * GWEI;
+    let value = U256::from(7);
     let access_list = AccessList(vec![AccessListItem { address: stage.store, storage_keys: vec![word(1)] }]);
     [
         stage.signed(TxLegacy {
@@ -85,7 +89,7 @@ fn transactions(stage: &Stage) -> [Bytes; 7] {
         }),
         stage.signed(stage.transaction(2, 2)),
         with_blob(&stage.user, stage.transaction(3, 3)),
-        delegating(stage, 4, &Key::from_seed(b"delegator")),
+        delegating(stage, 4, &seeded_key(b"delegator")),
         stage.signed(TxEip1559 { to: TxKind::Create, ..stage.transaction(5, 0) }),
         stage.signed(TxEip1559 { gas_limit: 22_000, ..stage.transaction(6, 6) }),
     ]
@@ -130,7 +134,8 @@ async fn transactions_of_every_type_read_as_on_anvil_by_every_route() -> Result<
         stage.same("eth_getTransactionByBlockNumberAndIndex", json!([height, index])).await?;
         stage.same("eth_getTransactionByBlockHashAndIndex", json!([hash, index])).await?;
     }
-    let (store, emitted) = (stage.store, json!([[word(1), word(3)]]));
+    let store = stage.store;
+    let emitted = json!([[word(1), word(3)]]);
     for (method, params) in [
         ("eth_getBlockByNumber", json!([height, true])),
         ("eth_getBlockByNumber", json!(["earliest", true])),
@@ -174,8 +179,8 @@ async fn transactions_of_every_type_read_as_on_anvil_by_every_route() -> Result<
 /// A suggested tip is each client's own choice, so it is checked against what the newest blocks paid.
 async fn fees_follow_from_the_blocks(stage: &Stage) -> Result<()> {
     let params = json!(["0x2", "latest", [0, 50, 100]]);
-    let (ours, truth) =
-        (stage.ask("eth_feeHistory", params.clone()).await?, stage.anvil("eth_feeHistory", params).await?);
+    let ours = stage.ask("eth_feeHistory", params.clone()).await?;
+    let truth = stage.anvil("eth_feeHistory", params).await?;
     for field in ["oldestBlock", "baseFeePerGas", "gasUsedRatio", "reward", "baseFeePerBlobGas"] {
         assert_eq!(ours[field], truth[field], "{field}");
     }
@@ -190,7 +195,9 @@ async fn fees_follow_from_the_blocks(stage: &Stage) -> Result<()> {
 #[tokio::test(flavor = "multi_thread")]
 async fn state_reads_as_on_anvil_however_its_block_is_named() -> Result<()> {
     let stage = Stage::new(1, |_| {}).await?;
-    let (user, store, nobody) = (stage.user.address(), stage.store, Address::from_word(keccak256("nobody")));
+    let user = stage.user.address();
+    let store = stage.store;
+    let nobody = Address::from_word(keccak256("nobody"));
     stage.emit(8).await?;
     let old = stage.anvil("eth_getBlockByNumber", json!(["latest", false])).await?;
     stage.emit(9).await?;

@@ -12,10 +12,11 @@ use alloy_primitives::{Address, B256, Bytes, Signature, U256, hex};
 use alloy_provider::{Provider, ProviderBuilder, RootProvider};
 use anyhow::{Context, Result, ensure};
 use parp_client::{Config, Endpoint, EndpointConfig};
+use parp_core::internals::text::says_already_known;
 use parp_core::key::Key;
-use parp_core::text::says_already_known;
 use parp_core::units::{ETHER, GWEI};
 use parp_node::BackendError;
+use parp_node::internals::BackendReads;
 use parp_sim::report::Recorder;
 use parp_sim::world::{SimClient, World, difference, until};
 use serde_json::{Value, json};
@@ -93,7 +94,8 @@ impl Stage {
 
     /// The answer, which must be anvil's too.
     async fn same(&self, method: &'static str, params: Value) -> Result<Value> {
-        let (ours, truth) = (self.ask(method, params.clone()).await?, self.anvil(method, params.clone()).await?);
+        let ours = self.ask(method, params.clone()).await?;
+        let truth = self.anvil(method, params.clone()).await?;
         let difference = difference(&ours, &truth);
         ensure!(difference.is_none(), "{method} {params}: {}", difference.unwrap_or_default());
         Ok(ours)

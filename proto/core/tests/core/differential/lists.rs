@@ -1,9 +1,9 @@
 //! False lists of transactions and receipts.
 
 use bytes::Bytes;
-use parp_core::call::Call;
-use parp_core::limits::MAX_EVIDENCE_PROOF_BYTES;
-use parp_core::response::Claim;
+use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_EVIDENCE_PROOF_BYTES;
+use parp_core::internals::response::Claim;
 use rand::Rng;
 use rand::seq::IndexedRandom;
 
@@ -16,13 +16,15 @@ fn hear(court: &mut Court, block: &Block, call: Call, items: Vec<Bytes>) -> Stri
 
 #[test]
 fn items_dropped_added_changed_or_swapped() {
-    let (mut court, rng) = (Court::new(), &mut seeded(20));
+    let mut court = Court::new();
+    let rng = &mut seeded(20);
     for length in (0..20).chain([127, 128, 129]) {
         let longest = *[3, 60].choose(rng).unwrap();
         let block = Block::with_items((0..length).map(|_| random_bytes(rng, 1..longest).into()).collect());
         for change in 0..7 {
             let call = [Call::Transactions, Call::Receipts].choose(rng).unwrap().clone();
-            let (truth, at) = (block.list(&call), rng.random_range(0..length.max(1)));
+            let truth = block.list(&call);
+            let at = rng.random_range(0..length.max(1));
             let mut items = truth.clone();
             match change {
                 0 => {}

@@ -7,13 +7,13 @@ mod values;
 use std::collections::BTreeMap;
 
 use parp_contracts::Version;
-use parp_core::call::Call;
-use parp_core::digest::Deployment;
-use parp_core::evidence::{Evidence, Exchange, Offence};
 use parp_core::header::Header;
-use parp_core::response::Claim;
-use parp_core::trie::Node;
-use parp_core::verdict::{Answer, Verdict, Verified, judge};
+use parp_core::internals::call::Call;
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::Node;
+use parp_core::internals::verdict::{Answer, Verdict, Verified, judge};
 
 use crate::evm::Evm;
 use crate::fixture::{CAST, NOBODY, exchange};
@@ -112,7 +112,8 @@ fn accusations(exchange: &Exchange, truths: &[Verified]) -> Vec<Evidence> {
         all.push(Evidence::of_proof(exchange, Offence::Proof, index));
         let truth = truths.iter().find(|truth| truth.call() == call).map(Verified::answer);
         if let (Call::Transactions | Call::Receipts, Some(Answer::List(truth))) = (call, truth) {
-            let (entries, end) = (tries::of_items(truth), truth.len().max(claim.items.len()));
+            let entries = tries::of_items(truth);
+            let end = truth.len().max(claim.items.len());
             // Of a long list, the items that differ and the ends.
             let tried = |item: &usize| *item < 4 || item + 2 > end || truth.get(*item) != claim.items.get(*item);
             for item in (0..=end).filter(tried) {

@@ -1,11 +1,11 @@
 //! Odd and malformed tries, hashed all the way up to the header, so that the two parsers themselves are compared.
 
 use alloy_primitives::{Address, B256, keccak256};
-use parp_core::call::Call;
 use parp_core::header::Header;
-use parp_core::lookup::lookup;
-use parp_core::response::Claim;
-use parp_core::trie::{Node, ProofError};
+use parp_core::internals::call::Call;
+use parp_core::internals::lookup::lookup;
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::{Node, ProofError};
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -24,7 +24,8 @@ struct Forge {
 
 impl Forge {
     fn case(&mut self) -> (Header, Call, Claim) {
-        let (address, slot) = (Address::from(self.rng.random::<[u8; 20]>()), B256::from(self.rng.random::<[u8; 32]>()));
+        let address = Address::from(self.rng.random::<[u8; 20]>());
+        let slot = B256::from(self.rng.random::<[u8; 32]>());
         let index = *[0, 1, 0x7f, 0x80, 0xff, 0x100, 0xffff, 0x1_0000, 0xff_ffff, 0x100_0000, u32::MAX]
             .choose(&mut self.rng)
             .unwrap();
@@ -43,7 +44,8 @@ impl Forge {
             let root = if call == calls[3] { &mut fields.transactions_root } else { &mut fields.receipts_root };
             self.trie(root, &alloy_rlp::encode(index), value)
         } else {
-            let (mut storage_root, value) = (B256::ZERO, alloy_rlp::encode(self.rng.random::<u16>()));
+            let mut storage_root = B256::ZERO;
+            let value = alloy_rlp::encode(self.rng.random::<u16>());
             let stored = self.trie(&mut storage_root, keccak256(slot).as_slice(), value);
             let account =
                 self.encode(vec![string(&[1]), string(&[]), string(&storage_root.0), string(&keccak256(CODE).0)]);
@@ -141,7 +143,8 @@ fn wordy(rng: &mut StdRng, base: u8, payload: &[u8]) -> Vec<u8> {
 
 #[test]
 fn sound_tries_with_inline_nodes_and_short_keys() {
-    let (mut court, mut forge) = (Court::new(), Forge { rng: seeded(30), spoiling: 0.0, inline_nodes: 0 });
+    let mut court = Court::new();
+    let mut forge = Forge { rng: seeded(30), spoiling: 0.0, inline_nodes: 0 };
     for _ in 0..150 {
         let (header, call, truth) = forge.case();
         let expected = if truth.value.is_empty() { "Absent" } else { "Present" };
@@ -157,7 +160,8 @@ fn sound_tries_with_inline_nodes_and_short_keys() {
 
 #[test]
 fn malformed_nodes_and_accounts() {
-    let (mut court, mut forge) = (Court::new(), Forge { rng: seeded(31), spoiling: 0.3, inline_nodes: 0 });
+    let mut court = Court::new();
+    let mut forge = Forge { rng: seeded(31), spoiling: 0.3, inline_nodes: 0 };
     let mut malformed = 0;
     for _ in 0..3_000 {
         let (header, call, meant) = forge.case();

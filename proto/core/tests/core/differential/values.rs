@@ -3,10 +3,10 @@
 use alloy_primitives::B256;
 use bytes::Bytes;
 use parp_contracts::Version;
-use parp_core::call::Call;
-use parp_core::limits::{MAX_CALLS, MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES, MAX_HEADER_BYTES};
-use parp_core::response::Claim;
-use parp_core::trie::Node;
+use parp_core::internals::call::Call;
+use parp_core::internals::limits::{MAX_CALLS, MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES, MAX_HEADER_BYTES};
+use parp_core::internals::response::Claim;
+use parp_core::internals::trie::Node;
 use rand::Rng;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -32,7 +32,8 @@ pub(super) fn spoil(rng: &mut StdRng, mut claim: Claim) -> Claim {
 #[test]
 fn mainnet_proofs_under_every_truncation_and_random_mutations() {
     let Some(all) = vectors::everything() else { return };
-    let (mut court, rng) = (Court::new(), &mut seeded(10));
+    let mut court = Court::new();
+    let rng = &mut seeded(10);
     for Recorded { header, call, claim: truth } in &all {
         assert!(["Present", "Absent"].contains(&&*court.hear_claim(header, call, truth.clone())));
         // Absence is the claim that a proof cut short could pass for.
@@ -55,7 +56,8 @@ fn every_kind_of_call_under_every_truncation_and_random_mutations() {
 }
 
 fn hear_every_kind(mut court: Court) {
-    let (rng, block) = (&mut seeded(11), Block::new());
+    let rng = &mut seeded(11);
+    let block = Block::new();
     let truths = block.truths();
     for call in Block::calls() {
         let truth = block.claim(&call);
@@ -70,7 +72,9 @@ fn hear_every_kind(mut court: Court) {
 
 #[test]
 fn a_padded_claim_slashes_by_a_true_proof_exactly_when_its_value_is_false() {
-    let (mut court, rng, block) = (Court::new(), &mut seeded(13), Block::new());
+    let mut court = Court::new();
+    let rng = &mut seeded(13);
+    let block = Block::new();
     let truths = block.truths();
     let mut proofs = Vec::from_iter(Block::calls().iter().map(|call| block.claim(call).proof));
     proofs.extend(Block::calls().iter().map(|call| spoil(rng, block.claim(call)).proof));
@@ -88,8 +92,11 @@ fn a_padded_claim_slashes_by_a_true_proof_exactly_when_its_value_is_false() {
 
 #[test]
 fn batches_with_other_terms_other_counts_and_other_signatures() {
-    let (mut court, rng, block) = (Court::new(), &mut seeded(12), Block::new());
-    let (truths, all) = (block.truths(), Block::calls());
+    let mut court = Court::new();
+    let rng = &mut seeded(12);
+    let block = Block::new();
+    let truths = block.truths();
+    let all = Block::calls();
     for round in 0..280 {
         let calls: Vec<Call> = (0..rng.random_range(1..8)).map(|_| all.choose(rng).unwrap().clone()).collect();
         let (mut claims, at): (Vec<_>, _) =
@@ -134,7 +141,8 @@ fn try_the_limits(mut court: Court, beyond: &str) {
         // Nodes of one byte take the most padding.
         let mut proof = vec![Node::new(vec![1]); nodes - 1];
         proof.push(Node::new(vec![1; bytes - proof.len()]));
-        let (mut calls, mut claims) = (vec![Call::Send(Bytes::new()); MAX_CALLS], vec![Claim::default(); MAX_CALLS]);
+        let mut calls = vec![Call::Send(Bytes::new()); MAX_CALLS];
+        let mut claims = vec![Claim::default(); MAX_CALLS];
         (calls[0], claims[0]) = (Call::Account(CONTRACT), claim("", proof));
         // Without a conviction every claim is tried, which a short batch shows as well.
         let size = if verdict == "Proof" { MAX_CALLS } else { 2 };

@@ -1,0 +1,45 @@
+//! Why one request to one node has brought no answer.
+
+use parp_core::internals::ledger::CannotPay;
+use parp_core::internals::refusal::Reason;
+use parp_net::AskError;
+
+use crate::Error;
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum PurchaseError {
+    #[error(transparent)]
+    Limit(Error),
+    #[error(transparent)]
+    CannotPay(#[from] CannotPay),
+    #[error(transparent)]
+    Ask(#[from] AskError),
+    #[error("invalid response: {0}")]
+    Invalid(String),
+    #[error("a signed lie")]
+    Lie,
+    #[error("the block is outside the nodes' proof windows")]
+    OutsideWindows,
+}
+
+impl PurchaseError {
+    pub(super) fn is_refusal(&self, reason: Reason) -> bool {
+        matches!(self, Self::Ask(AskError::Refused(refusal)) if refusal.reason == reason)
+    }
+
+    pub(super) fn is_pruned(&self) -> bool {
+        matches!(self, Self::OutsideWindows) || self.is_refusal(Reason::Pruned)
+    }
+
+    /// Whether it is a refusal that may be the request's fault, and so does not count against the node by itself.
+    pub(super) fn is_excuse(&self) -> bool {
+        self.is_refusal(Reason::UnknownBlock) || matches!(self, Self::Ask(_)) && !self.may_pass()
+    }
+
+    /// Whether asking again in a moment may go better, at this node or at the one that replaces it.
+    pub(super) fn may_pass(&self) -> bool {
+        let lasting = [Reason::Pruned, Reason::TooLarge, Reason::Rejected];
+        !matches!(self, Self::Limit(_) | Self::OutsideWindows)
+            && !lasting.into_iter().any(|reason| self.is_refusal(reason))
+    }
+}

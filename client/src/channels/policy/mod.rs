@@ -1,0 +1,8 @@
+//! What to do with the wallet's money. Each decision is a function of state and time, and does nothing itself.
+
+pub(crate) mod closing;
+pub(super) mod opening;
+pub(crate) mod retirement;
+pub(crate) mod routing;
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,71 @@
+//! The swarm as the source of the Ethereum API.
+
+use std::sync::Arc;
+
+use alloy_primitives::{Address, B256};
+use futures::future::BoxFuture;
+use futures::{FutureExt, TryFutureExt};
+use parp_core::header::Header;
+use parp_core::internals::call::Call;
+use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::verdict::Verified;
+use parp_net::runtime::Instant;
+use tokio::sync::watch;
+
+use crate::Error;
+use crate::buyer::Buyer;
+use crate::channels::Event;
+use crate::heads::{Heads, Settled};
+use crate::peers::Peers;
+use crate::reader::{Opinion, Source};
+use crate::status::Monitor;
+
+pub(super) struct Swarm {
+    pub(super) peers: Arc<Peers>,
+    pub(super) heads: Arc<Heads>,
+    pub(super) buyer: Arc<Buyer>,
+    pub(super) monitor: Arc<Monitor>,
+}
+
+impl Source for Swarm {
+    fn latest(&self) -> BoxFuture<'_, Result<Header, Error>> {
+        self.heads.latest().boxed()
+    }
+
+    fn heads(&self) -> watch::Receiver<Option<Header>> {
+        self.heads.subscribe()
+    }
+
+    fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
+        self.heads.settled(latest, tag)
+    }
+
+    fn trails_the_chain(&self) -> bool {
+        self.monitor.config.network.head_lag() > 0
+    }
+
+    fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {
+        self.peers.headers(hash, count).boxed()
+    }
+
+    fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>> {
+        self.buyer.read(header, calls).boxed()
+    }
+
+    fn consult<'a>(
+        &'a self,
+        header: &'a Header,
+        call: Call,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
+        self.buyer.consult(header, call, asked).map_ok(|word| word.map(|(node, reply)| Opinion { node, reply })).boxed()
+    }
+
+    fn discredit(&self, node: Address) {
+        self.buyer.blame(&[node], &Event::Denied(Instant::now()));
+    }
+
+    fn status(&self) -> serde_json::Value {
+        serde_json::json!(self.monitor.status())
+    }
+}

@@ -1,0 +1,58 @@
+//! Where the Ethereum API gets trusted heads and verified answers.
+
+use alloy_primitives::{Address, B256};
+use futures::future::BoxFuture;
+use parp_core::header::Header;
+use parp_core::internals::call::Call;
+use parp_core::internals::verdict::Verified;
+use tokio::sync::watch;
+
+use crate::Error;
+use crate::heads::Settled;
+
+/// One node's word on what has no proof.
+#[derive(Debug, Clone)]
+pub struct Opinion {
+    /// Whose it is.
+    pub node: Address,
+    /// What it says.
+    pub reply: Verified,
+}
+
+/// The swarm, or a stand-in for a chain that has no PARP contracts.
+pub trait Source: Send + Sync + 'static {
+    /// The trusted head, if it is fresh.
+    fn latest(&self) -> BoxFuture<'_, Result<Header, Error>>;
+
+    /// Follows the head, through reorgs too. It may skip blocks.
+    fn heads(&self) -> watch::Receiver<Option<Header>>;
+
+    /// The number of the block that a tag stands for, if that is known yet.
+    fn settled(&self, latest: &Header, tag: Settled) -> Option<u64>;
+
+    /// Whether nodes have a block for a whole slot or two before it becomes the head here.
+    fn trails_the_chain(&self) -> bool {
+        false
+    }
+
+    /// Free. A header and some of its ancestors, newest first and `count` at most, or none if no peer knows the
+    /// hash. Nothing says that they are canonical.
+    fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>>;
+
+    /// Paid. One answer for each call, in order.
+    fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>>;
+
+    /// Paid. Puts an unproven call to a node that is not in `asked`, and adds it there. `None` once all are.
+    fn consult<'a>(
+        &'a self,
+        header: &'a Header,
+        call: Call,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Result<Option<Opinion>, Error>>;
+
+    /// Notes that a node has denied a transaction, which is now proven to be in a block that the node had.
+    fn discredit(&self, _node: Address) {}
+
+    /// The result of `parp_status`.
+    fn status(&self) -> serde_json::Value;
+}

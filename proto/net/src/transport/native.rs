@@ -1,0 +1,65 @@
+//! QUIC and TCP, with DNS, mDNS and UPnP where the network file allows them.
+
+use std::io;
+
+use libp2p::core::muxing::StreamMuxerBox;
+use libp2p::core::transport::Boxed;
+use libp2p::core::upgrade::Version;
+use libp2p::identity::Keypair;
+use libp2p::multiaddr::Protocol;
+use libp2p::swarm::NetworkBehaviour;
+use libp2p::swarm::behaviour::toggle::Toggle;
+use libp2p::{Multiaddr, PeerId, Transport, dns, mdns, noise, quic, tcp, upnp, yamux};
+use parp_core::internals::network::Discovery;
+
+use super::HANDSHAKE_TIMEOUT;
+
+#[derive(NetworkBehaviour)]
+pub(crate) struct LocalNetwork {
+    upnp: Toggle<upnp::tokio::Behaviour>,
+    mdns: Toggle<mdns::tokio::Behaviour>,
+}
+
+pub(crate) fn local_network(discovery: Discovery, peer: PeerId, is_node: bool) -> io::Result<LocalNetwork> {
+    Ok(LocalNetwork {
+        upnp: (is_node && discovery.upnp).then(upnp::tokio::Behaviour::default).into(),
+        mdns: discovery.mdns.then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer)).transpose()?.into(),
+    })
+}
+
+/// The peers that an event has found.
+pub(crate) fn neighbours(event: LocalNetworkEvent) -> Vec<PeerId> {
+    match event {
+        LocalNetworkEvent::Mdns(mdns::Event::Discovered(found)) => found.into_iter().map(|(peer, _)| peer).collect(),
+        _ => Vec::new(),
+    }
+}
+
+pub(crate) fn swarm_config() -> libp2p::swarm::Config {
+    libp2p::swarm::Config::with_tokio_executor()
+}
+
+pub(crate) fn build(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+    let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
+        .upgrade(Version::V1Lazy)
+        .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)
+        .multiplex(yamux::Config::default())
+        .timeout(HANDSHAKE_TIMEOUT)
+        .map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let mut settings = quic::Config::new(keypair);
+    settings.handshake_timeout = HANDSHAKE_TIMEOUT;
+    // What a peer can make us buffer, and enough for a hundred megabits at 150 ms.
+    (settings.max_stream_data, settings.max_connection_data) = (2 << 20, 4 << 20);
+    let quic = quic::tokio::Transport::new(settings).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
+    let both = quic.or_transport(tcp).map(|either, _| either.into_inner());
+    Ok(if resolve_names { dns::tokio::Transport::system(both)?.boxed() } else { both.boxed() })
+}
+
+/// libp2p listens with `SO_REUSEPORT`, so two programs would share a port and each get half of the connections.
+pub(crate) fn ensure_port_is_free(address: &Multiaddr) -> io::Result<()> {
+    let mut parts = address.iter();
+    match (parts.next(), parts.next()) {
+        (Some(Protocol::Ip4(ip)), Some(Protocol::Tcp(port))) => std::net::TcpListener::bind((ip, port)).map(drop),
+        _ => Ok(()),
+    }
+}
