@@ -40,6 +40,16 @@ pub enum Error {
     /// The network file cannot lead to the head any more. The text says why.
     #[error("the network file is too old: {0}. Get a newer network file from a source that you trust")]
     OutdatedNetworkFile(String),
+    /// Heads arrive more than a minute before or after the time at which they were signed.
+    #[error("{}", if *lead_secs < 0 {
+        format!("this machine's clock is wrong: it is {} s behind the network's. Set it", -lead_secs)
+    } else {
+        format!("heads arrive {lead_secs} s late: this machine's clock is wrong, or the nodes are behind. Check the clock")
+    })]
+    WrongClock {
+        /// How far the clock seems ahead. Negative if it is behind.
+        lead_secs: i64,
+    },
     /// The newest trusted head is too old to pass for the latest.
     #[error("the newest trusted head, block {number}, was last confirmed {age_secs} s ago: this client may be cut off")]
     StaleHead {

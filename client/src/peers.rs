@@ -13,9 +13,9 @@ use parp_core::internals::free::{FreeReply, FreeRequest};
 use parp_core::internals::limits::MAX_HEADERS;
 use parp_core::internals::lookup::{Account, StateReader};
 use parp_core::internals::refusal::{Reason, Refusal};
-use parp_core::internals::registry::Registry;
+use parp_core::internals::registry::{Registry, Sample};
 use parp_core::internals::trie::{Node, Pool};
-use parp_net::{AskError, Backoff, Directory, Inbox, Net, PeerId, ProofCache, SyncError, ask_in_turn};
+use parp_net::{AskError, Backoff, Directory, Inbox, Net, PeerId, Progress, ProofCache, SyncError, ask_in_turn};
 use rand::seq::SliceRandom;
 
 use crate::Error;
@@ -45,6 +45,11 @@ impl Peers {
         self.net.directory()
     }
 
+    /// Whether it has the whole registry, and has found the nodes of half of the stake.
+    pub(crate) fn has_seen_enough(&self) -> bool {
+        self.directory().registry().is_some_and(|registry| registry.is_whole()) && self.directory().share_found() >= 0.5
+    }
+
     /// Whom to ask, in order: connected nodes, other connected peers, and nodes that are yet to be dialled.
     pub(crate) fn candidates(&self) -> Vec<PeerId> {
         let directory = self.net.directory();
@@ -71,13 +76,14 @@ impl Peers {
         accept: impl Fn(FreeReply) -> Option<T>,
     ) -> Result<Vec<T>, Vec<AskError>> {
         let accept = &accept;
+        let progress = &Progress::expecting(request.largest_usual_reply());
         let ask = |peer| async move {
             let unverified = || AskError::Refused(Reason::Unavailable.because("the reply does not verify"));
-            let answer = accept(self.net.ask(peer, request).await?).ok_or_else(unverified)?;
+            let answer = accept(self.net.ask_watched(peer, request, progress).await?).ok_or_else(unverified)?;
             *self.last_helpful.lock() = Some(peer);
             Ok(answer)
         };
-        ask_in_turn(self.candidates(), enough, ask).await
+        ask_in_turn(self.candidates(), enough, progress, ask).await
     }
 
     /// The error for a question that no peer answered.
@@ -128,9 +134,12 @@ impl Peers {
         StateReader::new(header, &nodes).account(account).map_err(Error::unproven)
     }
 
-    pub(crate) async fn registry(&self, header: &Header) -> Result<Arc<Registry>, Error> {
+    pub(crate) async fn registry(&self, header: &Header, sample: Option<&Sample>) -> Result<Arc<Registry>, Error> {
         let deposits = self.net.deployment().deposits();
-        self.cache.registry(header, deposits, |missing| self.fetch(header, missing)).await.map_err(cause_of)
+        self.cache
+            .registry_or_sample(header, deposits, sample, |missing| self.fetch(header, missing))
+            .await
+            .map_err(cause_of)
     }
 
     async fn fetch(&self, header: &Header, targets: Vec<Target>) -> Result<Vec<Bytes>, Error> {

@@ -27,7 +27,8 @@ fn boxed(error: impl StdError + Send + Sync + 'static) -> Box<dyn StdError> {
 
 #[test]
 fn the_errors_of_other_crates_keep_their_variants_and_name_their_cause() {
-    let _: (fn(FileError) -> _, fn(BadPeer) -> _) = (boxed, boxed);
+    let _: fn(FileError) -> _ = boxed;
+    let _: fn(BadPeer) -> _ = boxed;
     let path = || PathBuf::from("here");
     let errors = [
         boxed(StoreError::Locked(path())),

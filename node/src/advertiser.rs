@@ -76,10 +76,10 @@ pub(crate) async fn advertise(
 
 /// The addresses to advertise.
 pub(crate) fn addresses(given: &[Multiaddr], presence: &Presence) -> Vec<Multiaddr> {
-    let found = presence.external.iter().chain(&presence.listening).filter(|_| given.is_empty());
+    let found = presence.external.iter().filter(|_| given.is_empty());
     let mut addresses = Vec::new();
     for address in given.iter().chain(found) {
-        let bare: Multiaddr = address.iter().filter(|part| part.tag() != "p2p").collect();
+        let bare = parp_net::without_peer(address);
         if !addresses.contains(&bare) && addresses.len() < MAX_ADDRESSES {
             addresses.push(bare);
         }
@@ -107,7 +107,7 @@ mod tests {
     fn given_addresses_replace_the_found_ones() {
         let address = |port: u16| format!("/ip4/127.0.0.1/tcp/{port}").parse::<Multiaddr>().unwrap();
         let presence =
-            Presence { external: vec![address(5)], listening: (1..100).map(address).collect(), ..Presence::default() };
+            Presence { external: [5].into_iter().chain(1..100).map(address).collect(), ..Presence::default() };
         let found = addresses(&[], &presence);
         assert_eq!((found.len(), &found[0], &found[5]), (MAX_ADDRESSES, &address(5), &address(6)));
         let given = address(200).with_p2p(parp_net::PeerId::random()).unwrap();

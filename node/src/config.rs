@@ -7,7 +7,7 @@ use parp_core::internals::call::Prices;
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};
-use parp_net::Multiaddr;
+use parp_net::{Multiaddr, RelayLimits};
 
 use crate::{Backend, BeaconApi};
 
@@ -27,10 +27,14 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// Where to accept connections.
     pub listen: Vec<Multiaddr>,
-    /// The addresses to advertise. With none, the confirmed outside addresses and the listening ones are.
+    /// The addresses to advertise. With none, the node finds out where it is reached, and uses relays if need be.
     pub external_addresses: Vec<Multiaddr>,
     /// Peers to start from, beside the network file's and the remembered ones.
     pub peers: Vec<Multiaddr>,
+    /// How many circuits the node carries at once for nodes that cannot be dialled. With none, it is no relay.
+    pub relay_circuits: usize,
+    /// After this many megabytes a circuit is cut.
+    pub relay_circuit_megabytes: u32,
     /// The prices for new channels.
     pub prices: Prices,
     /// The smallest budget that the node consents to, in wei.
@@ -55,6 +59,8 @@ impl Config {
             listen: Vec::new(),
             external_addresses: Vec::new(),
             peers: Vec::new(),
+            relay_circuits: RelayLimits::default().circuits,
+            relay_circuit_megabytes: RelayLimits::default().megabytes_per_circuit,
             prices: Prices::at_level(GWEI as u64),
             min_budget_wei: ETHER / 10_000,
             stake_multiple: 10,

@@ -7,10 +7,10 @@ use alloy_primitives::Address;
 use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
-use parp_core::internals::network::{self, Discovery, NetworkDetails};
+use parp_core::internals::network::{self, NetworkDetails};
 use parp_core::registry::Entry;
 use parp_host::{Database, StoreError};
-use parp_net::{Inbox, Multiaddr, Net, Trust, parse_peer};
+use parp_net::{Inbox, Multiaddr, Net, RelayLimits, Trust, parse_peer, without_peer};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
@@ -299,18 +299,20 @@ async fn trust(config: &Config, database: &Database, has_channels: bool) -> Resu
 
 fn swarm_config(config: &Config, mode: Mode, remembered: Vec<Multiaddr>) -> parp_net::Config {
     let alone = parp_net::Config {
-        deployment: config.network.deployment(),
         serving_key: Some(config.key.clone()),
-        listen: Vec::new(),
-        seeds: Vec::new(),
-        discovery: Discovery::default(),
+        ..parp_net::Config::new(config.network.deployment())
     };
     if mode != Mode::Serving {
         return alone;
     }
     let listed = config.network.peers.iter().filter_map(|peer| parse_peer(peer).ok());
-    let mut seeds: Vec<Multiaddr> = config.peers.iter().cloned().chain(listed).chain(remembered).collect();
-    seeds.sort();
-    seeds.dedup();
-    parp_net::Config { listen: config.listen.clone(), seeds, discovery: config.network.discovery, ..alone }
+    parp_net::Config {
+        listen: config.listen.clone(),
+        seeds: config.peers.iter().cloned().chain(listed).collect(),
+        remembered,
+        discovery: config.network.discovery,
+        external: config.external_addresses.iter().map(without_peer).collect(),
+        relay: RelayLimits { circuits: config.relay_circuits, megabytes_per_circuit: config.relay_circuit_megabytes },
+        ..alone
+    }
 }

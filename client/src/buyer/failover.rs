@@ -9,10 +9,11 @@ use futures::{StreamExt, TryFutureExt};
 use parp_core::channel::Parties;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_RESPONSE_BYTES;
 use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::verdict::Verified;
-use parp_net::Backoff;
 use parp_net::runtime::{Instant, spawn, timeout};
+use parp_net::{Backoff, Progress};
 
 use super::error::PurchaseError;
 use super::policy::{self, CHANNEL_WAIT, RECENT_BLOCKS, Supply};
@@ -22,7 +23,9 @@ use crate::channels::policy::routing;
 use crate::channels::{Channel, Event};
 use crate::peers::summary;
 
-/// The time that a heavy request has before it is paid for a second time.
+/// More than the answer to a light call takes, code included.
+const LIGHT_BYTES: usize = 40 << 10;
+/// The time that a heavy request may make no progress before it is paid for a second time.
 const HEAVY_PATIENCE: Duration = Duration::from_secs(2);
 /// Between new tries at nodes that lagged, while a slow one is still being waited for.
 const MENDING_PAUSES: Backoff = Backoff::new(Duration::from_millis(50), HEAVY_PATIENCE);
@@ -95,6 +98,8 @@ impl Buyer {
         let began = Instant::now();
         let mut passed_over = self.too_narrow(header, calls).ok_or_else(|| vec![PurchaseError::OutsideWindows])?;
         passed_over.extend_from_slice(asked);
+        let expected = if calls.iter().all(is_light) { calls.len() * LIGHT_BYTES } else { MAX_RESPONSE_BYTES };
+        let progress = Progress::expecting(expected);
         let mut purchases = FuturesUnordered::new();
         let mut failures = Vec::new();
         let mut may_mend = Vec::new();
@@ -111,19 +116,19 @@ impl Buyer {
                 asked.push(parties.node);
                 passed_over.push(parties.node);
                 // A task of its own, so that it is judged and accounted for even when another node wins.
-                let purchase = spawn(self.clone().purchase(parties, header.clone(), calls.to_vec()));
+                let purchase = spawn(self.clone().purchase(parties, header.clone(), calls.to_vec(), progress.clone()));
                 purchases.push(purchase.map_ok(move |outcome| (parties.node, outcome)));
             }
-            match (timeout(patience, purchases.next()).await, next) {
-                (Ok(Some(Ok((node, Ok(answers))))), _) => return Ok((node, answers)),
-                (Ok(Some(Ok((node, Err(failure))))), _) => {
+            match (progress.wait(patience, purchases.next()).await, next) {
+                (Some(Some(Ok((node, Ok(answers))))), _) => return Ok((node, answers)),
+                (Some(Some(Ok((node, Err(failure))))), _) => {
                     may_mend.extend((failure.may_pass() && began.elapsed() < CHANNEL_WAIT).then_some(node));
                     failures.push(failure);
                 }
-                (Ok(Some(Err(_)) | None), _) => return Err(failures),
-                (Err(_), Some((parties, _))) => self.channels.apply(parties.id(), Event::Overtaken(Instant::now())),
+                (Some(Some(Err(_)) | None), _) => return Err(failures),
+                (None, Some((parties, _))) => self.channels.apply(parties.id(), Event::Overtaken(Instant::now())),
                 // Only slow nodes are left. They must not hold up a new try at those that lagged or were out of reach.
-                (Err(_), None) => {
+                (None, None) => {
                     passed_over.retain(|node| !may_mend.contains(node));
                     may_mend.clear();
                     mendings += 1;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use alloy_primitives::Address;
 use futures::future::join_all;
 use parp_core::internals::call::Call;
+use parp_net::Progress;
 use parp_net::runtime::sleep;
 
 use super::Buyer;
@@ -22,7 +23,8 @@ impl Buyer {
             let probe = |channel: Channel| async move {
                 // A node must not be able to tell it from the reads that it refuses.
                 let call = Call::Account(Address::new(rand::random()));
-                let outcome = self.clone().purchase(channel.parties(), head.clone(), vec![call]).await;
+                let outcome =
+                    self.clone().purchase(channel.parties(), head.clone(), vec![call], Progress::expecting(0)).await;
                 if outcome.is_err_and(|failure| failure.is_excuse()) {
                     self.channels.apply(channel.id(), Event::Inexcusable(self.moment()));
                 }

@@ -13,7 +13,7 @@ use parp_core::internals::request::Request;
 use parp_core::internals::response::Response;
 use parp_core::internals::verdict::{Verdict, Verified, judge};
 use parp_net::runtime::{Instant, compute};
-use parp_net::{AskError, PeerId};
+use parp_net::{AskError, PeerId, Progress};
 
 use super::error::PurchaseError;
 use super::{Buyer, is_light};
@@ -28,10 +28,16 @@ const LARGE_RESPONSE_BYTES: usize = 256 << 10;
 type Outcome = Result<Vec<Verified>, PurchaseError>;
 
 impl Buyer {
-    pub(super) async fn purchase(self: Arc<Self>, parties: Parties, header: Header, calls: Vec<Call>) -> Outcome {
+    pub(super) async fn purchase(
+        self: Arc<Self>,
+        parties: Parties,
+        header: Header,
+        calls: Vec<Call>,
+        progress: Progress,
+    ) -> Outcome {
         let mut tries = 0;
         loop {
-            let outcome = self.attempt(parties, &header, calls.clone()).await;
+            let outcome = self.attempt(parties, &header, calls.clone(), &progress).await;
             tries += 1;
             if tries > CATCH_UPS || !outcome.as_ref().is_err_and(|failure| failure.is_refusal(Reason::Underpaid)) {
                 return outcome.inspect_err(|failure| self.note_failure(parties, failure));
@@ -43,7 +49,13 @@ impl Buyer {
         Moment::now(self.heads.confirmed_at())
     }
 
-    async fn attempt(self: &Arc<Self>, parties: Parties, header: &Header, calls: Vec<Call>) -> Outcome {
+    async fn attempt(
+        self: &Arc<Self>,
+        parties: Parties,
+        header: &Header,
+        calls: Vec<Call>,
+        progress: &Progress,
+    ) -> Outcome {
         let net = self.peers.net();
         let id = parties.id();
         let peer = net.directory().peer(parties.node).ok_or(AskError::Unreachable)?;
@@ -53,7 +65,7 @@ impl Buyer {
             Unpayable::Channel(why) => why.into(),
         })?;
         let began = Instant::now();
-        let outcome = match net.pay(peer, request.encode()).await {
+        let outcome = match net.pay_watched(peer, request.encode(), progress).await {
             Ok(bytes) => self.assess(parties, peer, header.clone(), request, bytes).await,
             Err(error @ AskError::Malformed(_)) => Err(self.distrust(parties, peer, error).await),
             Err(error) => Err(error.into()),
@@ -66,7 +78,8 @@ impl Buyer {
                     .filter(|shown| shown.voucher.is_signed_by(net.deployment(), parties.session_key));
                 Event::Refused { price, standing: own.copied() }
             }
-            Err(PurchaseError::Ask(AskError::Unreachable | AskError::Foreign)) => {
+            // If an interrupted request was served, the node will show that, and it counts as lost then.
+            Err(PurchaseError::Ask(AskError::Unreachable | AskError::Foreign | AskError::Interrupted)) => {
                 Event::Refused { price, standing: None }
             }
             Err(_) => Event::Unanswered { price },
@@ -129,7 +142,7 @@ impl Buyer {
         if failure.is_refusal(Reason::UnknownChannel) {
             self.channels.apply(id, Event::Forgotten);
         }
-        if matches!(failure, PurchaseError::Ask(_)) && !failure.is_excuse() {
+        if matches!(failure, PurchaseError::Ask(cause) if *cause != AskError::Interrupted) && !failure.is_excuse() {
             self.channels.apply(id, Event::Failed(self.moment()));
         }
         let Some(channel) = self.channels.get(id) else { return };

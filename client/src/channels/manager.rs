@@ -98,7 +98,7 @@ impl Manager {
         if wanted == 0 && !std::mem::replace(&mut run.has_heard_order_to_close, true) {
             run.unsearched = Some(0);
         }
-        if let Some(first) = run.unsearched {
+        if let Some(first) = run.unsearched.filter(|_| registry.is_whole()) {
             run.unsearched = self.search().continue_from(first, header, registry).await?;
             if run.unsearched.is_none() {
                 self.store.write(Change::Recovered).await?;
@@ -112,7 +112,7 @@ impl Manager {
             let obstacle = (!channels.any(Channel::is_wanted)).then(|| hitch.unwrap_or(Error::ChannelsClosed));
             channels.report(|progress| progress.obstacle = obstacle);
         }
-        channels.report_rest(!is_waiting && run.unsearched.is_none() && !opens, wanted);
+        channels.report_rest(!is_waiting && run.unsearched.is_none() && registry.is_whole() && !opens, wanted);
         if is_waiting {
             return Ok(());
         }

@@ -67,13 +67,14 @@ impl<'a> Opener<'a> {
         };
         let known = channels.all();
         self.is_first &= !known.iter().any(Channel::is_wanted);
-        let Vacancies { missing, taken } = opening::vacancies(&known, channels.wanted(), config.tuning.abandon_after);
-        if missing == 0 || self.is_still_looking(registry) {
+        let Vacancies { missing, taken } =
+            opening::vacancies(&known, channels.wanted(), self.peers.has_seen_enough(), config.tuning.abandon_after);
+        if missing == 0 || self.is_still_looking() {
             return halt(None);
         }
         self.refused_at.retain(|_, at| at.elapsed() < REFUSAL_PAUSE);
         let candidates = self.candidates(registry, &taken);
-        let mut chosen = opening::rank(candidates, &known, config.max_price_wei, Instant::now(), &mut rand::rng());
+        let mut chosen = opening::rank(candidates, &known, config.max_price_wei, Instant::now());
         if chosen.is_empty() {
             let is_stuck = taken.is_empty() && self.refused_at.is_empty();
             return halt(is_stuck.then(|| self.why_none_will_do(header, registry)));
@@ -105,24 +106,25 @@ impl<'a> Opener<'a> {
         }
     }
 
-    fn is_still_looking(&mut self, registry: &Registry) -> bool {
-        let found = self.peers.directory().adverts().iter().filter(|advert| registry.is_active(advert.node())).count();
-        found < registry.active().count().min(parp_net::SAMPLE)
+    fn is_still_looking(&mut self) -> bool {
+        self.peers.directory().share_found() < self.peers.directory().draw().goal()
             && self.looking_since.get_or_insert_with(Instant::now).elapsed() < DISCOVERY
     }
 
     fn candidates(&self, registry: &Registry, taken: &[Address]) -> Vec<Candidate> {
+        let draw = self.peers.directory().draw();
         let candidate = |advert: parp_core::internals::advert::Advert| {
             let node = advert.node();
             let is_unfit = taken.contains(&node)
                 || self.refused_at.contains_key(&node)
                 || self.cases.against(node).is_some()
                 || advert.offer().proof_window < self.config.network.least_proof_window();
-            let stake = registry.get(node).filter(|entry| entry.is_active() && !is_unfit)?.stake;
+            let entry = registry.get(node).filter(|entry| entry.is_active() && !is_unfit)?;
             Some(Candidate {
                 node,
                 price_level: advert.offer().prices.level(),
-                stake,
+                lot: self.peers.directory().lottery().lot(entry),
+                is_drawn: draw.nodes().any(|drawn| drawn == node),
                 faults: self.channels.forgiven_faults(node)?,
             })
         };

@@ -278,7 +278,7 @@ impl Channels {
         exclusions.forgiven_faults(node, Instant::now()).filter(|_| !exclusions.is_distrusted(node, now_secs()))
     }
 
-    pub(super) fn wanted(&self) -> usize {
+    pub(crate) fn wanted(&self) -> usize {
         self.table.lock().wanted
     }
 

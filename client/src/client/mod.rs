@@ -21,7 +21,7 @@ use crate::channels::gas::GasBudget;
 use crate::channels::wallet::GasAccount;
 use crate::channels::{self, Channels, Contact, Manager};
 use crate::eth::{Eth, RpcError};
-use crate::heads::{Heads, Signers};
+use crate::heads::{Heads, RegistryFollower, Signers};
 use crate::peers::Peers;
 use crate::reader::Source;
 use crate::reporter::Reporter;
@@ -51,7 +51,7 @@ pub struct Client {
 impl Client {
     /// Opens the store and starts to join the swarm. It does not wait for a head or a channel: see [`Self::ready`].
     pub async fn start(config: Config) -> Result<Self, Error> {
-        let (store, saved) = Store::open(&config).await?;
+        let (store, mut saved) = Store::open(&config).await?;
         let signers = Signers::new(&config.network, &saved);
         let trust = signers.trust()?;
         let mut tasks = Tasks::default();
@@ -62,6 +62,7 @@ impl Client {
         let store = Arc::new(store);
         let peers = Arc::new(Peers::new(net.clone()));
         let heads = Arc::new(Heads::new(config.network.clone(), signers, peers.clone(), store.clone()));
+        let registry = RegistryFollower::new(heads.clone(), &mut saved);
         let channels = Arc::new(Channels::new(config.clone(), store.clone(), &saved));
         let cases = Arc::new(Cases::new(store.clone(), saved.cases));
         let gas = Arc::new(Mutex::new(GasAccount::new(GasBudget::resume(config.daily_gas_wei, saved.gas))));
@@ -106,6 +107,7 @@ impl Client {
                 gas,
             },
             monitor: monitor.clone(),
+            registry,
         };
 
         let failure = watch::Sender::default();
@@ -158,8 +160,7 @@ impl Client {
     pub(crate) async fn informed(&self) -> Result<(), Error> {
         self.until(|| self.channels.progress().is_at_rest).await?;
         let is_complete = || {
-            let staked = self.net.directory().registry().map_or(0, |registry| registry.active().count());
-            self.status().nodes.len() >= staked.min(parp_net::SAMPLE)
+            self.net.directory().share_found() >= self.net.directory().draw().goal()
                 && !self.channels.any(|channel| channel.is_wanted() && !channel.is_bonded())
         };
         timeout(STRAGGLERS, self.until(is_complete)).await.unwrap_or(Ok(()))
@@ -182,20 +183,13 @@ impl Client {
 
 fn swarm_config(config: &Config, remembered: &[Multiaddr]) -> Result<parp_net::Config, Error> {
     let mut seeds = config.network.peers.iter().map(|peer| parse_peer(peer)).collect::<Result<Vec<_>, _>>()?;
-    seeds.extend(config.peers.iter().chain(remembered).cloned());
-    seeds.sort();
-    seeds.dedup();
+    seeds.extend(config.peers.iter().cloned());
     let discovery = config.network.discovery;
-    if seeds.is_empty() && !discovery.mdns {
+    if seeds.is_empty() && remembered.is_empty() && !discovery.mdns {
         return Err(Error::NoSeeds);
     }
-    Ok(parp_net::Config {
-        deployment: config.network.deployment(),
-        serving_key: None,
-        listen: config.listen.clone(),
-        seeds,
-        discovery,
-    })
+    let base = parp_net::Config::new(config.network.deployment());
+    Ok(parp_net::Config { listen: config.listen.clone(), seeds, remembered: remembered.into(), discovery, ..base })
 }
 
 /// What runs for as long as the client does.
@@ -203,6 +197,7 @@ struct Upkeep {
     manager: Manager,
     contact: Contact,
     reporter: Reporter,
+    registry: RegistryFollower,
     monitor: Arc<Monitor>,
 }
 
@@ -210,12 +205,14 @@ impl Upkeep {
     /// Each part runs for ever, unless nothing can go on.
     async fn run(self, is_recovered: bool, failure: watch::Sender<Option<Error>>) {
         let Manager { store, peers, heads, channels, .. } = &self.manager;
+        let first_channel =
+            channels.until(|channels| channels.any(|channel| channel.is_bonded()) || channels.wanted() == 0);
         // Unlike a join, it polls only the part whose timer or message has come.
         let parts = FuturesUnordered::from_iter([
             store.failure().map(Err).boxed(),
             heads.follow().boxed(),
             heads.poll().map(Ok).boxed(),
-            heads.track_registry(|| channels.until(|channels| !channels.is_steady())).map(Ok).boxed(),
+            self.registry.run(first_channel, || channels.until(|channels| !channels.is_steady())).map(Ok).boxed(),
             self.manager.run(is_recovered).map(Ok).boxed(),
             self.contact.run().map(Ok).boxed(),
             channels::save_regularly(store, channels, peers.directory()).boxed(),

@@ -3,6 +3,7 @@
 mod beacon;
 mod forks;
 mod quorum;
+mod registry;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,14 +11,14 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use parp_core::header::Header;
-use parp_core::internals::call::Target;
 use parp_core::internals::fork_warning::ForkWarning;
-use parp_core::internals::network::{self, Checkpoint, Network};
+use parp_core::internals::network::{self, Network};
 use parp_net::runtime::{Instant, now_ms, now_secs, timeout};
-use parp_net::{Backoff, Beacon, Trust};
+use parp_net::{Beacon, Clock, Trust};
 use tokio::sync::watch;
 
 use self::quorum::Quorum;
+pub(crate) use self::registry::RegistryFollower;
 use crate::Error;
 use crate::peers::Peers;
 use crate::store::{Saved, Store};
@@ -27,8 +28,6 @@ const FIRST_HEAD: Duration = Duration::from_secs(5);
 const TICK: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(250);
 const CHECKPOINT_INTERVAL_SECS: u64 = 60;
-/// A quarter of Ethereum's block time.
-const LONGEST_STAGGER: Duration = Duration::from_secs(3);
 
 /// A block tag behind `latest`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -139,6 +138,9 @@ impl Heads {
             let undated = || Error::OutdatedNetworkFile(format!("it lacks the date of the fork \"{}\"", fork.name));
             return if fork.is_unknown() { Error::UnknownFork } else { undated() };
         }
+        if let Clock::Wrong { lead_secs } = self.peers.directory().clock() {
+            return Error::WrongClock { lead_secs };
+        }
         let beacon = if let Signers::Beacon { beacon, .. } = &self.signers { Some(&**beacon) } else { None };
         let gap = beacon.and_then(beacon::gap);
         match stale {
@@ -158,13 +160,38 @@ impl Heads {
         ForkWarning::of(&self.network, self.network.chain.announced.iter().chain(&advertised), now_secs())
     }
 
+    /// What the user should know, though reads go on.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let directory = self.peers.directory();
+        let narrow_view = directory.registry().filter(|_| !self.peers.has_seen_enough()).map(|registry| {
+            let cause = if registry.is_whole() {
+                format!(
+                    "only {:.0}% of the stake is found, so peers may be hiding nodes",
+                    100.0 * directory.share_found()
+                )
+            } else {
+                "only a sample of the registry is proven so far".to_owned()
+            };
+            format!("{cause}. The client opens one channel at most, and goes on looking")
+        });
+        self.fork_warning().iter().map(ToString::to_string).chain(narrow_view).collect()
+    }
+
     /// The number of the head, fresh or not.
     pub(crate) fn number(&self) -> u64 {
         self.latest.borrow().as_ref().map_or(0, |head| head.number)
     }
 
     pub(crate) fn age_ms(&self) -> u64 {
-        now_ms().saturating_sub(*self.confirmed_ms.lock())
+        let confirmed_ms = *self.confirmed_ms.lock();
+        let age_ms = now_ms().saturating_sub(confirmed_ms);
+        // Every read comes here, and a young head needs no correction.
+        if age_ms < self.max_age_ms / 2 { age_ms } else { self.now_ms().saturating_sub(confirmed_ms) }
+    }
+
+    /// The time, allowing for a clock that is ahead.
+    fn now_ms(&self) -> u64 {
+        self.peers.directory().clock().now_ms()
     }
 
     pub(crate) fn settled(&self, latest: &Header, tag: Settled) -> Option<u64> {
@@ -203,48 +230,5 @@ impl Heads {
             Signers::Quorum(_) => quorum::poll(self).await,
             Signers::Beacon { beacon, .. } => self.peers.net().catch_up(beacon).await,
         }
-    }
-
-    /// Proves the registry at each head, and keeps the checkpoint young.
-    ///
-    /// All of a node's clients hear of a block at once. So until `urgent` ends, a proof waits for a random part of the
-    /// block time, and paid reads do not queue behind a burst.
-    pub(crate) async fn track_registry<F: Future>(&self, urgent: impl Fn() -> F) {
-        let mut heads = self.subscribe();
-        let mut retries = Backoff::new(RETRY, 2 * TICK);
-        loop {
-            heads.mark_unchanged();
-            if let Err(error) = self.prove_registry().await {
-                tracing::debug!(%error, "could not prove the registry");
-                let _ = timeout(retries.advance(), heads.changed()).await;
-                continue;
-            }
-            retries.reset();
-            let proven_at = Instant::now();
-            let _ = timeout(Duration::from_secs(CHECKPOINT_INTERVAL_SECS), heads.changed()).await;
-            let stagger = (proven_at.elapsed() / 4).min(LONGEST_STAGGER).mul_f64(rand::random());
-            let _ = timeout(stagger, urgent()).await;
-        }
-    }
-
-    async fn prove_registry(&self) -> Result<(), Error> {
-        let header = self.fresh()?;
-        let time = *self.confirmed_ms.lock() / 1000;
-        let deployment = self.peers.net().deployment();
-        // Both accounts in one request: while neither contract's storage changes, a block needs no other.
-        let contracts = [deployment.deposits(), deployment.channels()];
-        self.peers.prove(&header, &contracts.map(|account| Target { account, slots: Vec::new() })).await?;
-        let registry = self.peers.registry(&header).await?;
-        let committee = registry.committee();
-        self.peers.directory().set_registry(registry);
-        self.proven.send_replace(Some(header.clone()));
-
-        // With no active node the last committee stays, and expires as its members unbond.
-        if let (Signers::Quorum(quorum), Some(committee)) = (&self.signers, committee) {
-            quorum
-                .renew(&self.store, Checkpoint { number: header.number, hash: header.hash(), time, committee })
-                .await?;
-        }
-        Ok(())
     }
 }

@@ -8,7 +8,7 @@ use futures::stream::FuturesUnordered;
 use parp_core::header::Header;
 use parp_core::internals::network::{Checkpoint, StakeQuorum};
 use parp_core::internals::quorum::{Attestation, COMMITTEE_SIZE, Committee};
-use parp_net::runtime::{now_ms, now_secs, sleep, timeout};
+use parp_net::runtime::{now_secs, sleep, timeout};
 use tokio::sync::watch;
 
 use super::{CHECKPOINT_INTERVAL_SECS, Heads, Settled, TICK};
@@ -89,7 +89,7 @@ impl Quorum {
 
 /// Counts the fresh votes, moves the head, and returns the headers that could move it further.
 fn count(heads: &Heads, committee: &Committee) -> Vec<B256> {
-    let oldest_ms = now_ms().saturating_sub(heads.max_age_ms);
+    let oldest_ms = heads.now_ms().saturating_sub(heads.max_age_ms);
     let votes: Vec<Attestation> = {
         let newest = heads.peers.net().directory().attestations();
         let newest = newest.borrow();

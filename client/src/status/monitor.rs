@@ -86,7 +86,7 @@ impl Monitor {
             network: NetworkStatus::of(&self.config.network),
             wallet: self.config.key.address(),
             problem: self.readiness().err().map(|error| error.to_string()),
-            warnings: self.heads.fork_warning().iter().map(ToString::to_string).collect(),
+            warnings: self.heads.warnings(),
             head: head.map(|head| HeadStatus {
                 number: head.number,
                 hash: head.hash(),

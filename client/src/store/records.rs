@@ -9,6 +9,7 @@ use parp_core::internals::channel::{Consent, Parties};
 use parp_core::internals::evidence::{Evidence, Exchange};
 use parp_core::internals::ledger::DailyTotal;
 use parp_core::internals::network::Checkpoint;
+use parp_core::internals::trie::Node;
 use parp_net::Multiaddr;
 
 /// A channel that is not finally settled. One that was found from the wallet key alone has no consent.
@@ -55,6 +56,8 @@ pub(crate) struct Saved {
     /// For each node, a salt below which every channel is settled or in `channels`.
     pub(crate) first_salts: Vec<(Address, u64)>,
     pub(crate) peers: Vec<Multiaddr>,
+    /// The trie nodes that last proved the registry.
+    pub(crate) registry: Vec<Bytes>,
     /// Until when, in Unix seconds.
     pub(crate) distrusted: Vec<(Address, u64)>,
     /// Each with its evidence, if that took a true proof from another node.
@@ -66,6 +69,10 @@ pub(crate) enum Change {
     Checkpoint(Checkpoint),
     Anchor(Box<Anchor>),
     Peers(Vec<Multiaddr>),
+    Registry {
+        added: Vec<Node>,
+        removed: Vec<B256>,
+    },
     /// Every node was searched for channels that this store does not know.
     Recovered,
     Channel(Box<ChannelRow>),

@@ -37,7 +37,8 @@ const SCHEMA: Schema = Schema {
         "CREATE TABLE allowances (channel BLOB PRIMARY KEY, signed_at_most TEXT NOT NULL, counted TEXT NOT NULL) STRICT;
         CREATE TABLE gas (day INTEGER NOT NULL, spent TEXT NOT NULL, wasted_day INTEGER NOT NULL, wasted TEXT NOT NULL) STRICT;
         INSERT INTO gas VALUES (0, '0', 0, '0');
-        ALTER TABLE cases ADD COLUMN evidence BLOB;"],
+        ALTER TABLE cases ADD COLUMN evidence BLOB;",
+        "CREATE TABLE registry (hash BLOB PRIMARY KEY, node BLOB NOT NULL) STRICT;"],
 };
 
 pub(super) struct Storage(Database);
@@ -78,6 +79,7 @@ impl Storage {
                 distrusted: all(db, "SELECT node, until FROM distrusted WHERE until > unixepoch()", by_node)?,
                 first_salts: all(db, "SELECT node, settled_below FROM salts", by_node)?,
                 peers,
+                registry: all(db, "SELECT node FROM registry", |row| row.get::<_, Vec<u8>>(0).map(Bytes::from))?,
                 cases: all(db, "SELECT node, salt, header, request, response, evidence FROM cases", case)?,
             })
         };
@@ -96,6 +98,14 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
         Change::Checkpoint(checkpoint) => run("UPDATE state SET checkpoint = ?", params![checkpoint.encode()]),
         Change::Anchor(anchor) => run("UPDATE beacon SET anchor = ?", params![&anchor.encode()[..]]),
         Change::Peers(peers) => replace_peers(db, &peers),
+        Change::Registry { added, removed } => {
+            removed
+                .into_iter()
+                .try_for_each(|hash| run("DELETE FROM registry WHERE hash = ?", params![Stored(hash)]))?;
+            added.iter().try_for_each(|node| {
+                run("REPLACE INTO registry VALUES (?, ?)", params![Stored(node.hash()), &node.rlp()[..]])
+            })
+        }
         Change::Recovered => run("UPDATE state SET recovered = 1", &[]),
         Change::Channel(row) => {
             let consent = row.consent.map(|consent| consent.encode().to_vec());

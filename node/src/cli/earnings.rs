@@ -115,6 +115,7 @@ fn describe(overview: &Overview) -> Lines {
     Lines::default()
         .with("Node", format_args!("{} on {}", overview.node, overview.network))
         .with("State", state)
+        .with_each("Reached", overview.run.as_ref().map(|run| &run.reached).filter(|words| !words.is_empty()))
         .with("Stake", standing)
         .with_each("Owner", stake.owner)
         .with("Earned", format_args!("{collected} paid to the owner, and {owed} in vouchers"))

@@ -11,7 +11,7 @@ use futures::future::FusedFuture;
 use parp_core::internals::call::Prices;
 use parp_core::units::parse_wei;
 use parp_host::{Failure, Signals, waiting_for};
-use parp_net::{Inbox, Multiaddr, parse_peer};
+use parp_net::{Inbox, Multiaddr, RelayLimits, parse_peer};
 
 use super::args::{BeaconArgs, NodeArgs, parse_time};
 use crate::doctor::{self, Finding, Verdict};
@@ -47,7 +47,7 @@ pub(super) struct Run {
 struct SwarmArgs {
     /// An address to accept connections on. Repeatable
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
-    #[arg(default_values = ["/ip4/0.0.0.0/udp/9595/quic-v1", "/ip4/0.0.0.0/tcp/9595"])]
+    #[arg(default_values = ["/ip4/0.0.0.0/udp/9595/quic-v1", "/ip4/0.0.0.0/tcp/9595", "/ip6/::/udp/9595/quic-v1", "/ip6/::/tcp/9595"])]
     listen: Vec<Multiaddr>,
     /// An address to advertise in place of those that the node finds. Repeatable
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
@@ -55,6 +55,13 @@ struct SwarmArgs {
     /// A peer to start from, beside those in the network file. Repeatable
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
     peer: Vec<Multiaddr>,
+    /// How many sessions to carry at once for nodes that cannot be dialled. 0 makes this node no relay
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().circuits)]
+    relay_circuits: usize,
+    /// The megabytes after which such a session is cut
+    #[arg(long, value_name = "N", default_value_t = RelayLimits::default().megabytes_per_circuit)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
+    relay_megabytes: u32,
 }
 
 #[derive(Args)]
@@ -96,6 +103,8 @@ impl Run {
             listen: self.swarm.listen,
             external_addresses: self.swarm.external_address,
             peers: self.swarm.peer,
+            relay_circuits: self.swarm.relay_circuits,
+            relay_circuit_megabytes: self.swarm.relay_megabytes,
             prices: self.terms.price_of.iter().fold(Prices::at_level(self.terms.price), with),
             min_budget_wei: self.terms.min_budget,
             stake_multiple: self.terms.stake_multiple,

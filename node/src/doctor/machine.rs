@@ -1,7 +1,7 @@
 //! The clock and the ports.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::time::UNIX_EPOCH;
 
 use parp_core::internals::units::span;
@@ -41,7 +41,13 @@ fn judge_clock(asked: std::ops::RangeInclusive<u64>, backend_time: Option<u64>, 
 /// Binds each port for a moment. Only other nodes can tell whether it is reachable, which `status` then shows.
 pub(crate) fn ports(listen: &[Multiaddr], status_port: u16) -> Vec<Finding> {
     let page = TcpListener::bind((Ipv4Addr::LOCALHOST, status_port)).map(drop);
-    let tried = listen.iter().map(|address| (address.to_string(), "--listen", bind(address)));
+    // A node does without IPv6 where the machine has none.
+    let is_optional =
+        |address: &&Multiaddr| listen.len() > 1 && address.iter().next() == Some(Ipv6Addr::UNSPECIFIED.into());
+    let tried = listen
+        .iter()
+        .filter(|address| !is_optional(address))
+        .map(|address| (address.to_string(), "--listen", bind(address)));
     let faults =
         tried.chain([(format!("port {status_port}"), "--status-port", page)]).filter_map(|(place, flag, outcome)| {
             let text =

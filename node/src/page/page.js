@@ -59,7 +59,7 @@ function show(status) {
     "beacon-age": Number.isInteger(beacon?.update_age_secs) ? span(beacon.update_age_secs) : "it has given none",
     uptime: span(run.uptime_secs),
     peers: run.peers,
-    reachable: run.reachable === null ? "not tested yet" : run.reachable ? "yes" : "no",
+    reachable: run.reached,
     addresses: run.addresses.join("\n"),
     clients: `${count(status.clients, "client")} with ${count(status.open_channels, "channel")}.${cut}`,
   };

@@ -9,7 +9,7 @@ use parp_core::internals::text::printable;
 use parp_core::internals::units::{format_wei, span};
 use parp_core::registry::Entry;
 use parp_net::runtime::now_secs;
-use parp_net::{Beacon, Multiaddr, Net, Presence, Reachability};
+use parp_net::{Beacon, Clock, Multiaddr, Net, Presence, Reachability};
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
@@ -38,7 +38,7 @@ pub(crate) enum Trouble {
     Slashed,
     #[error("no peer is reachable ({0}): check the firewall, or give a running node as --peer")]
     Alone(String),
-    #[error("no other node can dial this one: forward its ports, or give --external-address")]
+    #[error("no other node can dial this one, and none is its relay: forward its ports, or give --external-address")]
     Hidden,
     #[error(
         "the serving key has {}, which is little gas for disputes and reports: send {node} at least {}",
@@ -51,6 +51,8 @@ pub(crate) enum Trouble {
     NoBeaconHead,
     #[error("{0}")]
     BeaconNode(String),
+    #[error("heads arrive {} s {} they were signed, so this machine's clock seems wrong: set it", .0.abs(), if *.0 < 0 { "before" } else { "after" })]
+    Clock(i64),
     #[error("{0}")]
     Fork(ForkWarning),
 }
@@ -139,7 +141,12 @@ impl Health {
         // One that has begun is the reason for the refusals.
         let fork = self.readiness.forks.warning().filter(|warning| !warning.has_begun()).map(Trouble::Fork);
         let refusing = refusal.map(Trouble::Refusing);
-        [refusing, standing, swarm, beacon, fork, low_gas, narrow].into_iter().flatten().collect()
+        let clock = if let Clock::Wrong { lead_secs } = self.net.directory().clock() {
+            Some(Trouble::Clock(lead_secs))
+        } else {
+            None
+        };
+        [refusing, standing, swarm, clock, beacon, fork, low_gas, narrow].into_iter().flatten().collect()
     }
 
     /// Warns of each trouble when it begins.

@@ -81,6 +81,14 @@ impl Monitor {
             peers: presence.connected.len(),
             reachable: (presence.reachability != Reachability::Unknown)
                 .then_some(presence.reachability == Reachability::Public),
+            reached: match presence.reachability {
+                _ if !self.health.config.external_addresses.is_empty() => "at the given addresses",
+                Reachability::Public => "directly",
+                Reachability::Relayed => "through relays, and directly where a hole can be punched",
+                Reachability::Private => "not at all",
+                Reachability::Unknown => "not tested yet",
+            }
+            .into(),
             addresses: crate::advertiser::addresses(&self.health.config.external_addresses, &presence)
                 .iter()
                 .map(|address| printable(&address.to_string()))

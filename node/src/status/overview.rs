@@ -65,6 +65,9 @@ pub(crate) struct Run {
     pub(crate) peers: usize,
     /// Whether other nodes could dial this one, once some have tried.
     pub(crate) reachable: Option<bool>,
+    /// How clients reach it, in words.
+    #[serde(default)]
+    pub(crate) reached: String,
     pub(crate) addresses: Vec<String>,
 }
 

@@ -94,6 +94,15 @@ pub enum FreeReply {
 }
 
 impl FreeRequest {
+    /// The bytes that an honest reply stays below.
+    pub fn largest_usual_reply(&self) -> usize {
+        match self {
+            Self::Headers(_, count) => *count as usize * 1_024,
+            Self::Proofs(_, targets) => targets.iter().map(|target| (1 + target.slots.len()) * 4_096).sum(),
+            _ => 64 << 10,
+        }
+    }
+
     /// The wire form.
     pub fn encode(&self) -> Bytes {
         let kind = match self {

@@ -43,3 +43,6 @@ pub const MAX_DETAIL_CHARS: usize = 400;
 pub const MAX_EVIDENCE_PROOF_BYTES: usize = 110_000;
 /// The nodes of the one proof in evidence: two walks of 65 at most. The fraud module has the same limit.
 pub const MAX_EVIDENCE_PROOF_NODES: usize = 130;
+
+/// How far a clock may be wrong either way, in seconds.
+pub const CLOCK_SKEW_SECS: u64 = 60;

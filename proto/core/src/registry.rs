@@ -35,11 +35,22 @@ impl Entry {
     }
 }
 
-/// Every key that ever registered, oldest first.
+/// Every key that ever registered, oldest first, or a sample of them.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Registry {
     entries: Vec<Entry>,
     places: AddressMap<usize>,
+    /// How many entries a sample lacks.
+    omitted: usize,
+}
+
+/// Which entries to read.
+#[derive(Debug, Clone, Default)]
+pub struct Sample {
+    /// Each picks an entry by its remainder.
+    pub lots: Vec<u64>,
+    /// Keys that may have registered.
+    pub nodes: Vec<Address>,
 }
 
 /// Why the registry could not be read.
@@ -54,9 +65,13 @@ pub enum Incomplete {
 }
 
 impl Registry {
-    /// Reads the whole registry. After a change, the nodes of the last reading still prove most of it,
+    /// Reads the whole registry, or a sample of it if that is much smaller. After a change, the nodes of the last reading still prove most of it,
     /// so only the paths that changed are asked for.
-    pub fn read(state: &mut StateReader<impl Nodes>, deposits: &Account) -> Result<Self, Incomplete> {
+    pub fn read(
+        state: &mut StateReader<impl Nodes>,
+        deposits: &Account,
+        sample: Option<&Sample>,
+    ) -> Result<Self, Incomplete> {
         let mut wanted = B256Map::default();
         let mut malformed = false;
         let mut read = |slot: B256| {
@@ -70,16 +85,32 @@ impl Registry {
         };
 
         let count = read(word(TOTALS_SLOT)).map_or(0, |totals| bits(totals, 0, 32));
-        let mut entries = Vec::new();
-        for index in 0..count {
+        let sample = sample.filter(|sample| count > 2 * sample.lots.len() as u128);
+        let mut nodes = Vec::new();
+        let indices: Box<dyn Iterator<Item = u128>> = match sample {
+            Some(sample) => Box::new(sample.lots.iter().map(|lot| u128::from(*lot) % count)),
+            None => Box::new(0..count),
+        };
+        for index in indices {
             let Some(node) = read(hash_words(&[word(index), word(NODE_AT_SLOT)])) else { continue };
             if node.is_zero() {
                 return Err(Incomplete::Malformed);
             }
-            let node = Address::from_word(node.into());
+            nodes.push(Address::from_word(node.into()));
+        }
+        if let Some(sample) = sample {
+            nodes.extend(&sample.nodes);
+            nodes.sort_unstable();
+            nodes.dedup();
+        }
+        let mut entries = Vec::new();
+        for node in nodes {
             let first = hash_words(&[node.into_word(), word(NODES_SLOT)]);
             let second = U256::from_be_bytes(first.0).wrapping_add(U256::ONE).into();
             let (Some(holding), Some(fate)) = (read(first), read(second)) else { continue };
+            if sample.is_some() && holding.is_zero() {
+                continue;
+            }
             entries.push(Entry {
                 node,
                 owner: Address::from_word(holding.into()),
@@ -91,8 +122,15 @@ impl Registry {
         match (malformed, wanted.is_empty()) {
             (true, _) => Err(Incomplete::Malformed),
             (false, false) => Err(Incomplete::Slots(wanted.into_values().collect())),
-            (false, true) => Ok(entries.into_iter().collect()),
+            (false, true) => {
+                Ok(Self { omitted: (count as usize).saturating_sub(entries.len()), ..entries.into_iter().collect() })
+            }
         }
+    }
+
+    /// Whether it has every entry.
+    pub fn is_whole(&self) -> bool {
+        self.omitted == 0
     }
 
     /// Every entry, oldest first.
@@ -115,19 +153,23 @@ impl Registry {
         self.entries.iter().filter(|entry| entry.is_active())
     }
 
-    /// The largest active stakes, ties by seniority. `None` when no node is active.
+    /// The largest active stakes, ties by seniority. `None` when no node is active, and for a sample.
     pub fn committee(&self) -> Option<Committee> {
         let mut members: Vec<_> = self.active().map(|entry| Member { node: entry.node, stake: entry.stake }).collect();
         members.sort_by_key(|member| std::cmp::Reverse(member.stake));
         members.truncate(COMMITTEE_SIZE);
-        Committee::new(members)
+        Committee::new(members).filter(|_| self.is_whole())
     }
 }
 
 impl FromIterator<Entry> for Registry {
     fn from_iter<I: IntoIterator<Item = Entry>>(entries: I) -> Self {
         let entries: Vec<Entry> = entries.into_iter().collect();
-        Self { places: entries.iter().enumerate().map(|(place, entry)| (entry.node, place)).collect(), entries }
+        Self {
+            places: entries.iter().enumerate().map(|(place, entry)| (entry.node, place)).collect(),
+            entries,
+            omitted: 0,
+        }
     }
 }
 

@@ -130,6 +130,5 @@ fn block(header: &Header, rules: Rules, changes: &BlockOverrides) -> BlockEnv {
         prevrandao: Some(changes.random.unwrap_or(header.mix_hash)),
         blob_excess_gas_and_price: blobs,
         slot_num: header.slot_number.unwrap_or_default(),
-        ..BlockEnv::default()
     }
 }

@@ -9,7 +9,7 @@ use parp_core::internals::free::{FreeReply, FreeRequest};
 use rand::seq::SliceRandom;
 
 use crate::runtime::{sleep, timeout};
-use crate::{AskError, Backoff, Beacon, Net, ask_in_turn};
+use crate::{AskError, Backoff, Beacon, Net, Progress, ask_in_turn};
 
 /// Peers that one question is put to at most.
 const TRIES: usize = 6;
@@ -62,8 +62,9 @@ impl Net {
         take: impl Fn(FreeReply) -> Result<bool, Rejection>,
     ) -> Result<Option<PeerId>, Option<String>> {
         let take = &take;
+        let progress = &Progress::expecting(request.largest_usual_reply());
         let ask = |peer| async move {
-            match self.ask(peer, request).await.map(take) {
+            match self.ask_watched(peer, request, progress).await.map(take) {
                 Ok(Ok(true)) => Ok(peer),
                 Ok(Err(rejection)) => {
                     if rejection.blames_sender() && !beacon.may_be_our_fault(rejection) {
@@ -75,7 +76,7 @@ impl Net {
                 Ok(Ok(false)) | Err(_) => Err(None),
             }
         };
-        let outcome = ask_in_turn(self.candidates(helpful), 1, ask).await;
+        let outcome = ask_in_turn(self.candidates(helpful), 1, progress, ask).await;
         outcome.map(|mut peers| peers.pop()).map_err(|causes| causes.into_iter().flatten().last())
     }
 

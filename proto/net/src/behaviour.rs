@@ -3,7 +3,7 @@
 use std::io;
 use std::time::Duration;
 
-use alloy_primitives::{hex, keccak256};
+use alloy_primitives::keccak256;
 use libp2p::connection_limits::{self, ConnectionLimits};
 use libp2p::core::upgrade::Version;
 use libp2p::gossipsub::{self, IdentTopic, WhitelistSubscriptionFilter};
@@ -11,12 +11,16 @@ use libp2p::kad::store::{MemoryStore, MemoryStoreConfig};
 use libp2p::metrics::Registry;
 use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
-use libp2p::{PeerId, StreamProtocol, Swarm, autonat, identify, kad};
+use libp2p::{PeerId, StreamProtocol, Swarm, autonat, dcutr, identify, kad, relay};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::limits::MAX_GOSSIP_BYTES;
 
+use crate::addresses::AddressPolicy;
+use crate::config::RelayLimits;
 use crate::gate::Gate;
+use crate::probe::Probe;
 use crate::requests::{Service, Streams};
+use crate::topic::{Topic, name};
 use crate::{Config, identity, transport};
 
 /// For a peer that opens no gossip stream. It is longer than a block, so that one request a block keeps a connection.
@@ -24,12 +28,14 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(45);
 const QUERY_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RECORDS: usize = 1 << 16;
 
-/// A node takes thousands of clients. A client takes a few, which follow the head through it.
-const NODE_INBOUND_CONNECTIONS: u32 = 4_096;
-const CLIENT_INBOUND_CONNECTIONS: u32 = 32;
 const OUTBOUND_CONNECTIONS: u32 = 256;
 const PENDING_CONNECTIONS: u32 = 256;
-const CONNECTIONS_PER_PEER: u32 = 4;
+/// A relayed one, a punched one, and those of a test of reachability each way.
+const CONNECTIONS_PER_PEER: u32 = 8;
+/// Earlier releases put no limit on the addresses in a reply.
+const MAX_DHT_PACKET: usize = 64 << 10;
+const RESERVATIONS: usize = 16;
+const CIRCUIT_LIFETIME: Duration = Duration::from_secs(3_600);
 
 pub(crate) type Gossip = gossipsub::Behaviour<gossipsub::IdentityTransform, WhitelistSubscriptionFilter>;
 
@@ -41,74 +47,84 @@ pub(crate) struct Behaviour {
     pub(crate) streams: Streams,
     pub(crate) gossip: Gossip,
     pub(crate) kad: kad::Behaviour<MemoryStore>,
-    identify: Toggle<identify::Behaviour>,
-    autonat: Toggle<autonat::Behaviour>,
+    identify: identify::Behaviour,
+    pub(crate) probe: Toggle<Probe>,
+    dial_back: Toggle<autonat::v2::server::Behaviour>,
+    pub(crate) relay: Toggle<relay::Behaviour>,
+    circuits: relay::client::Behaviour,
+    hole_punching: dcutr::Behaviour,
     local: transport::LocalNetwork,
-}
-
-/// What is gossiped.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Topic {
-    /// Nodes' adverts.
-    Adverts,
-    /// The committee's attestations.
-    Heads,
-}
-
-impl Topic {
-    pub(crate) const ALL: [Self; 2] = [Self::Adverts, Self::Heads];
-
-    pub(crate) fn of(self, deployment: &Deployment) -> IdentTopic {
-        IdentTopic::new(name(deployment, if self == Self::Adverts { "adverts" } else { "heads" }))
-    }
-}
-
-fn name(deployment: &Deployment, service: &str) -> String {
-    format!("/parp/{}/{service}/1", hex::encode(&deployment.id()[..8]))
 }
 
 fn protocol(deployment: &Deployment, service: &str) -> StreamProtocol {
     StreamProtocol::try_from_owned(name(deployment, service)).expect("the name starts with a slash")
 }
 
-pub(crate) fn swarm(config: &Config, metrics: &mut Registry) -> io::Result<Swarm<Behaviour>> {
+pub(crate) fn swarm(config: &Config, policy: &AddressPolicy, metrics: &mut Registry) -> io::Result<Swarm<Behaviour>> {
     let keypair = identity::keypair(config.serving_key.as_ref());
     let peer = keypair.public().to_peer_id();
     let deployment = &config.deployment;
     let is_node = config.serving_key.is_some();
     let limits = ConnectionLimits::default()
-        .with_max_established_incoming(Some(if is_node {
-            NODE_INBOUND_CONNECTIONS
-        } else {
-            CLIENT_INBOUND_CONNECTIONS
-        }))
         .with_max_established_outgoing(Some(OUTBOUND_CONNECTIONS))
-        .with_max_pending_incoming(Some(PENDING_CONNECTIONS))
         .with_max_pending_outgoing(Some(PENDING_CONNECTIONS))
         .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER));
-    let identify = identify::Config::new(name(deployment, "node"), keypair.public()).with_cache_size(0);
+    let identify = identify::Config::new(name(deployment, "node"), keypair.public())
+        .with_cache_size(0)
+        .with_hide_listen_addrs(true);
+    let (circuit_transport, circuits) = relay::client::new(peer);
+    let gate = Gate::new(is_node);
+    let is_relay = is_node && config.relay.circuits > 0;
     let served: &[Service] = if is_node { &Service::ALL } else { &[Service::Free] };
 
     let behaviour = Behaviour {
-        gate: Gate::new(),
+        relay: is_relay.then(|| relay(peer, config.relay, &gate)).into(),
+        gate,
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::new(|service| protocol(deployment, service.name()), served),
         gossip: gossip(deployment, is_node, metrics).map_err(io::Error::other)?,
         kad: kademlia(deployment, peer, is_node),
-        identify: is_node.then(|| identify::Behaviour::new(identify)).into(),
-        autonat: is_node.then(|| autonat::Behaviour::new(peer, autonat::Config::default())).into(),
+        identify: identify::Behaviour::new(identify),
+        probe: is_node.then(Probe::default).into(),
+        dial_back: is_node.then(autonat::v2::server::Behaviour::default).into(),
+        circuits,
+        hole_punching: dcutr::Behaviour::new(peer),
         local: transport::local_network(config.discovery, peer, is_node)?,
     };
     // A request goes out with the name of its protocol, which saves it a round trip.
     let settings = transport::swarm_config()
         .with_idle_connection_timeout(IDLE_TIMEOUT)
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Ok(Swarm::new(transport::build(&keypair, config.discovery.dns)?, behaviour, peer, settings))
+    Ok(Swarm::new(
+        transport::build(&keypair, circuit_transport, policy, config.discovery.dns)?,
+        behaviour,
+        peer,
+        settings,
+    ))
+}
+
+fn relay(peer: PeerId, limits: RelayLimits, gate: &Gate) -> relay::Behaviour {
+    let [for_nodes, for_callers] = [gate.clone(), gate.clone()];
+    let may_reserve = move |node: PeerId, _: &libp2p::Multiaddr, _| for_nodes.lock().is_staked(node);
+    let may_call = move |caller: PeerId, _: &libp2p::Multiaddr, now| for_callers.lock().allows_circuit(caller, now);
+    let settings = relay::Config {
+        max_reservations: RESERVATIONS,
+        max_reservations_per_peer: 1,
+        reservation_rate_limiters: vec![Box::new(may_reserve)],
+        max_circuits: limits.circuits,
+        max_circuit_duration: CIRCUIT_LIFETIME,
+        // Zero would mean no limit.
+        max_circuit_bytes: u64::from(limits.megabytes_per_circuit.max(1)) << 20,
+        circuit_src_rate_limiters: vec![Box::new(may_call)],
+        ..Default::default()
+    };
+    let mut relay = relay::Behaviour::new(peer, settings);
+    relay.set_status(Some(relay::Status::Disable));
+    relay
 }
 
 fn gossip(deployment: &Deployment, is_node: bool, metrics: &mut Registry) -> Result<Gossip, String> {
-    // A node's mesh has room for the clients that graft to it. A client needs only a few sources.
+    // A node's mesh has room for other nodes and a few clients. A client needs only a few sources.
     let (low, usual, high) = if is_node { (4, 6, 64) } else { (2, 2, 8) };
     // Only nodes tell peers outside their mesh what they have. A client's peers are nodes, or are in its mesh.
     let (lazy, lazy_share) = if is_node { (6, 0.25) } else { (0, 0.0) };
@@ -166,6 +182,7 @@ fn kademlia(deployment: &Deployment, peer: PeerId, is_node: bool) -> kad::Behavi
     settings
         .set_kbucket_inserts(kad::BucketInserts::Manual)
         .set_record_filtering(kad::StoreInserts::FilterBoth)
+        .set_max_packet_size(MAX_DHT_PACKET)
         .set_query_timeout(QUERY_TIMEOUT)
         .set_caching(kad::Caching::Disabled)
         .set_replication_interval(None)

@@ -21,4 +21,41 @@ pub struct Config {
     pub seeds: Vec<Multiaddr>,
     /// Whether mDNS, UPnP and DNS are used.
     pub discovery: Discovery,
+    /// Like seeds, from an earlier run. The user has not vouched for them.
+    pub remembered: Vec<Multiaddr>,
+    /// Where the operator says that a node is reached. With none, it finds out.
+    pub external: Vec<Multiaddr>,
+    /// What a public node carries for nodes that cannot be dialled.
+    pub relay: RelayLimits,
+}
+
+impl Config {
+    /// A client that listens nowhere and knows nobody.
+    pub fn new(deployment: Deployment) -> Self {
+        Self {
+            deployment,
+            serving_key: None,
+            listen: Vec::new(),
+            seeds: Vec::new(),
+            discovery: Discovery::default(),
+            remembered: Vec::new(),
+            external: Vec::new(),
+            relay: RelayLimits::default(),
+        }
+    }
+}
+
+/// What a relay carries.
+#[derive(Debug, Clone, Copy)]
+pub struct RelayLimits {
+    /// At once. With none, the node is no relay.
+    pub circuits: usize,
+    /// After this many a circuit is cut.
+    pub megabytes_per_circuit: u32,
+}
+
+impl Default for RelayLimits {
+    fn default() -> Self {
+        Self { circuits: 128, megabytes_per_circuit: 64 }
+    }
 }

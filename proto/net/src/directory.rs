@@ -1,5 +1,6 @@
 //! What is known of the nodes: the proven registry, and the adverts and attestations that it vouches for.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use alloy_primitives::Address;
@@ -8,19 +9,20 @@ use libp2p::{Multiaddr, PeerId};
 use parking_lot::Mutex;
 use parp_core::internals::advert::{ADVERT_LIFETIME, Advert};
 use parp_core::internals::free::FreeReply;
-use parp_core::internals::limits::MAX_GREETING_ITEMS;
+use parp_core::internals::limits::{CLOCK_SKEW_SECS, MAX_GREETING_ITEMS};
 use parp_core::internals::quorum::{Attestation, Committee};
 use parp_core::internals::registry::Registry;
 use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
+use crate::addresses::AddressPolicy;
 use crate::admission::Admission;
+use crate::clock::{Clock, Lateness};
+use crate::draw::{Draw, Lottery};
 use crate::rate::{Bucket, Rate};
 use crate::runtime::{Instant, now_ms, now_secs};
 use crate::{Beacon, identity};
 
-/// How far a signer's clock may be ahead of ours, in seconds.
-const CLOCK_SKEW: u64 = 10;
 const GREETING_ADVERTS: usize = 16;
 /// A development chain can mine dozens of blocks a second.
 const MEMBER_RATE: Rate = Rate { per_second: 50, burst: 100 };
@@ -43,6 +45,10 @@ pub struct Directory {
     attestations: watch::Sender<AddressMap<Attestation>>,
     signers: Mutex<Signers>,
     beacon: Option<Arc<Beacon>>,
+    lottery: Lottery,
+    draw: Mutex<Arc<Draw>>,
+    lateness: Lateness,
+    pub(crate) policy: AddressPolicy,
 }
 
 #[derive(Clone)]
@@ -59,7 +65,7 @@ struct Signers {
 }
 
 impl Directory {
-    pub(crate) fn new(own: Option<Address>, trust: Option<Trust>) -> Self {
+    pub(crate) fn new(own: Option<Address>, trust: Option<Trust>, policy: AddressPolicy) -> Self {
         let mut directory = Self {
             own,
             registry: Default::default(),
@@ -67,6 +73,10 @@ impl Directory {
             attestations: Default::default(),
             signers: Mutex::default(),
             beacon: None,
+            lottery: Lottery(rand::random::<[u8; 32]>().into()),
+            draw: Mutex::default(),
+            lateness: Lateness::default(),
+            policy,
         };
         match trust {
             Some(Trust::Quorum(committee)) => directory.expect_committee(&committee),
@@ -99,9 +109,47 @@ impl Directory {
         if let Some(committee) = registry.committee() {
             self.expect_committee(&committee);
         }
+        *self.draw.lock() = self.lottery.draw(&registry, self.own).into();
         self.registry.send_replace(Some(registry));
         self.signers.lock().rates.retain(|node, _| self.is_staked(*node));
         self.adverts.send_modify(|adverts| adverts.retain(|node, _| self.is_staked(*node)));
+    }
+
+    /// What orders the nodes for this run.
+    pub fn lottery(&self) -> Lottery {
+        self.lottery
+    }
+
+    /// The nodes that this peer looks for.
+    pub fn draw(&self) -> Arc<Draw> {
+        self.draw.lock().clone()
+    }
+
+    /// The share of the network's stake whose adverts were found, as far as the draw tells.
+    pub fn share_found(&self) -> f64 {
+        let now = now_secs();
+        self.draw()
+            .share(|node| self.adverts.borrow().get(&node).is_some_and(|listed| listed.advert.offer().expiry > now))
+    }
+
+    /// What the arrival of heads says of this machine's clock.
+    pub fn clock(&self) -> Clock {
+        self.beacon().map_or_else(|| self.lateness.clock(), Beacon::clock)
+    }
+
+    /// Where a node may be dialled, by its advert.
+    pub(crate) fn addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
+        let advert = identity::node_of(peer).and_then(|node| self.advert(node));
+        advert.map(|advert| self.policy.dialable(&advert)).unwrap_or_default()
+    }
+
+    /// The staked nodes whose adverts have not expired.
+    pub(crate) fn current_peers(&self) -> HashSet<PeerId> {
+        let now = now_secs();
+        let adverts = self.adverts.borrow();
+        let current =
+            adverts.iter().filter(|(node, listed)| listed.advert.offer().expiry > now && self.is_staked(**node));
+        current.map(|(_, listed)| listed.peer).collect()
     }
 
     /// Accepts attestations from these nodes from now on.
@@ -152,7 +200,7 @@ impl Directory {
         let others = adverts.values().filter(|listed| Some(listed.advert.node()) != self.own);
         let full = |listed: &Listed| {
             let peer = listed.peer;
-            identity::addresses(&listed.advert).into_iter().filter_map(move |address| address.with_p2p(peer).ok())
+            self.policy.dialable(&listed.advert).into_iter().filter_map(move |address| address.with_p2p(peer).ok())
         };
         others.choose_multiple(&mut rand::rng(), count).into_iter().flat_map(full).collect()
     }
@@ -178,7 +226,7 @@ impl Directory {
         if !self.is_staked(node) {
             return Admission::Unstaked;
         }
-        let current = (now + 1..=now + ADVERT_LIFETIME + CLOCK_SKEW).contains(&offer.expiry);
+        let current = (now + 1..=now + ADVERT_LIFETIME + CLOCK_SKEW_SECS).contains(&offer.expiry);
         let admitted = self.adverts.send_if_modified(|adverts| {
             let known = adverts.get(&node).map(|listed| listed.advert.offer());
             let newer = known.is_none_or(|known| known.sequence < offer.sequence || known.expiry <= now);
@@ -198,7 +246,11 @@ impl Directory {
         }
         let admitted = self.attestations.send_if_modified(|newest| {
             let newer = newest.get(&signer).is_none_or(|known| known.time_ms() < attestation.time_ms());
-            let admitted = newer && attestation.time_ms() <= now_ms() + 1000 * CLOCK_SKEW && self.within_rate(signer);
+            let is_early = attestation.time_ms() > now_ms() + 1000 * CLOCK_SKEW_SECS;
+            if newer && (is_early || newest.contains_key(&signer)) && self.signers.lock().members.contains(&signer) {
+                self.lateness.note(signer, attestation.time_ms());
+            }
+            let admitted = newer && !is_early && self.within_rate(signer);
             if admitted {
                 newest.insert(signer, attestation.clone());
             }
@@ -207,25 +259,27 @@ impl Directory {
         if admitted { Admission::New } else { Admission::Stale }
     }
 
-    /// The reply to a hello: the newest attestations, members' first, and our own advert with some others.
-    pub fn greeting(&self) -> FreeReply {
+    /// The newest heads in their wire form, members' first.
+    pub(crate) fn newest_heads(&self) -> Vec<bytes::Bytes> {
+        if let Some(beacon) = self.beacon() {
+            return beacon.newest();
+        }
         let mut attestations: Vec<Attestation> = self.attestations.borrow().values().cloned().collect();
         let signers = self.signers.lock();
         attestations.sort_by_key(|vote| std::cmp::Reverse((signers.members.contains(&vote.signer()), vote.time_ms())));
-        drop(signers);
+        attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect()
+    }
+
+    /// The reply to a hello: the newest heads, and our own advert with some others.
+    pub fn greeting(&self) -> FreeReply {
+        let attestations = self.newest_heads();
         let listed = self.adverts.borrow();
         let now = now_secs();
         let own = self.own.and_then(|own| listed.get(&own));
         let others = listed.values().filter(|listed| Some(listed.advert.node()) != self.own);
         let chosen = own.into_iter().chain(others.choose_multiple(&mut rand::rng(), GREETING_ADVERTS));
         let adverts = chosen.map(|listed| &listed.advert).filter(|advert| advert.offer().expiry > now);
-        FreeReply::Greeting {
-            attestations: match self.beacon() {
-                Some(beacon) => beacon.newest(),
-                None => attestations.iter().take(MAX_GREETING_ITEMS).map(Attestation::encode).collect(),
-            },
-            adverts: adverts.map(Advert::encode).collect(),
-        }
+        FreeReply::Greeting { attestations, adverts: adverts.map(Advert::encode).collect() }
     }
 
     fn within_rate(&self, signer: Address) -> bool {
@@ -261,7 +315,7 @@ mod tests {
     #[test]
     fn a_slashed_member_is_still_heard_and_cannot_flood() {
         let key = seeded_key(b"member");
-        let directory = Directory::new(None, None);
+        let directory = Directory::new(None, None, AddressPolicy::new(&[]));
         let deployment = Deployment::new(1, Address::ZERO);
         let header = Header::from_fields(&Default::default()).unwrap();
         let heads = Vec::from_iter((0..200).map(|time| Attestation::sign(&deployment, &key, header.clone(), time)));

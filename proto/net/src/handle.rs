@@ -14,10 +14,11 @@ use parp_core::internals::quorum::Attestation;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use crate::admission::Admission;
-use crate::behaviour::Topic;
 use crate::driver::{Command, Link};
-use crate::requests::{Opening, Service, exchange};
-use crate::runtime::{Instant, timeout};
+use crate::progress::Progress;
+use crate::requests::{HEARTBEAT, Opening, Service, exchange};
+use crate::runtime::Instant;
+use crate::topic::Topic;
 use crate::{AskError, Directory, Presence, identity};
 
 /// A handle to the swarm. It is cheap to clone.
@@ -84,12 +85,27 @@ impl Net {
 
     /// Sends a paid request, and returns the bytes that come back.
     pub async fn pay(&self, peer: PeerId, request: Bytes) -> Result<Bytes, AskError> {
-        self.send(Service::Paid, peer, request).await
+        self.send(Service::Paid, peer, request, None).await
+    }
+
+    /// Like [`Self::pay`], and counts the reply's bytes as they come.
+    pub async fn pay_watched(&self, peer: PeerId, request: Bytes, progress: &Progress) -> Result<Bytes, AskError> {
+        self.send(Service::Paid, peer, request, Some(progress)).await
     }
 
     /// Sends a free request.
     pub async fn ask(&self, peer: PeerId, request: &FreeRequest) -> Result<FreeReply, AskError> {
-        let bytes = self.ask_encoded(peer, request.encode()).await?;
+        self.ask_watched(peer, request, &Progress::expecting(0)).await
+    }
+
+    /// Like [`Self::ask`], and counts the reply's bytes as they come.
+    pub async fn ask_watched(
+        &self,
+        peer: PeerId,
+        request: &FreeRequest,
+        progress: &Progress,
+    ) -> Result<FreeReply, AskError> {
+        let bytes = self.send(Service::Free, peer, request.encode(), Some(progress)).await?;
         match FreeReply::decode(bytes, request) {
             Ok(reply) => reply.map_err(AskError::Refused),
             Err(error) => {
@@ -101,7 +117,7 @@ impl Net {
 
     /// Sends a free request that is encoded already, and returns the bytes that come back.
     pub async fn ask_encoded(&self, peer: PeerId, request: Bytes) -> Result<Bytes, AskError> {
-        self.send(Service::Free, peer, request).await
+        self.send(Service::Free, peer, request, None).await
     }
 
     /// Asks a peer for its attestations and adverts, and keeps those that the registry vouches for.
@@ -247,25 +263,52 @@ impl Net {
         outcome.await.ok()
     }
 
-    async fn send(&self, service: Service, peer: PeerId, bytes: Bytes) -> Result<Bytes, AskError> {
-        let Link { dialled, spares, received, .. } = &self.0.link;
+    pub(crate) fn link(&self) -> &Link {
+        &self.0.link
+    }
+
+    async fn send(
+        &self,
+        service: Service,
+        peer: PeerId,
+        bytes: Bytes,
+        progress: Option<&Progress>,
+    ) -> Result<Bytes, AskError> {
+        let Link { dialled, spares, received, heard, .. } = &self.0.link;
         dialled.touch(peer, Instant::now());
         let mut stream = self.stream(service, peer).await.ok_or(AskError::Unreachable)?;
-        let outcome = timeout(service.timeout(), exchange(&mut stream, service, &bytes)).await;
-        let outcome = outcome.unwrap_or(Err(AskError::NoReply));
+        let began = Instant::now();
+        let outages = self.0.link.outages.get();
+        let is_relayed = self.0.presence.borrow().relayed.contains(&peer);
+        let on_bytes = |count| {
+            heard.note(peer);
+            dialled.touch(peer, Instant::now());
+            progress.inspect(|progress| progress.add(count));
+        };
+        let outcome = exchange(&mut stream, service, &bytes, on_bytes).await;
         match outcome {
             Ok(_) => {
                 received.inc();
                 spares.upgrade().inspect(|spares| spares.put(peer, service, stream));
             }
             Err(AskError::Malformed(_)) => self.ban(peer).await,
+            Err(AskError::NoReply) => {
+                let waited = began.elapsed();
+                if waited > HEARTBEAT && !heard.within(peer, waited) {
+                    self.command(Command::Doubt(peer)).await;
+                }
+                let is_cut = is_relayed && waited < service.time_to_reply(0);
+                if is_cut || self.0.link.outages.get() != outages {
+                    return Err(AskError::Interrupted);
+                }
+            }
             Err(_) => {}
         }
         outcome
     }
 
     /// A spare stream, or else a new one.
-    async fn stream(&self, service: Service, peer: PeerId) -> Option<Stream> {
+    pub(crate) async fn stream(&self, service: Service, peer: PeerId) -> Option<Stream> {
         let spare = self.0.link.spares.upgrade()?.take(peer, service);
         match spare {
             Some(stream) => Some(stream),

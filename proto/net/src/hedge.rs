@@ -7,7 +7,7 @@ use futures::stream::FuturesUnordered;
 use libp2p::PeerId;
 
 use crate::backoff::Backoff;
-use crate::runtime::timeout;
+use crate::progress::Progress;
 
 /// How long a peer has before the next is asked too. It grows, so that a busy swarm is not made busier.
 const PATIENCE: Backoff = Backoff::new(Duration::from_millis(400), Duration::from_millis(1_600));
@@ -16,6 +16,7 @@ const PATIENCE: Backoff = Backoff::new(Duration::from_millis(400), Duration::fro
 pub async fn ask_in_turn<T, E, F: Future<Output = Result<T, E>>>(
     peers: Vec<PeerId>,
     enough: usize,
+    progress: &Progress,
     ask: impl Fn(PeerId) -> F,
 ) -> Result<Vec<T>, Vec<E>> {
     let mut waiting = peers.into_iter();
@@ -24,16 +25,16 @@ pub async fn ask_in_turn<T, E, F: Future<Output = Result<T, E>>>(
     let mut errors = Vec::new();
     let mut delays = 0;
     while answers.len() < enough {
-        match timeout(PATIENCE.nth(delays), asking.next()).await {
-            Ok(None) => break,
-            Ok(Some(Ok(answer))) => {
+        match progress.wait(PATIENCE.nth(delays), asking.next()).await {
+            Some(None) => break,
+            Some(Some(Ok(answer))) => {
                 answers.push(answer);
                 continue;
             }
-            Ok(Some(Err(error))) => errors.push(error),
+            Some(Some(Err(error))) => errors.push(error),
             // A second opinion is not worth waiting for a peer that hangs.
-            Err(_) if !answers.is_empty() && waiting.len() == 0 => break,
-            Err(_) => delays += 1,
+            None if !answers.is_empty() && waiting.len() == 0 => break,
+            None => delays += 1,
         }
         asking.extend(waiting.next().map(&ask));
     }

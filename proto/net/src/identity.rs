@@ -1,9 +1,8 @@
 //! A node's serving key is its libp2p identity, so its peer id gives its address and the address its stake.
 
 use alloy_primitives::Address;
+use libp2p::PeerId;
 use libp2p::identity::{self, Keypair, secp256k1};
-use libp2p::{Multiaddr, PeerId};
-use parp_core::internals::advert::Advert;
 use parp_core::key::{Key, PublicKey};
 
 /// The peer id of a serving key.
@@ -23,10 +22,6 @@ pub(crate) fn keypair(serving_key: Option<&Key>) -> Keypair {
         let secret = secp256k1::SecretKey::try_from_bytes(key.expose().0).expect("both libraries know the same curve");
         secp256k1::Keypair::from(secret).into()
     })
-}
-
-pub(crate) fn addresses(advert: &Advert) -> Vec<Multiaddr> {
-    advert.offer().addresses.iter().filter_map(|bytes| Multiaddr::try_from(bytes.to_vec()).ok()).collect()
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! Keeps a peer in the swarm: connected to a few nodes, and with current adverts of a sample of them.
+//! Keeps a peer in the swarm: connected to a few nodes, and with current adverts of those that it has drawn.
 
 use std::time::Duration;
 
@@ -17,8 +17,6 @@ use crate::lookups::Lookups;
 use crate::runtime::{Instant, now_secs, sleep, timeout};
 use crate::{Net, node_of};
 
-/// How many nodes a peer looks for, whatever the size of the network.
-pub const SAMPLE: usize = 32;
 const AT_ONCE: usize = 4;
 /// An advert is looked for again this long before it ends. Nodes renew theirs well before that.
 const RENEWAL_MARGIN: u64 = ADVERT_LIFETIME / 6;
@@ -77,12 +75,12 @@ async fn explore(net: &Net) {
     let mut lookups = Lookups::default();
     let mut pauses = PAUSES;
     loop {
-        if let Some(registry) = net.directory().registry() {
+        if let Some(registry) = net.directory().registry().filter(|registry| registry.is_whole()) {
             lookups.note_registry(&registry, Instant::now());
         }
-        let known = net.directory().adverts().len();
+        let known = net.directory().share_found();
         let _ = timeout(PATIENCE, round(net, &mut lookups)).await;
-        if net.directory().adverts().len() > known {
+        if net.directory().share_found() > known {
             pauses.reset();
         }
         let pause = next_pause(net, &mut pauses);
@@ -112,9 +110,10 @@ async fn round(net: &Net, lookups: &mut Lookups) {
         directory.advert(node).is_some_and(|advert| advert.offer().expiry > now_secs() + RENEWAL_MARGIN)
     };
     let others = || registry.active().map(|entry| entry.node).filter(|node| Some(*node) != own);
-    let found = || others().filter(|node| is_current(*node)).count();
+    let draw = directory.draw();
+    let found = || draw.nodes().filter(|node| is_current(*node)).count();
     let found_before = found();
-    let lacks_sample = || found() < SAMPLE.min(others().count());
+    let lacks_sample = || draw.share(is_current) < draw.goal();
 
     let connected = connected_nodes(net);
     let mut to_greet: Vec<PeerId> =
@@ -131,7 +130,7 @@ async fn round(net: &Net, lookups: &mut Lookups) {
     lookups.retain(|node| registry.is_active(node) && !is_current(node));
     // A walk of the DHT costs a score of connections, so it is only for what hellos have stopped bringing.
     if lacks_sample() && found() == found_before {
-        let due = others().filter(|node| !is_current(*node) && lookups.is_due(*node, Instant::now()));
+        let due = draw.nodes().filter(|node| !is_current(*node) && lookups.is_due(*node, Instant::now()));
         let missing = due.choose_multiple(&mut rand::rng(), AT_ONCE);
         missing.iter().for_each(|node| lookups.note_lookup(*node, Instant::now()));
         join_all(missing.into_iter().map(|node| net.find(node))).await;

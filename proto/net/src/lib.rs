@@ -7,14 +7,18 @@
 
 #![doc(hidden)]
 
+mod addresses;
 mod admission;
 mod backoff;
 mod beacon;
 mod beacon_sync;
 mod behaviour;
+mod clock;
 mod config;
 mod directory;
+mod draw;
 mod driver;
+mod feed;
 mod gate;
 mod handle;
 mod hedge;
@@ -23,25 +27,32 @@ mod idle;
 mod join;
 mod lookups;
 mod presence;
+mod probe;
+mod progress;
 mod proof_cache;
 mod rate;
 mod requests;
 pub mod runtime;
 mod start;
+mod topic;
 mod transport;
 
+pub use addresses::without_peer;
 pub use backoff::Backoff;
 pub use beacon::{Beacon, Gap, Records};
-pub use behaviour::Topic;
-pub use config::Config;
+pub use clock::Clock;
+pub use config::{Config, RelayLimits};
 pub use directory::{Changes, Directory, Trust};
+pub use draw::{Draw, Lottery, SAMPLE};
 pub use handle::Net;
 pub use hedge::ask_in_turn;
 pub use identity::{node_of, peer_of};
-pub use join::{BadPeer, SAMPLE, parse_peer};
+pub use join::{BadPeer, parse_peer};
 pub use libp2p::multiaddr::Protocol;
 pub use libp2p::{Multiaddr, PeerId};
 pub use presence::{Presence, Reachability};
+pub use progress::Progress;
 pub use proof_cache::{ProofCache, SyncError};
 pub use requests::{AskError, Inbound, Inbox};
 pub use start::StartError;
+pub use topic::Topic;

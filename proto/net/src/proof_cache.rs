@@ -12,10 +12,13 @@ use parp_core::header::Header;
 use parp_core::internals::call::Target;
 use parp_core::internals::limits::MAX_TARGET_SLOTS;
 use parp_core::internals::lookup::StateReader;
-use parp_core::internals::registry::{Incomplete, Registry};
+use parp_core::internals::registry::{Incomplete, Registry, Sample};
 use parp_core::internals::trie::{Node, Nodes, Pool, ProofError};
 
 const HEADERS: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
+const SLOTS_AT_ONCE: usize = MAX_TARGET_SLOTS;
+/// A walk of the registry tells what is still missing, and takes long when that is large.
+const SLOTS_BETWEEN_WALKS: usize = 4 * SLOTS_AT_ONCE;
 
 /// Why state could not be proven.
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +36,8 @@ pub struct ProofCache {
     headers: Mutex<LruCache<B256, Header>>,
     nodes: Mutex<LruCache<B256, Node>>,
     last_registry: Mutex<Arc<ProvenRegistry>>,
+    /// What a proof of the whole registry had got when it failed, for the next to go on from.
+    unfinished: Mutex<Pool>,
 }
 
 #[derive(Default)]
@@ -49,6 +54,7 @@ impl ProofCache {
             headers: LruCache::sparse(HEADERS).into(),
             nodes: LruCache::sparse(trie_nodes).into(),
             last_registry: Mutex::default(),
+            unfinished: Mutex::default(),
         }
     }
 
@@ -145,31 +151,69 @@ impl ProofCache {
     where
         F: Future<Output = Result<Vec<Bytes>, E>>,
     {
+        self.registry_or_sample(header, deposits, None, fetch).await
+    }
+
+    /// Like [`Self::registry`], and reads only `sample` of a large one.
+    pub async fn registry_or_sample<E, F>(
+        &self,
+        header: &Header,
+        deposits: Address,
+        sample: Option<&Sample>,
+        fetch: impl Fn(Vec<Target>) -> F,
+    ) -> Result<Arc<Registry>, SyncError<E>>
+    where
+        F: Future<Output = Result<Vec<Bytes>, E>>,
+    {
         let mut fresh = self.prove(header, &[Target { account: deposits, slots: Vec::new() }], &fetch).await?;
         let account = StateReader::new(header, &fresh).account(deposits)?;
         let known = self.last_registry.lock().clone();
-        if known.storage_root == account.storage_root {
+        if known.storage_root == account.storage_root && known.registry.is_whole() {
             return Ok(known.registry.clone());
         }
+        if sample.is_none() {
+            fresh.extend(std::mem::take(&mut *self.unfinished.lock()).nodes().cloned());
+        }
         loop {
-            let mut slots = {
-                let mut reader = StateReader::new(header, self.nodes(&fresh));
-                match Registry::read(&mut reader, &account) {
-                    Ok(registry) => return Ok(self.keep_registry(account.storage_root, registry, reader.into_used())),
-                    Err(Incomplete::Malformed) => return Err(ProofError::Malformed.into()),
-                    Err(Incomplete::Slots(slots)) => slots,
-                }
+            let mut reader = StateReader::new(header, self.nodes(&fresh));
+            let outcome = Registry::read(&mut reader, &account, sample);
+            let used = reader.into_used();
+            let mut slots = match outcome {
+                Ok(registry) => return Ok(self.keep_registry(account.storage_root, registry, used)),
+                Err(Incomplete::Malformed) => return Err(ProofError::Malformed.into()),
+                Err(Incomplete::Slots(slots)) => slots,
             };
-            slots.truncate(MAX_TARGET_SLOTS);
-            let wanted = [Target { account: deposits, slots }];
-            let proven = self.prove(header, &wanted, &fetch).await?;
-            fresh.extend(proven.nodes().map(Node::detached));
+            slots.truncate(SLOTS_BETWEEN_WALKS);
+            for slots in slots.chunks(SLOTS_AT_ONCE) {
+                match self.prove(header, &[Target { account: deposits, slots: slots.into() }], &fetch).await {
+                    Ok(proven) => fresh.extend(proven.nodes().map(Node::detached)),
+                    Err(error) => {
+                        if sample.is_none() {
+                            *self.unfinished.lock() = used;
+                        }
+                        return Err(error);
+                    }
+                }
+            }
         }
     }
 
+    /// Takes the trie nodes that proved the registry in an earlier run. They count only where a root leads to them.
+    pub fn restore_registry(&self, nodes: Pool) {
+        *self.unfinished.lock() = nodes;
+    }
+
+    /// The trie nodes that prove the registry.
+    pub fn registry_nodes(&self) -> Vec<Node> {
+        self.last_registry.lock().nodes.nodes().cloned().collect()
+    }
+
     fn keep_registry(&self, storage_root: B256, registry: Registry, nodes: Pool) -> Arc<Registry> {
-        let registry = Arc::new(registry);
-        *self.last_registry.lock() = Arc::new(ProvenRegistry { storage_root, registry: registry.clone(), nodes });
+        let mut last = self.last_registry.lock();
+        // Those who follow the registry tell a change by its address.
+        let registry =
+            if *last.registry == registry && !registry.is_whole() { last.registry.clone() } else { registry.into() };
+        *last = Arc::new(ProvenRegistry { storage_root, registry: registry.clone(), nodes });
         registry
     }
 }

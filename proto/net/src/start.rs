@@ -1,15 +1,17 @@
 //! Starts the swarm's tasks.
 
 use std::io;
+use std::net::Ipv6Addr;
 use std::sync::Arc;
 
 use libp2p::Multiaddr;
 use parp_core::key::Key;
 use tokio::sync::{mpsc, watch};
 
+use crate::addresses::AddressPolicy;
 use crate::driver::{Command, Driver, Unchecked};
 use crate::runtime::Tasks;
-use crate::{Config, Directory, Inbox, Net, Trust, join};
+use crate::{Config, Directory, Inbox, Net, Trust, feed, join};
 
 /// Why the swarm did not start.
 #[derive(Debug, thiserror::Error)]
@@ -40,24 +42,41 @@ impl Net {
         trust: Option<Trust>,
         tasks: &mut Tasks<()>,
     ) -> Result<(Self, Inbox), StartError> {
-        let directory = Arc::new(Directory::new(config.serving_key.as_ref().map(Key::address), trust));
+        let directory = Arc::new(Directory::new(
+            config.serving_key.as_ref().map(Key::address),
+            trust,
+            AddressPolicy::new(&config.seeds),
+        ));
         let presence = watch::Sender::default();
         let (mut driver, ends) = Driver::new(&config, directory.clone(), presence.clone())?;
         for address in &config.listen {
-            driver.listen(address).await.map_err(|cause| StartError::Listen { address: address.clone(), cause })?;
+            match driver.listen(address).await {
+                // Not every machine has IPv6.
+                Err(cause)
+                    if config.listen.len() > 1 && address.iter().next() == Some(Ipv6Addr::UNSPECIFIED.into()) =>
+                {
+                    tracing::info!(%address, cause, "cannot listen on IPv6");
+                }
+                outcome => outcome.map_err(|cause| StartError::Listen { address: address.clone(), cause })?,
+            }
         }
         let net = Self::new(driver.peer(), config.deployment, directory, presence, ends.link);
         tasks.spawn(driver.run());
         tasks.spawn(check_messages(net.clone(), ends.unchecked));
-        tasks.spawn(join::run(net.clone(), config.seeds));
+        let mut seeds = [config.seeds, config.remembered].concat();
+        seeds.sort();
+        seeds.dedup();
+        seeds.retain(|seed| net.directory().policy.is_seed(seed) || net.directory().policy.allows(seed));
+        tasks.spawn(join::run(net.clone(), seeds));
+        tasks.spawn(feed::run(net.clone()));
         Ok((net, ends.inbox))
     }
 }
 
 /// Checks adverts and heads off the swarm's task, since each has a signature.
 async fn check_messages(net: Net, mut unchecked: mpsc::Receiver<Unchecked>) {
-    while let Some(Unchecked { source, id, topic, bytes }) = unchecked.recv().await {
-        let admission = net.admit(topic, bytes).await.ok();
-        net.command(Command::Checked { source, id, admission }).await;
+    while let Some(message) = unchecked.recv().await {
+        let admission = net.admit(message.topic, message.bytes.clone()).await.ok();
+        net.command(Command::Checked(message, admission)).await;
     }
 }

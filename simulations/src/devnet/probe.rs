@@ -7,7 +7,7 @@ use anyhow::Result;
 use parp_client::{ChannelState, ChannelStatus, NodeStatus};
 use parp_core::internals::advert::Advert;
 use parp_core::internals::free::{FreeReply, FreeRequest};
-use parp_core::internals::network::{Discovery, Network, NetworkDetails};
+use parp_core::internals::network::{Network, NetworkDetails};
 use parp_net::{Config, Multiaddr, Net};
 use parp_node::internals::BackendReads;
 use parp_node::{Backend, BackendError};
@@ -22,13 +22,7 @@ pub(super) const PAUSE: Duration = Duration::from_millis(50);
 pub(super) async fn adverts(network: &Network, address: &Multiaddr, count: usize) -> Result<()> {
     let deployment = network.deployment();
     let mut tasks = JoinSet::new();
-    let config = Config {
-        deployment: deployment.clone(),
-        serving_key: None,
-        listen: Vec::new(),
-        seeds: Vec::new(),
-        discovery: Discovery::default(),
-    };
+    let config = Config::new(deployment.clone());
     let (net, _inbox) = Net::start(config, &mut tasks).await?;
     let peer = net.dial(address.clone()).await.map_err(anyhow::Error::msg)?;
     let mut seen = HashSet::new();

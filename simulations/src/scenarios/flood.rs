@@ -171,13 +171,8 @@ impl Arsenal {
 
     /// Floods under a new name until the connection is lost.
     async fn one_life(&self, index: usize) -> Result<()> {
-        let config = parp_net::Config {
-            deployment: self.deployment.clone(),
-            serving_key: None,
-            listen: Role::Stranger.listen(index),
-            seeds: Vec::new(),
-            discovery: Default::default(),
-        };
+        let config =
+            parp_net::Config { listen: Role::Stranger.listen(index), ..parp_net::Config::new(self.deployment.clone()) };
         let mut tasks = JoinSet::new();
         let (net, _inbox) = Net::start(config, &mut tasks).await?;
         let victim = net.dial(self.victim.clone()).await.map_err(anyhow::Error::msg)?;

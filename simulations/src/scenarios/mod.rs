@@ -1,5 +1,6 @@
 //! Scenarios: short stories that the production code plays out, each ending in an audit of the promises.
 
+mod audience;
 mod beacon;
 mod churn;
 mod conformance;
@@ -7,8 +8,10 @@ mod crash;
 mod dispute;
 mod flood;
 mod greed;
+mod internet;
 mod lies;
 mod partition;
+mod registry;
 mod reorg;
 mod swarm;
 mod sybil;
@@ -53,6 +56,9 @@ scenarios! {
     swarm: "100 nodes and 500 clients come up, each told of one peer. A tenth of the nodes lie",
     churn: "Nodes join, leave, hang and die under load, the first peer among them",
     partition: "The swarm splits and heals, with delay and loss on the links",
+    internet: "Each program has a host of its own, behind routers and on slow links. It needs root",
+    audience: "2,000 clients follow 5 nodes, and each must hear of every block",
+    registry: "A newcomer joins a network of 10,000 stakes, and starts again from its store",
     reorg: "Reorgs of depth 1 to 10 undo reads, openings, closes and slashes",
 }
 

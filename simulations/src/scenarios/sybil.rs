@@ -126,11 +126,10 @@ async fn start_sybil(world: &World, index: usize, contraband: &Contraband, tasks
     let key = seeded_key(format!("sybil {index}").as_bytes());
     let victim = &world.nodes[index % world.nodes.len()];
     let config = parp_net::Config {
-        deployment: world.testbed.network.deployment(),
         serving_key: Some(key.clone()),
         listen: Role::Stranger.listen(index),
         seeds: vec![victim.multiaddr()?],
-        discovery: Default::default(),
+        ..parp_net::Config::new(world.testbed.network.deployment())
     };
     let (net, inbox) = Net::start(config, tasks).await?;
     // With the registry a sybil walks the DHT and writes to it. Without, it forwards nothing that it hears.

@@ -21,13 +21,7 @@ pub struct Stranger {
 impl Stranger {
     /// Connects to `node`.
     pub async fn at(node: &SimNode) -> Result<Self> {
-        let config = parp_net::Config {
-            deployment: node.config.network.deployment(),
-            serving_key: None,
-            listen: Vec::new(),
-            seeds: Vec::new(),
-            discovery: Default::default(),
-        };
+        let config = parp_net::Config::new(node.config.network.deployment());
         let mut tasks = JoinSet::new();
         let (net, _) = Net::start(config, &mut tasks).await?;
         let node = net.dial(node.multiaddr()?).await.map_err(anyhow::Error::msg)?;

@@ -86,3 +86,28 @@ async fn the_cheapest_node_is_chosen_and_none_above_the_highest_price() -> Resul
     assert!(miser.status()?.channels.is_empty());
     Ok(())
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn peers_with_a_tenth_of_the_stake_who_show_only_each_other_get_one_channel() -> Result<()> {
+    let mut world = World::running(&Recorder::new("hiding", 0), 3, 0).await?;
+    // It signs heads, and has no advert to be found by.
+    let hidden = world.add_node_with(27 * parp_core::units::ETHER, |node| node.config.listen.clear()).await?;
+    let mut client = world.new_client().await?;
+    client.start().await?;
+    client.until_served().await?;
+    for _ in 0..3 {
+        world.mine().await?;
+        client.until_synced().await?;
+        client.read_something_new().await?;
+    }
+    let status = client.status()?;
+    assert_eq!((status.channels.len(), world.nonce(client.address()).await?), (1, 1));
+    assert!(status.warnings.iter().any(|warning| warning.contains("only 10% of the stake")), "{status:?}");
+
+    world.nodes[hidden].crash();
+    world.nodes[hidden].config.listen = world.nodes[0].config.listen.clone();
+    world.restart(hidden).await?;
+    client.until_bonded().await?;
+    assert_eq!(client.status()?.warnings, [""; 0]);
+    Ok(())
+}

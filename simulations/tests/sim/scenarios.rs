@@ -1,5 +1,6 @@
 //! Each scenario at a small size, through the program.
 
+use std::io::Write;
 use std::process::Command;
 
 use serde_json::Value;
@@ -129,4 +130,28 @@ fn a_report_that_cannot_be_written_is_refused_before_the_run() {
         let error = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.code() == Some(2) && output.stdout.is_empty() && error.contains(words), "{error}");
     }
+}
+
+#[test]
+fn audience() {
+    holds("audience --clients 60 --block-time 2");
+}
+
+#[test]
+fn registry() {
+    holds("registry --nodes 1000");
+}
+
+#[test]
+fn internet() {
+    let report = run("internet");
+    let checks = report["checks"].as_array().unwrap();
+    if let Some(needs) = checks[0]["detail"].as_str().filter(|detail| detail.starts_with("this scenario needs")) {
+        // The harness would swallow `eprintln!` in a test that passes.
+        return writeln!(std::io::stderr(), "SKIPPED scenarios::internet: {needs}").unwrap();
+    }
+    // What depends on time is for a run on a quiet machine to say.
+    let is_timed =
+        |check: &Value| ["in time", "bought once"].iter().any(|end| check["name"].as_str().unwrap().ends_with(end));
+    assert!(checks.len() == 8 && checks.iter().all(|check| check["ok"] == true || is_timed(check)), "{checks:#?}");
 }

@@ -8,13 +8,13 @@ use parp_core::internals::digest::Deployment;
 use parp_core::internals::fees::Market;
 use parp_core::internals::gas::GasCosts;
 use parp_net::runtime::Instant;
-use rand::Rng;
 
 use crate::channels::Channel;
-use crate::channels::reputation::Rank;
 
 /// A consent must leave this long to be mined, in seconds.
 const CONSENT_MARGIN: u64 = 60;
+/// Prices count as equal up to one part in this many above the lowest, so that undercutting by a wei wins nothing.
+const CLOSE_PRICES: u128 = 10;
 /// After this long out of service a channel gets a stand-in, though it is not yet given up.
 const STAND_IN_AFTER: Duration = Duration::from_secs(20);
 
@@ -25,14 +25,16 @@ pub(crate) struct Vacancies {
     pub(crate) taken: Vec<Address>,
 }
 
-pub(crate) fn vacancies(channels: &[Channel], wanted: usize, abandon_after: Duration) -> Vacancies {
+/// A client that has not `seen_enough` of the network may see only what its first peer shows it, and makes do with one.
+pub(crate) fn vacancies(channels: &[Channel], wanted: usize, seen_enough: bool, abandon_after: Duration) -> Vacancies {
     let is_out = |channel: &Channel| channel.reputation().outage() > STAND_IN_AFTER.min(abandon_after);
     let is_ample = |channel: &Channel| channel.is_wanted() && !channel.is_low();
     let serving = channels.iter().filter(|channel| is_ample(channel) && !is_out(channel)).count();
     let taken = channels.iter().filter(|channel| is_ample(channel) || channel.is_unsettled() && is_out(channel));
     let taken = Vec::from_iter(taken.map(Channel::node));
+    let needed = if seen_enough { wanted } else { wanted.min(1) };
     // Stand-ins lock money too, so there are never more of them than channels wanted.
-    Vacancies { missing: wanted.saturating_sub(serving).min((2 * wanted).saturating_sub(taken.len())), taken }
+    Vacancies { missing: needed.saturating_sub(serving).min((2 * wanted).saturating_sub(taken.len())), taken }
 }
 
 /// An active node that is not excluded.
@@ -41,44 +43,40 @@ pub(crate) struct Candidate {
     pub(crate) node: Address,
     /// As it was advertised. The node can change that at any time, and is held to this.
     pub(crate) price_level: u64,
-    pub(crate) stake: u128,
+    /// Among equals the lowest wins. It goes by stake, so that clients spread out.
+    pub(crate) lot: f64,
+    /// Whether this client looked for it, and was not just shown it.
+    pub(crate) is_drawn: bool,
     /// How many channels have ended through its fault.
     pub(crate) faults: u32,
 }
 
-#[derive(PartialEq, PartialOrd)]
-struct Preference {
-    /// Vouchers of a channel that a reorg has undone are worthless until it is opened again.
-    is_owed_nothing: bool,
-    faults: u32,
-    rank: Rank,
-    /// By stake, so that clients spread out and splitting a stake gains nothing.
-    draw: f64,
-}
-
 /// The candidates within the user's price, best first.
 pub(crate) fn rank(
-    candidates: Vec<Candidate>,
+    mut candidates: Vec<Candidate>,
     channels: &[Channel],
     max_price_wei: u128,
     now: Instant,
-    random: &mut impl Rng,
 ) -> Vec<Candidate> {
-    let with_preference = |candidate: Candidate| {
+    candidates.retain(|candidate| u128::from(candidate.price_level) <= max_price_wei);
+    let standing = |candidate: &Candidate| {
         let last = channels.iter().rfind(|channel| channel.node() == candidate.node);
-        let preference = Preference {
-            is_owed_nothing: !last.is_some_and(Channel::is_undone),
-            faults: candidate.faults,
-            rank: last.map(|channel| *channel.reputation()).unwrap_or_default().rank(candidate.price_level, now),
-            draw: -random.random::<f64>().ln() / candidate.stake as f64,
-        };
-        (preference, candidate)
+        let rank = last.map(|channel| *channel.reputation()).unwrap_or_default().rank(candidate.price_level, now);
+        // Vouchers of a channel that a reorg has undone are worthless until it is opened again.
+        let is_owed_nothing = !last.is_some_and(Channel::is_undone);
+        ((is_owed_nothing, candidate.faults, rank.is_avoided, !candidate.is_drawn), rank.cost)
     };
-    let affordable = candidates.into_iter().filter(|candidate| u128::from(candidate.price_level) <= max_price_wei);
-    let mut ranked = Vec::from_iter(affordable.map(with_preference));
-    // A draw is never NaN, since an active node has a stake.
-    ranked.sort_by(|(a, _), (b, _)| a.partial_cmp(b).unwrap_or(std::cmp::Ordering::Equal));
-    ranked.into_iter().map(|(_, candidate)| candidate).collect()
+    candidates.sort_by_cached_key(standing);
+    let mut rest = &mut candidates[..];
+    while let Some((class, lowest)) = rest.first().map(standing) {
+        let is_close =
+            |other: &&Candidate| standing(other).0 == class && standing(other).1 <= lowest + lowest / CLOSE_PRICES;
+        let equals;
+        let count = rest.iter().take_while(is_close).count();
+        (equals, rest) = rest.split_at_mut(count);
+        equals.sort_by(|a, b| a.lot.total_cmp(&b.lot));
+    }
+    candidates
 }
 
 /// The wei that a wallet must have for each channel: its budget, and its gas at twice the base fee.

@@ -5,6 +5,8 @@ use parp_core::internals::call::{Call, Prices};
 use parp_core::internals::channel::{Consent, State, Status, derive_parties};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::key::{Signature, seeded_key};
+use parp_core::registry::Entry;
+use parp_net::Lottery;
 use parp_net::runtime::Instant;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
@@ -136,21 +138,41 @@ fn a_low_channel_and_one_that_is_out_get_a_stand_in_up_to_a_limit() {
     ];
     for (channels, missing, taken) in table {
         let taken = taken.into_iter().map(node).collect();
-        assert_eq!(opening::vacancies(&channels, 2, ABANDON_AFTER), Vacancies { missing, taken });
+        assert_eq!(opening::vacancies(&channels, 2, true, ABANDON_AFTER), Vacancies { missing, taken });
     }
 }
 
 fn candidate(number: u8, price_level: u64, stake: u128, faults: u32) -> Candidate {
-    Candidate { node: node(number), price_level, stake, faults }
+    drawn(0, number, price_level, stake, faults)
+}
+
+fn drawn(seed: u64, number: u8, price_level: u64, stake: u128, faults: u32) -> Candidate {
+    let entry = Entry { node: node(number), owner: Address::ZERO, stake, unbonded_at: None, slashed: false };
+    let lot = Lottery(alloy_primitives::U256::from(seed).into()).lot(&entry);
+    Candidate { node: node(number), price_level, lot, is_drawn: true, faults }
+}
+
+#[test]
+fn three_small_stakes_that_undercut_by_a_wei_get_only_their_share() {
+    let first = |seed| {
+        let cheap = (1..=3).map(|number| drawn(seed, number, 999, 1, 0));
+        let candidates = cheap.chain((4..=6).map(|number| drawn(seed, number, 1_000, 9, 0))).collect();
+        opening::rank(candidates, &[], 1_000, Instant::now())[0].price_level
+    };
+    let wins = (0..1_000).filter(|seed| first(*seed) == 999).count();
+    assert!((70..130).contains(&wins), "{wins}");
+}
+
+#[test]
+fn a_node_that_was_only_shown_comes_after_those_that_were_drawn() {
+    let shown = Candidate { is_drawn: false, ..candidate(1, 1, 1, 0) };
+    assert_eq!(opening::rank(vec![shown, candidate(2, 9, 1, 0)], &[], 50, Instant::now())[0].node, node(2));
 }
 
 #[test]
 fn nodes_are_chosen_by_debt_then_faults_then_price_then_stake() {
-    let random = &mut StdRng::seed_from_u64(1);
-    let mut rank = |candidates, channels: &[Channel]| {
-        Vec::from_iter(
-            opening::rank(candidates, channels, 50, Instant::now(), random).iter().map(|chosen| chosen.node[0]),
-        )
+    let rank = |candidates, channels: &[Channel]| {
+        Vec::from_iter(opening::rank(candidates, channels, 50, Instant::now()).iter().map(|chosen| chosen.node[0]))
     };
     let candidates = vec![
         candidate(1, 1, 1, 1),
@@ -161,7 +183,8 @@ fn nodes_are_chosen_by_debt_then_faults_then_price_then_stake() {
     ];
     assert_eq!(rank(candidates, &[stored(4, 50, 1, 0)]), [4, 3, 2, 1]);
 
-    let wins = (0..1_000).filter(|_| rank(vec![candidate(1, 1, 1, 0), candidate(2, 1, 3, 0)], &[])[0] == 2).count();
+    let wins =
+        (0..1_000).filter(|seed| rank(vec![drawn(*seed, 1, 1, 1, 0), drawn(*seed, 2, 1, 3, 0)], &[])[0] == 2).count();
     assert!((700..800).contains(&wins), "{wins}");
 }
 
@@ -256,9 +279,9 @@ proptest! {
     }
 
     #[test]
-    fn no_node_above_the_price_is_chosen_and_none_below_it_is_left_out(prices in prop::collection::vec(0..100u64, 0..20), seed: u64) {
+    fn no_node_above_the_price_is_chosen_and_none_below_it_is_left_out(prices in prop::collection::vec(0..100u64, 0..20)) {
         let candidates = prices.iter().map(|price| candidate(1, *price, 1, 0)).collect();
-        let ranked = opening::rank(candidates, &[], 50, Instant::now(), &mut StdRng::seed_from_u64(seed));
+        let ranked = opening::rank(candidates, &[], 50, Instant::now());
         let mut affordable = Vec::from_iter(prices.into_iter().filter(|price| *price <= 50));
         affordable.sort_unstable();
         prop_assert!(ranked.iter().map(|chosen| chosen.price_level).eq(affordable));

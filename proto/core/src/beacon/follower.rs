@@ -9,11 +9,9 @@ use super::committee::Committee;
 use super::messages::ensure;
 use super::{Block, Bootstrap, Rejection, Settings, Update};
 use crate::internals::WireError;
-use crate::internals::limits::MAX_BEACON_BYTES;
+use crate::internals::limits::{CLOCK_SKEW_SECS, MAX_BEACON_BYTES};
 use crate::internals::wire::{self, FEW_FIELDS, pb};
 
-/// How far a slot's start may be ahead of our clock, in seconds.
-const CLOCK_SKEW: u64 = 10;
 /// The next committee, the current one, and the one before it, in whose period the finalized block can be.
 const COMMITTEES: usize = 3;
 
@@ -146,7 +144,7 @@ impl Follower {
     pub fn verify(&self, update: &Update, now: u64) -> Result<(), Rejection> {
         let spec = &self.settings.chain;
         update.check_proofs(spec)?;
-        ensure(spec.time_of(update.signature_slot) <= now.saturating_add(CLOCK_SKEW), Rejection::FromTheFuture)?;
+        ensure(spec.time_of(update.signature_slot) <= now.saturating_add(CLOCK_SKEW_SECS), Rejection::FromTheFuture)?;
         let period = spec.period_of(update.signature_slot);
         let known = self.committees.get(&period).ok_or(Rejection::UnknownCommittee(period))?;
         ensure(update.is_signed_by(spec, &known.committee)?, Rejection::Signature)

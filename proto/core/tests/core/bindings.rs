@@ -120,7 +120,7 @@ fn the_registry_is_read_from_storage_with_every_fate() {
     evm.send(OWNER, contract, 1, &deposits::topUpCall { node: rich.address() }.abi_encode()).unwrap();
 
     let (account, nodes) = evm.snapshot(contract);
-    let read = |nodes: &Pool| Registry::read(&mut StateReader::new(&header(Default::default()), nodes), &account);
+    let read = |nodes: &Pool| Registry::read(&mut StateReader::new(&header(Default::default()), nodes), &account, None);
     let entry = |key: &Key, stake, unbonded_at, slashed| Entry {
         node: key.address(),
         owner: OWNER,

@@ -4,6 +4,7 @@ mod history;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use alloy_primitives::Address;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parp_core::internals::WireError;
@@ -14,7 +15,8 @@ use tokio::sync::watch;
 use self::history::History;
 pub use self::history::Records;
 use crate::admission::Admission;
-use crate::runtime::now_secs;
+use crate::clock::{Clock, Lateness};
+use crate::runtime::{now_ms, now_secs};
 
 /// What this peer has verified of the beacon chain.
 #[derive(Debug)]
@@ -25,6 +27,9 @@ pub struct Beacon {
     history: watch::Sender<History>,
     gap: Mutex<Option<Gap>>,
     false_heads: AtomicU64,
+    lateness: Lateness,
+    /// Of updates from the future, which anyone can make up.
+    earliness: Lateness,
 }
 
 /// The encoded updates that a greeting has.
@@ -54,6 +59,8 @@ impl Beacon {
             history: watch::Sender::default(),
             gap: Mutex::default(),
             false_heads: 0.into(),
+            lateness: Lateness::default(),
+            earliness: Lateness::default(),
         }
     }
 
@@ -74,7 +81,7 @@ impl Beacon {
 
     /// How long ago that slot began.
     pub fn age_secs(&self) -> u64 {
-        now_secs().saturating_sub(self.settings.chain.time_of(self.trusted_slot()))
+        (self.clock().now_ms() / 1000).saturating_sub(self.settings.chain.time_of(self.trusted_slot()))
     }
 
     /// The same, once an update has led past the block that this peer started from.
@@ -112,12 +119,31 @@ impl Beacon {
     /// Verifies an update, and keeps it for others if it has news.
     pub fn apply(&self, update: &Update) -> Result<News, Rejection> {
         let mut outcome = Err(Rejection::UnknownCommittee(self.settings.chain.period_of(update.signature_slot)));
+        let had_head = self.newest.lock().head.is_some();
         self.follower.send_if_modified(|follower| {
             let Some(follower) = follower else { return false };
             outcome = follower.apply(update, now_secs());
             outcome.is_ok_and(|news| self.keep_news(update, news))
         });
+        let signed_ms = self.settings.chain.time_of(update.signature_slot).saturating_mul(1000);
+        match outcome {
+            Ok(news) if news.head && update.next_committee.is_none() => {
+                self.earliness.note(Address::ZERO, now_ms());
+                if had_head {
+                    self.lateness.note(Address::ZERO, signed_ms);
+                }
+            }
+            Err(Rejection::FromTheFuture) => self.earliness.note(Address::ZERO, signed_ms),
+            _ => {}
+        }
         outcome
+    }
+
+    pub(crate) fn clock(&self) -> Clock {
+        match (self.lateness.clock(), self.earliness.clock()) {
+            (Clock::Usable { lead_ms: 0 }, wrong @ Clock::Wrong { .. }) => wrong,
+            (verified, _) => verified,
+        }
     }
 
     /// Checks an update from gossip or a greeting. One that no honest peer would pass on counts as malformed.

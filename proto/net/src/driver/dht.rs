@@ -1,18 +1,22 @@
 //! Kademlia. A record's key is a node's address, and its value that node's advert.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
-use libp2p::PeerId;
 use libp2p::kad::store::RecordStore;
 use libp2p::kad::{self, GetClosestPeersError, GetRecordOk, InboundRequest, QueryId, QueryResult, Record, RecordKey};
+use libp2p::{Multiaddr, PeerId};
 use parp_core::internals::advert::Advert;
 use tokio::sync::{mpsc, oneshot};
 
+use super::news::Via;
 use super::{Driver, Unchecked};
-use crate::behaviour::Topic;
-use crate::identity;
+use crate::addresses::without_peer;
+use crate::runtime::Instant;
+use crate::topic::Topic;
+use crate::{Backoff, identity};
 
 #[derive(Default)]
 pub(super) struct Queries {
@@ -20,7 +24,12 @@ pub(super) struct Queries {
     closest: HashMap<QueryId, oneshot::Sender<Vec<PeerId>>>,
     /// This node's advert, while the routing table has nobody to put it to.
     unput: Option<Advert>,
+    /// When to put it again, after no peer has taken it, and how often that has happened in a row.
+    put_again_at: Option<Instant>,
+    failed_puts: u32,
 }
+
+const PUT_PAUSES: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(120));
 
 fn record(advert: &Advert) -> Record {
     Record::new(RecordKey::new(&advert.node()), advert.encode().into())
@@ -36,7 +45,7 @@ impl Driver {
         }
         let kad = &mut self.swarm.behaviour_mut().kad;
         kad.remove_peer(&peer);
-        for address in identity::addresses(advert) {
+        for address in self.directory.policy.routed(advert) {
             kad.add_address(&peer, address);
         }
         if kad.mode() == kad::Mode::Server {
@@ -68,16 +77,23 @@ impl Driver {
         }
     }
 
-    pub(super) fn unroute_unstaked(&mut self) {
-        let routed = self.routing_table();
-        let kad = &mut self.swarm.behaviour_mut().kad;
-        for peer in routed {
-            if !identity::node_of(peer).is_some_and(|node| self.directory.is_staked(node)) {
-                kad.remove_peer(&peer);
-            }
+    pub(super) fn tend_dht(&mut self) {
+        self.unroute_the_gone();
+        if self.queries.put_again_at.take_if(|time| *time <= Instant::now()).is_some()
+            && let Some(own) = identity::node_of(self.peer()).and_then(|own| self.directory.advert(own))
+        {
+            self.put(&own);
         }
-        kad.store_mut()
-            .retain(|key, _| Address::try_from(key.as_ref()).is_ok_and(|node| self.directory.is_staked(node)));
+    }
+
+    /// Drops the nodes whose stake or advert has ended.
+    pub(super) fn unroute_the_gone(&mut self) {
+        let routed = self.routing_table();
+        let current = self.directory.current_peers();
+        let kad = &mut self.swarm.behaviour_mut().kad;
+        routed.iter().filter(|peer| !current.contains(peer)).for_each(|peer| drop(kad.remove_peer(peer)));
+        let is_current = |node| self.directory.peer(node).is_some_and(|peer| current.contains(&peer));
+        kad.store_mut().retain(|key, _| Address::try_from(key.as_ref()).is_ok_and(is_current));
     }
 
     pub(super) fn routing_table(&mut self) -> Vec<PeerId> {
@@ -105,7 +121,17 @@ impl Driver {
     pub(super) fn on_dht_event(&mut self, event: kad::Event) {
         match event {
             kad::Event::InboundRequest { request: InboundRequest::PutRecord { source, record: Some(record), .. } } => {
-                self.check(Unchecked { source, id: None, topic: Topic::Adverts, bytes: record.value.into() });
+                self.check(Unchecked { source, via: Via::Dht, topic: Topic::Adverts, bytes: record.value.into() });
+            }
+            // Kademlia adds whatever address a dial has used, which may be a private one that the user gave.
+            kad::Event::RoutingUpdated { peer, addresses, .. } => {
+                let advert = identity::node_of(peer).and_then(|node| self.directory.advert(node));
+                let routed = advert.map(|advert| self.directory.policy.routed(&advert)).unwrap_or_default();
+                let is_routed =
+                    |address: &Multiaddr| routed.iter().any(|own| without_peer(own) == without_peer(address));
+                for extra in addresses.iter().filter(|address| !is_routed(address)) {
+                    self.swarm.behaviour_mut().kad.remove_address(&peer, extra);
+                }
             }
             kad::Event::OutboundQueryProgressed { id, result, step, .. } => {
                 self.on_query_step(id, result);
@@ -124,6 +150,12 @@ impl Driver {
                 if let Some(Err(mpsc::error::TrySendError::Closed(_))) = sent {
                     self.end_query(id);
                 }
+            }
+            QueryResult::PutRecord(Ok(_)) => self.queries.failed_puts = 0,
+            QueryResult::PutRecord(Err(error)) => {
+                tracing::debug!(%error, "no peer has taken the advert");
+                self.queries.put_again_at = Some(Instant::now() + PUT_PAUSES.nth(self.queries.failed_puts));
+                self.queries.failed_puts = self.queries.failed_puts.saturating_add(1);
             }
             QueryResult::Bootstrap(_) if self.swarm.behaviour().kad.mode() == kad::Mode::Client => self.end_query(id),
             QueryResult::GetClosestPeers(

@@ -1,40 +1,45 @@
 //! The one task that owns the swarm.
 
+mod connections;
 mod dht;
+mod news;
+mod reach;
 mod streams;
 
 use std::collections::HashMap;
 use std::io;
+use std::net::Ipv6Addr;
 use std::sync::{Arc, Weak};
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use futures::StreamExt;
-use libp2p::gossipsub::{self, MessageAcceptance, MessageId};
 use libp2p::metrics::{Metrics, Recorder, Registry};
 use libp2p::swarm::dial_opts::DialOpts;
 use libp2p::swarm::{ConnectionId, DialError, SwarmEvent};
-use libp2p::{Multiaddr, PeerId, Swarm, TransportError, autonat, kad};
+use libp2p::{Multiaddr, PeerId, Swarm, TransportError, identify};
 use parp_core::internals::advert::Advert;
 use prometheus_client::metrics::counter::Counter;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use self::connections::Connections;
 use self::dht::Queries;
+pub(crate) use self::news::Unchecked;
+use self::news::{News, Via};
+use self::reach::Reach;
 use crate::admission::Admission;
-use crate::behaviour::{self, Behaviour, BehaviourEvent, Topic};
+use crate::behaviour::{self, Behaviour, BehaviourEvent};
 use crate::config::CONNECTED_NODES;
 use crate::gate::Gate;
 use crate::idle::{Dialled, SWEEP_INTERVAL};
-use crate::requests::{Opening, Server, Spares};
+use crate::progress::Heard;
+use crate::requests::{Opening, Server, Service, Spares};
 use crate::runtime::{Instant, Tasks, sleep};
-use crate::{Config, Directory, Inbox, Presence, Reachability, identity, transport};
+use crate::topic::Topic;
+use crate::{Config, Directory, Inbox, Presence, identity, transport};
 
 const COMMAND_QUEUE: usize = 1_024;
 const UNCHECKED_QUEUE: usize = 1_024;
-/// What a message of no use costs its sender. An honest peer forwards only what it could check.
-const USELESS_MESSAGE_COST: u32 = 10;
-/// Keeps staked peers in the gossip mesh ahead of any stranger.
-const STAKED_SCORE: f64 = 50.0;
 /// Idle connections that a node keeps, from which its mesh can be mended.
 const NODE_KEEPS: usize = 8;
 
@@ -43,26 +48,17 @@ pub(crate) enum Command {
     Dial(Multiaddr, oneshot::Sender<Result<PeerId, String>>),
     Ban(PeerId),
     Publish(Topic, Bytes),
-    /// The outcome for an [`Unchecked`]. No admission means that it was malformed.
-    Checked {
-        source: PeerId,
-        id: Option<MessageId>,
-        admission: Option<Admission>,
-    },
+    /// A message from a node's feed.
+    Pushed(PeerId, Topic, Bytes),
+    /// No admission means that it was malformed.
+    Checked(Unchecked, Option<Admission>),
+    /// The peer has been silent for too long.
+    Doubt(PeerId),
     Route(Advert),
     Put(Advert),
     Get(Address, mpsc::Sender<Bytes>),
     Closest(B256, oneshot::Sender<Vec<PeerId>>),
     RoutingTable(oneshot::Sender<Vec<PeerId>>),
-}
-
-/// A gossip message or a DHT record that is neither kept nor forwarded yet.
-pub(crate) struct Unchecked {
-    pub(crate) source: PeerId,
-    /// A record has none.
-    pub(crate) id: Option<MessageId>,
-    pub(crate) topic: Topic,
-    pub(crate) bytes: Bytes,
 }
 
 /// What the driver shares with the handle.
@@ -74,6 +70,9 @@ pub(crate) struct Link {
     pub(crate) spares: Weak<Spares>,
     /// Requests and replies.
     pub(crate) received: Counter,
+    pub(crate) heard: Heard,
+    /// How often every peer has fallen silent at once, which is this one's own link failing.
+    pub(crate) outages: Counter,
     pub(crate) metrics: Registry,
 }
 
@@ -86,7 +85,10 @@ pub(crate) struct Ends {
 
 pub(crate) struct Driver {
     swarm: Swarm<Behaviour>,
-    topics: [(Topic, gossipsub::TopicHash); Topic::ALL.len()],
+    is_node: bool,
+    connections: Connections,
+    news: News,
+    reach: Reach,
     directory: Arc<Directory>,
     presence: watch::Sender<Presence>,
     commands: mpsc::Receiver<Command>,
@@ -101,8 +103,6 @@ pub(crate) struct Driver {
     serving: Tasks<Option<PeerId>>,
     queries: Queries,
     metrics: Metrics,
-    /// For each topic, the last message if nobody was subscribed to hear it.
-    unheard: [Option<Bytes>; Topic::ALL.len()],
 }
 
 impl Driver {
@@ -115,11 +115,15 @@ impl Driver {
         let (unchecked, unchecked_receiver) = mpsc::channel(UNCHECKED_QUEUE);
         let spares = Arc::default();
         let mut registry = Registry::default();
-        let swarm = behaviour::swarm(config, &mut registry)?;
+        let swarm = behaviour::swarm(config, &directory.policy, &mut registry)?;
         let metrics = Metrics::new(&mut registry);
         let received = Counter::default();
         registry.register("parp_messages_received", "Requests and replies, paid and free", received.clone());
+        let outages = Counter::default();
+        registry.register("parp_link_outages", "Times that every peer fell silent at once", outages.clone());
         let link = Link {
+            heard: Heard::default(),
+            outages,
             commands: command_sender,
             gate: swarm.behaviour().gate.clone(),
             dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { CONNECTED_NODES }),
@@ -127,10 +131,14 @@ impl Driver {
             received,
             metrics: registry,
         };
-        let (server, inbox) = Server::new(link.gate.clone(), link.dialled.clone(), link.received.clone());
+        let (server, inbox) =
+            Server::new(link.gate.clone(), link.dialled.clone(), link.received.clone(), directory.clone());
         let driver = Self {
             swarm,
-            topics: Topic::ALL.map(|topic| (topic, topic.of(&config.deployment).hash())),
+            is_node: config.serving_key.is_some(),
+            connections: Connections::new(link.heard.clone(), link.outages.clone()),
+            news: News::new(&config.deployment),
+            reach: Reach::new(config.external.clone()),
             directory,
             presence,
             commands,
@@ -143,7 +151,6 @@ impl Driver {
             serving: Tasks::default(),
             queries: Queries::default(),
             metrics,
-            unheard: Default::default(),
         };
         Ok((driver, Ends { link, unchecked: unchecked_receiver, inbox }))
     }
@@ -156,6 +163,10 @@ impl Driver {
     pub(crate) async fn listen(&mut self, address: &Multiaddr) -> Result<(), String> {
         transport::ensure_port_is_free(address).map_err(|error| error.to_string())?;
         let id = self.swarm.listen_on(address.clone()).map_err(|error| explain(&error))?;
+        // A machine may have no such address yet.
+        if address.iter().next() == Some(Ipv6Addr::UNSPECIFIED.into()) {
+            return Ok(());
+        }
         loop {
             let event = self.swarm.select_next_some().await;
             let outcome = match &event {
@@ -185,6 +196,9 @@ impl Driver {
                 () = &mut sweep => {
                     sweep.set(sleep(SWEEP_INTERVAL));
                     self.hang_up_on_the_idle();
+                    self.close_spare_circuits();
+                    self.tend_reach();
+                    self.tend_dht();
                 }
             }
         }
@@ -203,7 +217,9 @@ impl Driver {
             }
             Command::Ban(peer) => self.ban(peer),
             Command::Publish(topic, bytes) => self.publish(topic, bytes),
-            Command::Checked { source, id, admission } => self.on_checked(source, id, admission),
+            Command::Pushed(source, topic, bytes) => self.check(Unchecked { source, via: Via::Feed, topic, bytes }),
+            Command::Checked(message, admission) => self.on_checked(message, admission),
+            Command::Doubt(peer) => self.doubt(peer),
             Command::Route(advert) => self.route(&advert),
             Command::Put(advert) => self.put(&advert),
             Command::Get(node, found) => self.get(node, found),
@@ -212,88 +228,55 @@ impl Driver {
         }
     }
 
-    fn publish(&mut self, topic: Topic, bytes: Bytes) {
-        let outcome = self.swarm.behaviour_mut().gossip.publish(self.topics[topic as usize].1.clone(), bytes.clone());
-        self.unheard[topic as usize] =
-            matches!(outcome, Err(gossipsub::PublishError::NoPeersSubscribedToTopic)).then_some(bytes);
-    }
-
-    fn topic(&self, hash: &gossipsub::TopicHash) -> Option<Topic> {
-        self.topics.iter().find(|(_, known)| known == hash).map(|(topic, _)| *topic)
-    }
-
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         self.metrics.record(&event);
         match event {
             SwarmEvent::Behaviour(event) => self.on_protocol_event(event),
-            SwarmEvent::ConnectionEstablished { peer_id, connection_id, num_established, endpoint, .. } => {
-                if endpoint.is_dialer() {
-                    self.dialled.add(peer_id, Instant::now());
-                }
-                if num_established.get() == 1 {
-                    let node = identity::node_of(peer_id);
-                    self.presence.send_modify(|presence| _ = presence.connected.insert(peer_id, node));
-                    node.inspect(|node| self.rank(peer_id, *node));
-                }
-                self.spares.forget(peer_id);
+            SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
+                self.on_connected(peer_id, connection_id, endpoint);
                 self.on_dial_ended(peer_id);
                 self.dials.remove(&connection_id).map(|reply| reply.send(Ok(peer_id)));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
+                self.on_redial_ended(connection_id, false);
                 peer_id.inspect(|peer| self.on_dial_ended(*peer));
                 self.dials.remove(&connection_id).map(|reply| reply.send(Err(explain_dial(&error))));
             }
-            SwarmEvent::ConnectionClosed { peer_id, num_established: 0, .. } => {
-                self.dialled.remove(peer_id);
-                self.spares.forget(peer_id);
-                self.presence.send_modify(|presence| _ = presence.connected.remove(&peer_id));
-            }
+            SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => self.on_closed(peer_id, connection_id),
+            SwarmEvent::ListenerClosed { listener_id, .. } => self.on_listener_closed(listener_id),
             SwarmEvent::NewListenAddr { .. }
             | SwarmEvent::ExpiredListenAddr { .. }
             | SwarmEvent::ExternalAddrConfirmed { .. }
-            | SwarmEvent::ExternalAddrExpired { .. } => self.presence.send_modify(|presence| {
-                presence.listening = self.swarm.listeners().cloned().collect();
-                presence.listening.sort();
-                presence.external = self.swarm.external_addresses().cloned().collect();
-            }),
+            | SwarmEvent::ExternalAddrExpired { .. } => self.publish_addresses(),
             _ => {}
         }
     }
 
     fn on_protocol_event(&mut self, event: BehaviourEvent) {
         match event {
-            BehaviourEvent::Streams(accepted) => _ = self.serving.spawn(self.server.clone().serve(accepted)),
+            BehaviourEvent::Streams(accepted) => {
+                if accepted.service == Service::Feed {
+                    self.on_subscribed(accepted.peer);
+                }
+                self.serving.spawn(self.server.clone().serve(accepted));
+            }
             BehaviourEvent::Kad(event) => {
                 self.metrics.record(&event);
                 self.on_dht_event(event);
             }
-            BehaviourEvent::Gossip(gossipsub::Event::Message { propagation_source, message_id, message }) => {
-                if let Some(topic) = self.topic(&message.topic) {
-                    self.check(Unchecked {
-                        source: propagation_source,
-                        id: Some(message_id),
-                        topic,
-                        bytes: message.data.into(),
-                    });
-                }
+            BehaviourEvent::Gossip(event) => self.on_gossip_event(event),
+            BehaviourEvent::Identify(identify::Event::Received { peer_id, info, .. }) => {
+                self.on_observed(peer_id, &info.observed_addr);
             }
-            BehaviourEvent::Gossip(gossipsub::Event::Subscribed { topic, .. }) => {
-                if let Some(topic) = self.topic(&topic)
-                    && let Some(bytes) = self.unheard[topic as usize].take()
-                {
-                    self.publish(topic, bytes);
-                }
+            BehaviourEvent::Probe(event) => self.on_probed(event.tested_addr, event.result.is_ok()),
+            BehaviourEvent::Relay(event) => {
+                self.metrics.record(&event);
+                self.on_relay_event(&event);
             }
-            BehaviourEvent::Autonat(autonat::Event::StatusChanged { new, .. }) => {
-                let reachability = match new {
-                    autonat::NatStatus::Public(_) => Reachability::Public,
-                    autonat::NatStatus::Private => Reachability::Private,
-                    autonat::NatStatus::Unknown => Reachability::Unknown,
-                };
-                self.presence.send_modify(|presence| presence.reachability = reachability);
-            }
+            BehaviourEvent::HolePunching(event) => self.metrics.record(&event),
             BehaviourEvent::Local(event) => {
-                for peer in transport::neighbours(event) {
+                for (peer, address) in transport::neighbours(event) {
+                    self.directory.policy.note_neighbour(&address);
                     // mDNS gives the swarm the addresses. A peer that is connected or being dialled is skipped.
                     let _ = self.swarm.dial(peer);
                 }
@@ -302,83 +285,38 @@ impl Driver {
         }
     }
 
-    /// Queues a message for its check. Peers with no stake get only half of the queue.
-    fn check(&mut self, message: Unchecked) {
-        let reserved = if self.is_staked(message.source) { 0 } else { UNCHECKED_QUEUE / 2 };
-        if self.unchecked.capacity() <= reserved {
-            self.on_checked(message.source, message.id, Some(Admission::Stale));
-        } else if self.swarm.behaviour().gate.lock().allows_gossip(message.source, Instant::now()) {
-            let _ = self.unchecked.try_send(message);
-        } else {
-            // To drop it and keep the peer would let that peer mute whatever it forwards first.
-            self.on_checked(message.source, message.id, None);
-        }
-    }
-
-    fn is_staked(&self, peer: PeerId) -> bool {
-        self.presence
-            .borrow()
-            .connected
-            .get(&peer)
-            .copied()
-            .flatten()
-            .is_some_and(|node| self.directory.is_staked(node))
-    }
-
-    fn on_checked(&mut self, source: PeerId, id: Option<MessageId>, admission: Option<Admission>) {
-        let forwards = self.forwards_gossip();
-        let Behaviour { gate, gossip, .. } = self.swarm.behaviour_mut();
-        if admission == Some(Admission::New) {
-            gate.lock().gossip_was_new(source);
-        }
-        // A peer is not cut off for what it may have had good reason to forward: it can know of signers that we do not.
-        let is_excused = gate.lock().is_favoured(source)
-            || admission == Some(Admission::Unstaked) && self.directory.registry().is_none();
-        let acceptance = match admission {
-            Some(Admission::New) if forwards => MessageAcceptance::Accept,
-            Some(Admission::New) => MessageAcceptance::Ignore,
-            Some(_) if is_excused => MessageAcceptance::Ignore,
-            Some(_) if gate.lock().charge_peer(source, USELESS_MESSAGE_COST, Instant::now()) => {
-                MessageAcceptance::Ignore
-            }
-            _ => MessageAcceptance::Reject,
-        };
-        let rejected = matches!(acceptance, MessageAcceptance::Reject);
-        if let Some(id) = id {
-            gossip.report_message_validation_result(&id, &source, acceptance);
-        }
-        if rejected && self.swarm.is_connected(&source) {
-            self.ban(source);
-        }
-    }
-
-    /// Nodes hear everything from each other, so a client passes gossip on only while another client is connected.
-    fn forwards_gossip(&self) -> bool {
-        self.swarm.behaviour().kad.mode() == kad::Mode::Server
-            || self.presence.borrow().connected.values().any(Option::is_none)
-    }
-
     fn hang_up_on_the_idle(&mut self) {
         self.spares.end_the_old();
-        let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().collect();
+        let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().chain(self.reach.relay_partners()).collect();
         for peer in self.dialled.idle(&mesh, |peer| self.is_staked(peer), Instant::now()) {
             let _ = self.swarm.disconnect_peer_id(peer);
         }
     }
 
     fn on_registry(&mut self) {
-        self.unroute_unstaked();
-        let connected = self.presence.borrow().connected.clone();
-        for (peer, node) in connected {
-            node.inspect(|node| self.rank(peer, *node));
-        }
+        self.unroute_the_gone();
+        let nodes =
+            Vec::from_iter(self.presence.borrow().connected.iter().filter_map(|(peer, node)| node.and(Some(*peer))));
+        nodes.into_iter().for_each(|peer| self.rank(peer));
     }
 
-    fn rank(&mut self, peer: PeerId, node: Address) {
-        let staked = self.directory.is_staked(node);
-        let behaviour = self.swarm.behaviour_mut();
-        behaviour.gate.lock().set_favoured(peer, staked);
-        behaviour.gossip.set_application_score(&peer, if staked { STAKED_SCORE } else { 0.0 });
+    fn is_staked(&self, peer: PeerId) -> bool {
+        let node = self.presence.borrow().connected.get(&peer).copied().flatten();
+        node.is_some_and(|node| self.directory.is_staked(node))
+    }
+
+    /// Gives a connected peer its standing with the gate and in gossip.
+    fn rank(&mut self, peer: PeerId) {
+        let staked = self.is_staked(peer);
+        if identity::node_of(peer).is_some() {
+            self.swarm.behaviour().gate.lock().set_staked(peer, staked);
+        }
+        if staked {
+            self.connections
+                .dialled_addresses(peer)
+                .for_each(|address| self.directory.policy.note_staked_node(address));
+        }
+        self.score(peer, staked);
     }
 
     fn ban(&mut self, peer: PeerId) {

@@ -5,7 +5,6 @@ use libp2p::swarm::DialError;
 use libp2p::swarm::dial_opts::DialOpts;
 
 use super::Driver;
-use crate::identity;
 use crate::requests::Opening;
 
 impl Driver {
@@ -13,8 +12,7 @@ impl Driver {
         if self.swarm.is_connected(&peer) {
             return self.swarm.behaviour_mut().streams.open(peer, opening);
         }
-        let advert = identity::node_of(peer).and_then(|node| self.directory.advert(node));
-        let addresses = advert.map(|advert| identity::addresses(&advert)).unwrap_or_default();
+        let addresses = self.directory.addresses(peer);
         let dial = DialOpts::peer_id(peer).addresses(addresses).extend_addresses_through_behaviour().build();
         // The condition fails while another dial is under way, whose outcome serves as well.
         if let Ok(()) | Err(DialError::DialPeerConditionFalse(_)) = self.swarm.dial(dial) {

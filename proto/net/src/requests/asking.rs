@@ -13,7 +13,7 @@ use parp_core::internals::WireError;
 use parp_core::internals::refusal::Refusal;
 
 use super::{IDLE_TIMEOUT, Service, codec};
-use crate::runtime::Instant;
+use crate::runtime::{Instant, timeout};
 
 /// Why a request brought no reply.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +28,9 @@ pub enum AskError {
     /// The time ran out or the connection ended. The request may have been served.
     #[error("no reply")]
     NoReply,
+    /// As [`Self::NoReply`], when this peer's own link or a relay is to blame.
+    #[error("the connection was interrupted")]
+    Interrupted,
     /// The reply is malformed, and the peer has lost its connection.
     #[error("malformed reply: {0}")]
     Malformed(WireError),
@@ -75,13 +78,33 @@ impl Spares {
 }
 
 /// After an error the stream is of no more use.
-pub(crate) async fn exchange(stream: &mut Stream, service: Service, request: &[u8]) -> Result<Bytes, AskError> {
-    codec::write(stream, request).await.map_err(explain)?;
+pub(crate) async fn exchange(
+    stream: &mut Stream,
+    service: Service,
+    request: &[u8],
+    on_bytes: impl Fn(usize),
+) -> Result<Bytes, AskError> {
+    let reply = async {
+        codec::write(stream, request).await.map_err(explain)?;
+        read_length(stream, service).await
+    };
+    let length = timeout(service.time_to_reply(request.len()), reply).await.unwrap_or(Err(AskError::NoReply))?;
+    codec::read_reply(stream, length, on_bytes).await.map_err(explain)
+}
+
+/// Asks for a feed, whose messages [`next_in_feed`] then reads.
+pub(crate) async fn subscribe(stream: &mut Stream) -> Result<(), AskError> {
+    codec::write(stream, &[]).await.map_err(explain)
+}
+
+pub(crate) async fn next_in_feed(stream: &mut Stream) -> Result<Bytes, AskError> {
+    let length = read_length(stream, Service::Feed).await?;
+    codec::read_reply(stream, length, drop).await.map_err(explain)
+}
+
+async fn read_length(stream: &mut Stream, service: Service) -> Result<usize, AskError> {
     let length = codec::read_length(stream).await.map_err(explain)?;
-    if length > service.limits().reply_bytes {
-        return Err(AskError::Malformed(WireError::Limit("bytes")));
-    }
-    codec::read_reply(stream, length).await.map_err(explain)
+    if length > service.limits().reply_bytes { Err(AskError::Malformed(WireError::Limit("bytes"))) } else { Ok(length) }
 }
 
 /// With lazy negotiation, a peer's refusal of a protocol comes as an error of the stream.

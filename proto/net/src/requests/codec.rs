@@ -7,13 +7,18 @@ use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::progress::{BYTES_PER_SECOND, time_for};
+use crate::runtime::timeout;
+
 /// Requests above this size share one budget, so that many streams cannot each hold a large buffer.
 const SMALL_REQUEST_BYTES: usize = 4 << 10;
 const LARGE_REQUESTS_BYTES: usize = 32 << 20;
 /// One connection can hold no more of that budget than this many requests of the largest size.
 const REQUESTS_PER_CONNECTION: usize = 2;
-/// What is set aside for a reply on the word of its prefix.
-const SMALL_REPLY_BYTES: usize = 256 << 10;
+/// What must arrive in any ten seconds. It is also what is set aside for a reply on the word of its prefix.
+const PACED_BYTES: usize = 10 * BYTES_PER_SECOND;
+/// A reader tells of its progress in steps of up to half of this.
+const WRITTEN_BYTES: usize = 512 << 10;
 const COPIED_BYTES: usize = 16 << 10;
 
 /// The memory that large requests may take: that of all connections, and then that of one.
@@ -73,11 +78,33 @@ pub(super) async fn read_request(
     Ok(Some(Bytes::from_owner(held)))
 }
 
-pub(super) async fn read_reply(io: &mut (impl AsyncRead + Unpin), length: usize) -> io::Result<Bytes> {
+/// Reads at the slowest pace or faster, and tells `on_bytes` of each part.
+pub(super) async fn read_reply(
+    io: &mut (impl AsyncRead + Unpin),
+    length: usize,
+    on_bytes: impl Fn(usize),
+) -> io::Result<Bytes> {
     let mut message = Vec::new();
-    read_more(io, &mut message, length.min(SMALL_REPLY_BYTES)).await?;
-    while let more @ 1.. = next_part(&message, length) {
-        read_more(io, &mut message, more).await?;
+    while message.len() < length {
+        let mut filled = message.len();
+        let goal = length.min(filled + PACED_BYTES);
+        if message.capacity() < goal {
+            message.reserve_exact(next_part(&message, length).max(goal - filled));
+        }
+        message.resize(goal, 0);
+        let stretch = async {
+            while filled < goal {
+                match io.read(&mut message[filled..]).await? {
+                    0 => return Err(io::Error::from(io::ErrorKind::UnexpectedEof)),
+                    count => {
+                        filled += count;
+                        on_bytes(count);
+                    }
+                }
+            }
+            Ok(())
+        };
+        timeout(time_for(PACED_BYTES), stretch).await.map_err(|_| io::ErrorKind::TimedOut)??;
     }
     Ok(message.into())
 }
@@ -98,9 +125,15 @@ pub(super) async fn write(io: &mut (impl AsyncWrite + Unpin), message: &[u8]) ->
     let length = u32::try_from(message.len()).map_err(io::Error::other)?;
     // One write, so that a small message is one packet. A large one is not copied.
     let (first, rest) = message.split_at(message.len().min(COPIED_BYTES));
-    io.write_all(&[&length.to_be_bytes(), first].concat()).await?;
-    io.write_all(rest).await?;
-    io.flush().await
+    let first = [&length.to_be_bytes(), first].concat();
+    for part in std::iter::once(&first[..]).chain(rest.chunks(WRITTEN_BYTES)) {
+        let send = async {
+            io.write_all(part).await?;
+            io.flush().await
+        };
+        timeout(time_for(WRITTEN_BYTES), send).await.map_err(|_| io::ErrorKind::TimedOut)??;
+    }
+    Ok(())
 }
 
 #[cfg(test)]
@@ -139,6 +172,18 @@ mod tests {
         let _held = [receive(&greedy, LARGEST).await.unwrap(), receive(&greedy, LARGEST).await.unwrap()];
         assert!(receive(&greedy, LARGEST).await.is_none());
         assert!(receive(&other, LARGEST).await.is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_may_take_minutes_but_may_not_trickle() {
+        for (bytes_per_second, arrives) in [(17_000, true), (15_000, false)] {
+            let second = async |()| {
+                tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+                io::Result::Ok(Some((vec![7; bytes_per_second / 10], ())))
+            };
+            let mut link = Box::pin(stream::try_unfold((), second)).into_async_read();
+            assert_eq!(read_reply(&mut link, 4 << 20, drop).await.is_ok(), arrives);
+        }
     }
 
     #[test]

@@ -12,14 +12,15 @@ mod streams;
 use std::time::Duration;
 
 use parp_core::internals::limits::{
-    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GOSSIP_BYTES, MAX_REQUEST_BYTES, MAX_RESPONSE_BYTES,
 };
 
 pub use self::asking::AskError;
-pub(crate) use self::asking::{Spares, exchange};
+pub(crate) use self::asking::{Spares, exchange, next_in_feed, subscribe};
 pub use self::inbox::{Inbound, Inbox};
-pub(crate) use self::serving::Server;
+pub(crate) use self::serving::{HEARTBEAT, Server};
 pub(crate) use self::streams::{Opening, Streams};
+use crate::progress::time_for;
 
 /// How long a server waits for a stream's next request.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -28,6 +29,8 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 pub(crate) enum Service {
     Paid,
     Free,
+    /// One request, which heads and adverts answer for as long as the stream lasts.
+    Feed,
 }
 
 struct Limits {
@@ -35,22 +38,24 @@ struct Limits {
     reply_bytes: usize,
     /// On one connection. Any more are dropped without a word, so senders stay well below.
     streams: usize,
-    /// From the first byte of a request to the last of its reply.
+    /// For the work on a request.
     time: Duration,
 }
 
 impl Service {
-    pub(crate) const ALL: [Self; 2] = [Self::Paid, Self::Free];
+    pub(crate) const ALL: [Self; 3] = [Self::Paid, Self::Free, Self::Feed];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Paid => "paid",
             Self::Free => "free",
+            Self::Feed => "feed",
         }
     }
 
-    pub(crate) fn timeout(self) -> Duration {
-        self.limits().time
+    /// From the first byte of a request of this size to the first of its reply.
+    pub(crate) fn time_to_reply(self, request_bytes: usize) -> Duration {
+        self.limits().time + time_for(request_bytes)
     }
 
     fn limits(self) -> Limits {
@@ -67,6 +72,9 @@ impl Service {
                 streams: 64,
                 time: Duration::from_secs(10),
             },
+            Self::Feed => {
+                Limits { request_bytes: 0, reply_bytes: 1 + MAX_GOSSIP_BYTES, streams: 2, time: Duration::ZERO }
+            }
         }
     }
 }

@@ -5,18 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use libp2p::PeerId;
+use libp2p::{PeerId, Stream};
 use parp_core::internals::WireError;
 use parp_core::internals::free::FreeRequest;
 use parp_core::internals::refusal::{Reason, Refusal};
 use prometheus_client::metrics::counter::Counter;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::streams::Accepted;
 use super::{IDLE_TIMEOUT, Inbound, Inbox, Service, codec};
+use crate::directory::Directory;
 use crate::gate::Gate;
 use crate::idle::Dialled;
 use crate::runtime::{Instant, sleep, timeout};
+use crate::topic::Topic;
 
 const PAID_QUEUE: usize = 2_048;
 const FAVOURED_QUEUE: usize = 2_048;
@@ -25,12 +27,18 @@ const STRANGERS_QUEUE: usize = 512;
 /// and still keep a core busy.
 const REST: Duration = Duration::from_millis(100);
 const USUAL_COST: u32 = 5;
+const FEED_COST: u32 = 10;
+const FEED_QUEUE: usize = 256;
+/// The longest that a feed stays silent.
+pub(crate) const HEARTBEAT: Duration = Duration::from_secs(3);
 
 /// What the tasks that serve streams share.
 pub(crate) struct Server {
     gate: Gate,
     dialled: Dialled,
     received: Counter,
+    directory: Arc<Directory>,
+    news: broadcast::Sender<Bytes>,
     paid: mpsc::Sender<Inbound<Bytes>>,
     favoured: mpsc::Sender<Inbound<FreeRequest>>,
     strangers: mpsc::Sender<Inbound<FreeRequest>>,
@@ -49,11 +57,20 @@ impl From<io::Error> for End {
 }
 
 impl Server {
-    pub(crate) fn new(gate: Gate, dialled: Dialled, received: Counter) -> (Self, Inbox) {
+    pub(crate) fn new(gate: Gate, dialled: Dialled, received: Counter, directory: Arc<Directory>) -> (Self, Inbox) {
         let paid = mpsc::channel(PAID_QUEUE);
         let favoured = mpsc::channel(FAVOURED_QUEUE);
         let strangers = mpsc::channel(STRANGERS_QUEUE);
-        let server = Self { gate, dialled, received, paid: paid.0, favoured: favoured.0, strangers: strangers.0 };
+        let server = Self {
+            gate,
+            dialled,
+            received,
+            directory,
+            news: broadcast::Sender::new(FEED_QUEUE),
+            paid: paid.0,
+            favoured: favoured.0,
+            strangers: strangers.0,
+        };
         (server, Inbox { paid: paid.1, favoured: favoured.1, strangers: strangers.1 })
     }
 
@@ -61,7 +78,7 @@ impl Server {
     pub(crate) async fn serve(self: Arc<Self>, mut accepted: Accepted) -> Option<PeerId> {
         loop {
             let length = timeout(IDLE_TIMEOUT, codec::read_length(&mut accepted.stream)).await.ok()?.ok()?;
-            match timeout(accepted.service.timeout(), self.answer(&mut accepted, length)).await.ok()? {
+            match self.answer(&mut accepted, length).await {
                 Ok(()) => {}
                 Err(End::Closed) => return None,
                 Err(End::Malformed) => return Some(accepted.peer),
@@ -76,12 +93,21 @@ impl Server {
         if length > service.limits().request_bytes {
             return Err(End::Malformed);
         }
-        let queued = match codec::read_request(stream, length, budget).await? {
-            Some(request) => self.enqueue(*service, *peer, request).map_err(|_| End::Malformed)?,
-            None => Err(Reason::Overloaded),
+        if *service == Service::Feed {
+            return self.feed(*peer, stream).await;
+        }
+        let work = async {
+            let queued = match codec::read_request(stream, length, budget).await? {
+                Some(request) => self.enqueue(*service, *peer, request).map_err(|_| End::Malformed)?,
+                None => Err(Reason::Overloaded),
+            };
+            match queued {
+                Ok(reply) => reply.await.map(Ok).map_err(|_| End::Closed),
+                Err(reason) => Ok(Err(reason)),
+            }
         };
-        match queued {
-            Ok(reply) => codec::write(stream, &reply.await.map_err(|_| End::Closed)?).await?,
+        match timeout(service.time_to_reply(length), work).await.unwrap_or(Err(End::Closed))? {
+            Ok(reply) => codec::write(stream, &reply).await?,
             Err(reason) => {
                 codec::write(stream, &Refusal::from(reason).encode()).await?;
                 if reason == Reason::Overloaded {
@@ -90,6 +116,27 @@ impl Server {
             }
         }
         Ok(())
+    }
+
+    /// Writes the newest heads, and then each piece of news. An empty message shows that the link still works.
+    async fn feed(&self, peer: PeerId, stream: &mut Stream) -> Result<(), End> {
+        if !self.gate.lock().allows(peer, FEED_COST, Instant::now()) {
+            return Err(End::Closed);
+        }
+        let mut news = self.news.subscribe();
+        for head in self.directory.newest_heads() {
+            codec::write(stream, &Topic::Heads.tag(&head)).await?;
+        }
+        loop {
+            // A reader that lags misses the oldest news.
+            let message = timeout(HEARTBEAT, news.recv()).await.ok().and_then(Result::ok).unwrap_or_default();
+            codec::write(stream, &message).await?;
+        }
+    }
+
+    /// Passes a checked message to every peer that follows the feed.
+    pub(crate) fn push(&self, topic: Topic, message: &[u8]) {
+        let _ = self.news.send(topic.tag(message));
     }
 
     fn enqueue(
@@ -106,7 +153,7 @@ impl Server {
             Service::Paid => {
                 (favoured || allows(1)) && self.paid.try_send(Inbound { peer, request: bytes, reply }).is_ok()
             }
-            Service::Free => {
+            Service::Free | Service::Feed => {
                 let Some(request) = FreeRequest::decode(bytes)? else {
                     return Ok(Err(if allows(USUAL_COST) { Reason::Unavailable } else { Reason::Overloaded }));
                 };

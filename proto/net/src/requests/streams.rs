@@ -30,8 +30,8 @@ pub(crate) struct Opening {
 /// A stream that a peer has opened, within its connection's limit.
 #[derive(Debug)]
 pub(crate) struct Accepted {
-    pub(super) peer: PeerId,
-    pub(super) service: Service,
+    pub(crate) peer: PeerId,
+    pub(crate) service: Service,
     pub(super) stream: Stream,
     pub(super) budget: Budget,
     _seat: OwnedSemaphorePermit,
@@ -41,8 +41,8 @@ pub(crate) struct Streams {
     names: [Name; Service::ALL.len()],
     served: ServedProtocols,
     budgets: [Budget; Service::ALL.len()],
-    /// Each peer's, oldest first.
-    connections: HashMap<PeerId, Vec<ConnectionId>>,
+    /// Each peer's, oldest first, and whether it is direct.
+    connections: HashMap<PeerId, Vec<(ConnectionId, bool)>>,
     events: VecDeque<ToSwarm<Accepted, Opening>>,
 }
 
@@ -59,10 +59,14 @@ impl Streams {
         }
     }
 
-    /// Uses the newest connection, since an older one may be to a run of the peer that has crashed.
+    /// Uses the newest connection, and a direct one before any circuit, since an older one may be to a run of the peer that has crashed.
     pub(crate) fn open(&mut self, peer: PeerId, opening: Opening) {
-        if let Some(newest) = self.connections.get(&peer).and_then(|connections| connections.last()) {
-            let handler = NotifyHandler::One(*newest);
+        if let Some(newest) = self
+            .connections
+            .get(&peer)
+            .and_then(|connections| connections.iter().max_by_key(|(_, is_direct)| *is_direct))
+        {
+            let handler = NotifyHandler::One(newest.0);
             self.events.push_back(ToSwarm::NotifyHandler { peer_id: peer, handler, event: opening });
         }
     }
@@ -110,13 +114,16 @@ impl NetworkBehaviour for Streams {
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                self.connections.entry(opened.peer_id).or_default().push(opened.connection_id);
+                self.connections
+                    .entry(opened.peer_id)
+                    .or_default()
+                    .push((opened.connection_id, !opened.endpoint.is_relayed()));
             }
             FromSwarm::ConnectionClosed(closed) if closed.remaining_established == 0 => {
                 self.connections.remove(&closed.peer_id);
             }
             FromSwarm::ConnectionClosed(closed) => {
-                self.connections.entry(closed.peer_id).or_default().retain(|id| *id != closed.connection_id);
+                self.connections.entry(closed.peer_id).or_default().retain(|(id, _)| *id != closed.connection_id);
             }
             _ => {}
         }

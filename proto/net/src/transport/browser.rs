@@ -12,12 +12,13 @@ use libp2p::{Multiaddr, PeerId, Transport, noise, websocket_websys, yamux};
 use parp_core::internals::network::Discovery;
 
 use super::HANDSHAKE_TIMEOUT;
+use crate::addresses::AddressPolicy;
 
 pub(crate) fn local_network(_: Discovery, _: PeerId, _is_node: bool) -> io::Result<LocalNetwork> {
     Ok(LocalNetwork)
 }
 
-pub(crate) fn neighbours(event: Infallible) -> Vec<PeerId> {
+pub(crate) fn neighbours(event: Infallible) -> Vec<(PeerId, Multiaddr)> {
     match event {}
 }
 
@@ -25,8 +26,12 @@ pub(crate) fn swarm_config() -> libp2p::swarm::Config {
     libp2p::swarm::Config::with_wasm_executor()
 }
 
-/// The browser resolves names itself.
-pub(crate) fn build(keypair: &Keypair, _resolve_names: bool) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+/// The browser resolves names itself, and has its own rules for private addresses.
+pub(crate) fn build(
+    keypair: &Keypair,
+    _: &AddressPolicy,
+    _resolve_names: bool,
+) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
     Ok(websocket_websys::Transport::default()
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)

@@ -9,10 +9,12 @@ use libp2p::identity::Keypair;
 use libp2p::multiaddr::Protocol;
 use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
-use libp2p::{Multiaddr, PeerId, Transport, dns, mdns, noise, quic, tcp, upnp, yamux};
+use libp2p::{Multiaddr, PeerId, Transport, mdns, noise, quic, tcp, upnp, yamux};
 use parp_core::internals::network::Discovery;
 
 use super::HANDSHAKE_TIMEOUT;
+use super::guard::guarded;
+use crate::addresses::AddressPolicy;
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct LocalNetwork {
@@ -28,9 +30,9 @@ pub(crate) fn local_network(discovery: Discovery, peer: PeerId, is_node: bool) -
 }
 
 /// The peers that an event has found.
-pub(crate) fn neighbours(event: LocalNetworkEvent) -> Vec<PeerId> {
+pub(crate) fn neighbours(event: LocalNetworkEvent) -> Vec<(PeerId, Multiaddr)> {
     match event {
-        LocalNetworkEvent::Mdns(mdns::Event::Discovered(found)) => found.into_iter().map(|(peer, _)| peer).collect(),
+        LocalNetworkEvent::Mdns(mdns::Event::Discovered(found)) => found,
         _ => Vec::new(),
     }
 }
@@ -39,7 +41,11 @@ pub(crate) fn swarm_config() -> libp2p::swarm::Config {
     libp2p::swarm::Config::with_tokio_executor()
 }
 
-pub(crate) fn build(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
+pub(crate) fn build(
+    keypair: &Keypair,
+    policy: &AddressPolicy,
+    resolve_names: bool,
+) -> io::Result<Boxed<(PeerId, StreamMuxerBox)>> {
     let tcp = tcp::tokio::Transport::new(tcp::Config::default().nodelay(true))
         .upgrade(Version::V1Lazy)
         .authenticate(noise::Config::new(keypair).map_err(io::Error::other)?)
@@ -52,7 +58,7 @@ pub(crate) fn build(keypair: &Keypair, resolve_names: bool) -> io::Result<Boxed<
     (settings.max_stream_data, settings.max_connection_data) = (2 << 20, 4 << 20);
     let quic = quic::tokio::Transport::new(settings).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
     let both = quic.or_transport(tcp).map(|either, _| either.into_inner());
-    Ok(if resolve_names { dns::tokio::Transport::system(both)?.boxed() } else { both.boxed() })
+    guarded(both.boxed(), policy, resolve_names)
 }
 
 /// libp2p listens with `SO_REUSEPORT`, so two programs would share a port and each get half of the connections.

@@ -5,6 +5,7 @@
 
 mod discovery;
 mod gossip;
+mod outside;
 mod peer;
 mod proof_cache;
 mod requests;

@@ -86,11 +86,10 @@ pub(crate) fn offer(sequence: u64, addresses: &[Multiaddr]) -> Offer {
 /// A node has a number and a client none.
 pub(crate) fn config(number: Option<u8>, listen: &str, seeds: &[&Peer]) -> Config {
     Config {
-        deployment: deployment(),
         serving_key: number.map(key),
         listen: vec![listen.parse().unwrap()],
         seeds: seeds.iter().map(|seed| seed.address()).collect(),
-        discovery: Default::default(),
+        ..Config::new(deployment())
     }
 }
 

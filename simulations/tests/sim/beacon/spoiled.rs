@@ -83,7 +83,7 @@ fn updates() {
         ("under two thirds", |it| signed_by(it, 341), Rejection::TooFewSigners(341)),
         ("signature", |it| it.signature[40] ^= 1, Rejection::Signature),
         ("early signature", |it| it.signature_slot = it.attested.slot(), Rejection::SlotOrder),
-        ("late signature", |it| it.signature_slot += 1, Rejection::FromTheFuture),
+        ("late signature", |it| it.signature_slot += 6, Rejection::FromTheFuture),
     ];
     for set in SETS {
         let Some(recorded) = Recorded::load(&[set]) else { return };

@@ -96,11 +96,10 @@ async fn a_checkpoint_leads_to_the_recorded_balance() {
 /// A peer that knows only these replies.
 async fn serve(network: &Network, replies: Vec<(FreeRequest, FreeReply)>, tasks: &mut JoinSet<()>) -> Net {
     let config = parp_net::Config {
-        deployment: network.deployment(),
         serving_key: Some(seeded_key(b"relay")),
         listen: vec!["/ip4/127.0.0.1/tcp/0".parse().unwrap()],
-        seeds: Vec::new(),
         discovery: network.discovery,
+        ..parp_net::Config::new(network.deployment())
     };
     let (net, mut inbox) = Net::start(config, tasks).await.unwrap();
     tasks.spawn(async move {

@@ -11,7 +11,9 @@ const CRATES: [&str; 8] =
     ["contracts", "proto/core", "proto/evm", "proto/net", "proto/host", "client", "node", "simulations"];
 
 fn uses_in(name: &str) -> BTreeSet<(Module, Module)> {
-    Source::read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name).join("src")).unwrap().uses()
+    Source::read(&Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name).join("src"))
+        .expect("the crate is there")
+        .uses()
 }
 
 /// The uses that lie on a cycle.

@@ -72,7 +72,9 @@ async fn the_page_shows_what_the_client_knows_and_markup_as_text() -> Result<()>
     poor.config.budget_wei = 2 * parp_sim::world::WALLET;
     poor.start().await?;
     let endpoint = poor.get()?.serve(EndpointConfig::default()).await?;
-    let problem = || async { Ok(poor.status()?.problem.filter(|problem| problem.contains("Send ether"))) };
+    let problem = || async {
+        Ok(poor.status()?.problem.filter(|problem| problem.contains("has 1 ether") && problem.contains("Send ether")))
+    };
     let problem = until("the client misses its funds", problem).await?;
     let html = browser.render(&format!("http://{}", endpoint.address()), "client-unfunded").await?;
     assert_eq!((text_of(&html, "state"), text_of(&html, "problem")), (Some("not ready"), Some(&*problem)));

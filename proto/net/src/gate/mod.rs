@@ -1,22 +1,25 @@
 //! Who may connect, and how much each peer, each IP prefix and all strangers together may ask for free.
 
+mod inbound;
+
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use alloy_primitives::Address;
-use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
-use libp2p::multiaddr::Protocol;
-use libp2p::swarm::{ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandlerInEvent, ToSwarm, dummy};
+use libp2p::core::{ConnectedPoint, Endpoint};
+use libp2p::swarm::{
+    CloseConnection, ConnectionDenied, ConnectionId, FromSwarm, NetworkBehaviour, THandlerInEvent, ToSwarm, dummy,
+};
 use libp2p::{Multiaddr, PeerId};
 use lru::LruCache;
 use parking_lot::{Mutex, MutexGuard};
 
+use self::inbound::{Connection, Inbound, Origin};
 use crate::rate::{Bucket, Rate};
 use crate::runtime::Instant;
 
@@ -30,10 +33,15 @@ const FAVOURED_PREFIX_RATE: Rate = Rate { per_second: 400, burst: 6_000 };
 const USELESS_GOSSIP_RATE: Rate = Rate { per_second: 100, burst: 2_000 };
 /// A new identity is free, so the handshake that it needs is charged to its prefix.
 const CONNECTION_COST: u32 = 20;
-const CONNECTIONS_PER_PREFIX: usize = 64;
-/// A prefix gets free proofs of as many accounts as it may have connections, and of one more every 10 s.
+/// A node takes thousands of clients. A client takes a few, which follow the head through it.
+const NODE_CONNECTIONS: usize = 4_096;
+const CLIENT_CONNECTIONS: usize = 32;
+/// A prefix opens 16 circuits through a relay at once, and one more every two minutes.
+const CIRCUIT_COST: u32 = 120;
+const CIRCUITS_RATE: Rate = Rate { per_second: 1, burst: 16 * CIRCUIT_COST };
+/// A prefix gets free proofs of 64 accounts, and of one more every 10 s.
 const ACCOUNT_COST: u32 = 10;
-const ACCOUNTS_RATE: Rate = Rate { per_second: 1, burst: CONNECTIONS_PER_PREFIX as u32 * ACCOUNT_COST };
+const ACCOUNTS_RATE: Rate = Rate { per_second: 1, burst: 64 * ACCOUNT_COST };
 
 const BAN: Duration = Duration::from_secs(60);
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8_192).unwrap();
@@ -44,21 +52,24 @@ enum Denied {
     Banned,
     #[error("too many connections from this address range")]
     Prefix,
+    #[error("only a staked node is dialled back")]
+    DialBack,
 }
 
 struct PeerLimits {
-    prefix: Option<IpAddr>,
+    prefix: Option<Origin>,
     bucket: Bucket,
     gossip: Bucket,
     favoured: bool,
+    staked: bool,
     /// The one account that it gets free proofs of.
     account: Option<Address>,
 }
 
 impl PeerLimits {
-    fn new(address: &Multiaddr, now: Instant) -> Self {
+    fn new(prefix: Option<Origin>, now: Instant) -> Self {
         let (bucket, gossip) = (Bucket::full(PEER_RATE, now), Bucket::full(USELESS_GOSSIP_RATE, now));
-        Self { prefix: prefix(address), bucket, gossip, favoured: false, account: None }
+        Self { prefix, bucket, gossip, favoured: false, staked: false, account: None }
     }
 }
 
@@ -67,8 +78,8 @@ impl PeerLimits {
 pub(crate) struct Gate(Arc<Mutex<RateLimits>>);
 
 impl Gate {
-    pub(crate) fn new() -> Self {
-        Self(Arc::new(RateLimits::new().into()))
+    pub(crate) fn new(is_node: bool) -> Self {
+        Self(Arc::new(RateLimits::new(is_node).into()))
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, RateLimits> {
@@ -78,23 +89,28 @@ impl Gate {
 
 pub(crate) struct RateLimits {
     peers: HashMap<PeerId, PeerLimits>,
-    inbound: HashMap<ConnectionId, IpAddr>,
-    inbound_by_prefix: HashMap<IpAddr, usize>,
-    prefixes: LruCache<IpAddr, Bucket>,
-    favoured_prefixes: LruCache<IpAddr, Bucket>,
-    accounts_by_prefix: LruCache<IpAddr, Bucket>,
+    is_node: bool,
+    inbound: Inbound,
+    /// Connections that have made way, and are yet to be closed.
+    evicted: Vec<Connection>,
+    circuits_by_prefix: LruCache<Origin, Bucket>,
+    prefixes: LruCache<Origin, Bucket>,
+    favoured_prefixes: LruCache<Origin, Bucket>,
+    accounts_by_prefix: LruCache<Origin, Bucket>,
     /// A client that connects again is not counted again.
-    counted_accounts: LruCache<(IpAddr, Address), ()>,
+    counted_accounts: LruCache<(Origin, Address), ()>,
     strangers: Bucket,
     banned: LruCache<PeerId, Instant>,
 }
 
 impl RateLimits {
-    fn new() -> Self {
+    fn new(is_node: bool) -> Self {
         Self {
             peers: HashMap::new(),
-            inbound: HashMap::new(),
-            inbound_by_prefix: HashMap::new(),
+            is_node,
+            inbound: Inbound::with_capacity(if is_node { NODE_CONNECTIONS } else { CLIENT_CONNECTIONS }),
+            evicted: Vec::new(),
+            circuits_by_prefix: LruCache::sparse(REMEMBERED),
             prefixes: LruCache::sparse(REMEMBERED),
             favoured_prefixes: LruCache::sparse(REMEMBERED),
             accounts_by_prefix: LruCache::sparse(REMEMBERED),
@@ -157,6 +173,21 @@ impl RateLimits {
         }
     }
 
+    pub(crate) fn set_staked(&mut self, peer: PeerId, staked: bool) {
+        self.set_favoured(peer, staked);
+        self.peers.entry(peer).and_modify(|own| own.staked = staked);
+    }
+
+    pub(crate) fn is_staked(&self, peer: PeerId) -> bool {
+        self.peers.get(&peer).is_some_and(|own| own.staked)
+    }
+
+    /// Whether a connected peer may open a circuit through this relay.
+    pub(crate) fn allows_circuit(&mut self, peer: PeerId, now: Instant) -> bool {
+        let Some(prefix) = self.peers.get(&peer).and_then(|own| own.prefix) else { return false };
+        self.circuits_by_prefix.get_or_insert_mut(prefix, || Bucket::full(CIRCUITS_RATE, now)).take(CIRCUIT_COST, now)
+    }
+
     pub(crate) fn is_favoured(&self, peer: PeerId) -> bool {
         self.peers.get(&peer).is_some_and(|own| own.favoured)
     }
@@ -165,19 +196,23 @@ impl RateLimits {
         self.banned.put(peer, Instant::now() + BAN);
     }
 
-    fn charge_prefix(&mut self, prefix: IpAddr, cost: u32, now: Instant) -> bool {
+    fn charge_prefix(&mut self, prefix: Origin, cost: u32, now: Instant) -> bool {
         self.prefixes.get_or_insert_mut(prefix, || Bucket::full(PREFIX_RATE, now)).take(cost, now)
     }
 
-    fn accept_connection(&mut self, id: ConnectionId, remote: &Multiaddr) -> Result<(), ConnectionDenied> {
-        let Some(prefix) = prefix(remote) else { return Ok(()) };
-        let full = self.inbound_by_prefix.get(&prefix).is_some_and(|count| *count >= CONNECTIONS_PER_PREFIX);
-        if full || !self.charge_prefix(prefix, CONNECTION_COST, Instant::now()) {
+    fn begin_handshake(&mut self, id: ConnectionId, origin: Option<Origin>) -> Result<(), ConnectionDenied> {
+        if origin.is_some_and(|origin| !self.charge_prefix(origin, CONNECTION_COST, Instant::now())) {
             return Err(ConnectionDenied::new(Denied::Prefix));
         }
-        self.inbound.insert(id, prefix);
-        *self.inbound_by_prefix.entry(prefix).or_default() += 1;
-        Ok(())
+        let is_known = origin.is_some_and(|origin| self.favoured_prefixes.contains(&origin));
+        self.inbound.begin_handshake(id, origin, is_known).map_err(ConnectionDenied::new)
+    }
+
+    fn accept(&mut self, new: Connection) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
+        let handler = self.admit(new.peer)?;
+        let is_favoured = |peer| self.peers.get(&peer).is_some_and(|own| own.favoured);
+        self.evicted.extend(self.inbound.open(new, is_favoured).map_err(ConnectionDenied::new)?);
+        Ok(handler)
     }
 
     fn admit(&self, peer: PeerId) -> Result<dummy::ConnectionHandler, ConnectionDenied> {
@@ -186,28 +221,6 @@ impl RateLimits {
             _ => Ok(dummy::ConnectionHandler),
         }
     }
-
-    fn forget(&mut self, connection: ConnectionId) {
-        let Some(prefix) = self.inbound.remove(&connection) else { return };
-        match self.inbound_by_prefix.get_mut(&prefix) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => drop(self.inbound_by_prefix.remove(&prefix)),
-        }
-    }
-}
-
-/// What one party can be taken to control: a /24 or a /48. Loopback addresses each stand alone.
-fn prefix(address: &Multiaddr) -> Option<IpAddr> {
-    let ip = match address.iter().next()? {
-        Protocol::Ip4(ip) => IpAddr::V4(ip),
-        Protocol::Ip6(ip) => ip.to_canonical(),
-        _ => return None,
-    };
-    Some(match ip {
-        _ if ip.is_loopback() => ip,
-        IpAddr::V4(ip) => Ipv4Addr::from_bits(ip.to_bits() & !0xff).into(),
-        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 80 << 80).into(),
-    })
 }
 
 impl NetworkBehaviour for Gate {
@@ -217,20 +230,36 @@ impl NetworkBehaviour for Gate {
     fn handle_pending_inbound_connection(
         &mut self,
         id: ConnectionId,
-        _: &Multiaddr,
+        local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<(), ConnectionDenied> {
-        self.lock().accept_connection(id, remote)
+        self.lock().begin_handshake(id, Origin::of(local, remote))
+    }
+
+    /// A node dials a stranger who is connected only if AutoNAT has asked it to, at any address that the stranger likes.
+    fn handle_pending_outbound_connection(
+        &mut self,
+        _: ConnectionId,
+        peer: Option<PeerId>,
+        _: &[Multiaddr],
+        _: Endpoint,
+    ) -> Result<Vec<Multiaddr>, ConnectionDenied> {
+        let limits = self.lock();
+        let is_stranger = |own: &PeerLimits| !own.staked && matches!(own.prefix, Some(Origin::Range(_)));
+        if limits.is_node && peer.and_then(|peer| limits.peers.get(&peer)).is_some_and(is_stranger) {
+            return Err(ConnectionDenied::new(Denied::DialBack));
+        }
+        Ok(Vec::new())
     }
 
     fn handle_established_inbound_connection(
         &mut self,
-        _: ConnectionId,
+        id: ConnectionId,
         peer: PeerId,
-        _: &Multiaddr,
-        _: &Multiaddr,
+        local: &Multiaddr,
+        remote: &Multiaddr,
     ) -> Result<Self::ConnectionHandler, ConnectionDenied> {
-        self.lock().admit(peer)
+        self.lock().accept(Connection { id, peer, origin: Origin::of(local, remote) })
     }
 
     fn handle_established_outbound_connection(
@@ -248,16 +277,20 @@ impl NetworkBehaviour for Gate {
         let mut limits = self.lock();
         match event {
             FromSwarm::ConnectionEstablished(opened) => {
-                let own = || PeerLimits::new(opened.endpoint.get_remote_address(), Instant::now());
+                let origin = match opened.endpoint {
+                    ConnectedPoint::Dialer { address, .. } => Origin::of(address, address),
+                    ConnectedPoint::Listener { local_addr, send_back_addr } => Origin::of(local_addr, send_back_addr),
+                };
+                let own = || PeerLimits::new(origin, Instant::now());
                 limits.peers.entry(opened.peer_id).or_insert_with(own);
             }
             FromSwarm::ConnectionClosed(closed) => {
-                limits.forget(closed.connection_id);
+                limits.inbound.forget(closed.connection_id);
                 if closed.remaining_established == 0 {
                     limits.peers.remove(&closed.peer_id);
                 }
             }
-            FromSwarm::ListenFailure(failure) => limits.forget(failure.connection_id),
+            FromSwarm::ListenFailure(failure) => limits.inbound.forget(failure.connection_id),
             _ => {}
         }
     }
@@ -267,12 +300,17 @@ impl NetworkBehaviour for Gate {
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Infallible, THandlerInEvent<Self>>> {
-        Poll::Pending
+        let Some(Connection { id, peer, .. }) = self.lock().evicted.pop() else { return Poll::Pending };
+        Poll::Ready(ToSwarm::CloseConnection { peer_id: peer, connection: CloseConnection::One(id) })
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::net::IpAddr;
+
+    use libp2p::multiaddr::Protocol;
+
     use super::*;
 
     fn address(ip: &str) -> Multiaddr {
@@ -281,42 +319,13 @@ mod tests {
 
     fn connect_peer(gate: &mut RateLimits, ip: &str, now: Instant) -> PeerId {
         let peer = PeerId::random();
-        gate.peers.insert(peer, PeerLimits::new(&address(ip), now));
+        gate.peers.insert(peer, PeerLimits::new(Origin::of(&Multiaddr::empty(), &address(ip)), now));
         peer
     }
 
     #[test]
-    fn neighbours_share_a_prefix() {
-        let same = |a, b| prefix(&address(a)) == prefix(&address(b));
-        assert!(
-            same("192.0.2.1", "192.0.2.200")
-                && same("192.0.2.1", "::ffff:192.0.2.9")
-                && same("2001:db8:1::1", "2001:db8:1:2::")
-        );
-        assert!(
-            !same("192.0.2.1", "192.0.3.1")
-                && !same("2001:db8:1::1", "2001:db8:2::1")
-                && !same("127.0.0.2", "127.0.0.3")
-        );
-    }
-
-    #[test]
-    fn a_prefix_has_a_limit_of_connections_which_closing_frees() {
-        let mut gate = RateLimits::new();
-        let from = address("192.0.2.1");
-        let connect =
-            |gate: &mut RateLimits, id, from| gate.accept_connection(ConnectionId::new_unchecked(id), from).is_ok();
-        assert!((0..CONNECTIONS_PER_PREFIX).all(|id| connect(&mut gate, id, &from)));
-        assert!(!connect(&mut gate, 1_000, &from));
-        let elsewhere = address("198.51.100.1");
-        assert!(connect(&mut gate, 1_001, &elsewhere));
-        gate.forget(ConnectionId::new_unchecked(0));
-        assert!(connect(&mut gate, 1_002, &from));
-    }
-
-    #[test]
     fn strangers_meet_three_limits_and_a_favoured_peer_shares_none_of_them() {
-        let mut gate = RateLimits::new();
+        let mut gate = RateLimits::new(true);
         let now = Instant::now();
         let drain = |gate: &mut RateLimits, ip: &str| {
             let peer = connect_peer(gate, ip, now);
@@ -334,7 +343,7 @@ mod tests {
 
     #[test]
     fn new_identities_do_not_lift_the_limit_of_the_favoured() {
-        let mut gate = RateLimits::new();
+        let mut gate = RateLimits::new(true);
         let now = Instant::now();
         let mut is_served = |ip| {
             let peer = connect_peer(&mut gate, ip, now);
@@ -347,7 +356,7 @@ mod tests {
 
     #[test]
     fn a_peer_gets_one_account_and_new_identities_get_few_more() {
-        let mut gate = RateLimits::new();
+        let mut gate = RateLimits::new(true);
         let now = Instant::now();
         let first = connect_peer(&mut gate, "192.0.2.1", now);
         assert_eq!(
@@ -364,8 +373,20 @@ mod tests {
     }
 
     #[test]
+    fn new_identities_get_no_more_circuits() {
+        let mut gate = RateLimits::new(true);
+        let now = Instant::now();
+        let mut calls = |ip| {
+            let peer = connect_peer(&mut gate, ip, now);
+            gate.allows_circuit(peer, now)
+        };
+        assert_eq!((0..100).filter(|_| calls("192.0.2.1")).count(), 16);
+        assert!(calls("198.51.100.1"));
+    }
+
+    #[test]
     fn only_gossip_that_is_not_new_runs_out() {
-        let mut gate = RateLimits::new();
+        let mut gate = RateLimits::new(true);
         let now = Instant::now();
         let peer = connect_peer(&mut gate, "192.0.2.1", now);
         for _ in 0..10_000 {
