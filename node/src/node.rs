@@ -129,7 +129,7 @@ impl Node {
         let swarm = swarm_config(&config, mode, database.peers().await?);
         let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
 
-        let prover = Prover::new(backend.clone());
+        let prover = Prover::new(backend.clone()).executing(config.network.chain.clone());
         let sender = Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id());
         let heads = Arc::new(Heads::load(config.clone(), net.clone(), prover.clone(), database.clone(), head).await?);
         let reserve = Arc::new(GasReserve::new(config.clone(), backend.clone(), heads.clone(), channels.clone()));

@@ -16,7 +16,7 @@ use serde_json::value::{RawValue, to_raw_value};
 const METHODS: [&str; 18] = [
     "eth_call",
     "eth_chainId",
-    "eth_createAccessList",
+    "eth_getStorageAt",
     "eth_estimateGas",
     "eth_getBalance",
     "eth_getBlockByHash",

@@ -48,6 +48,16 @@ pub enum RpcError {
         /// What it counts.
         what: &'static str,
     },
+    /// A search for logs is too wide. Indexers act on this wording.
+    #[error("{cause}. Try with this block range [{from:#x}, {to:#x}]")]
+    Range {
+        /// The limit that it passes.
+        cause: String,
+        /// The first block of a search that is within that limit.
+        from: u64,
+        /// Its last block.
+        to: u64,
+    },
     /// The data could not be had with a proof.
     #[error(transparent)]
     Read(#[from] ReadError),
@@ -81,7 +91,7 @@ impl RpcError {
             Self::UnknownMethod(_) => -32601,
             Self::InvalidParams(_) => -32602,
             Self::Internal(_) => -32603,
-            Self::Limit { .. } => -32005,
+            Self::Limit { .. } | Self::Range { .. } => -32005,
             _ => -32000,
         }
     }

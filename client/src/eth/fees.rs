@@ -1,13 +1,16 @@
 //! Fees, from proven headers, transactions and receipts.
 
+use std::num::NonZeroUsize;
+
 use alloy_consensus::{EMPTY_ROOT_HASH, Transaction as _};
 use alloy_eips::BlockNumberOrTag;
 use alloy_eips::eip1559::BaseFeeParams;
 use alloy_eips::merge::SLOT_DURATION_SECS;
-use alloy_primitives::{U64, U128};
+use alloy_primitives::{B256, U64, U128};
 use alloy_rpc_types_eth::FeeHistory;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use lru::LruCache;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::units::GWEI;
@@ -31,6 +34,16 @@ const MAX_HISTORY: u64 = 1024;
 /// The same when rewards are asked for, which take each block's transactions and receipts.
 const MAX_REWARD_HISTORY: u64 = 128;
 const MAX_PERCENTILES: usize = 100;
+const REMEMBERED_BLOCKS: NonZeroUsize = NonZeroUsize::new(2 * TIP_BLOCKS).unwrap();
+
+/// The tips in recent blocks, whose transactions may be too large to stay in the cache.
+pub(super) struct Tips(LruCache<B256, Vec<u128>>);
+
+impl Default for Tips {
+    fn default() -> Self {
+        Self(LruCache::new(REMEMBERED_BLOCKS))
+    }
+}
 
 impl Eth {
     pub(super) async fn gas_price(&self) -> Result<U128, RpcError> {
@@ -130,14 +143,20 @@ impl Eth {
         let recent = self.reader.range(head, head.number.saturating_sub(TIP_WINDOW - 1)..=head.number).await?;
         let busy: Vec<_> =
             recent.iter().rev().filter(|header| header.transactions_root != EMPTY_ROOT_HASH).take(TIP_BLOCKS).collect();
-        let lists = try_join_all(busy.iter().map(|header| self.reader.transactions(header))).await?;
-        let mut tips = Vec::new();
-        for (header, list) in busy.into_iter().zip(lists) {
-            // A suggestion can do without a transaction of an unknown type, and one with no tip paid in another way.
-            tips.extend(list.iter().filter_map(|raw| tip(header, raw).ok()).filter(|tip| *tip > 0));
-        }
+        let mut tips = try_join_all(busy.into_iter().map(|header| self.tips_in(header))).await?.concat();
         tips.sort_unstable();
         Ok(tips.get(tips.len() * TIP_PERCENTILE / 100).map_or(DEFAULT_TIP, |tip| MAX_TIP.min(*tip)))
+    }
+
+    async fn tips_in(&self, header: &Header) -> Result<Vec<u128>, ReadError> {
+        if let Some(tips) = self.tips.lock().0.get(&header.hash()) {
+            return Ok(tips.clone());
+        }
+        let list = self.reader.transactions(header).await?;
+        // A suggestion can do without a transaction of an unknown type, and one with no tip paid in another way.
+        let tips = Vec::from_iter(list.iter().filter_map(|raw| tip(header, raw).ok()).filter(|tip| *tip > 0));
+        self.tips.lock().0.put(header.hash(), tips.clone());
+        Ok(tips)
     }
 
     fn next_blob_fee(&self, head: &Header) -> Option<u128> {

@@ -13,6 +13,7 @@ use crate::reader::ReadError;
 const MAX_RANGE: usize = 10_000;
 /// Blocks whose receipts one query pays for.
 const MAX_CANDIDATES: usize = 1000;
+/// Addresses, and also the topics of each position, as on geth.
 const MAX_TERMS: usize = 1000;
 pub(super) const MAX_LOGS: usize = 10_000;
 /// As JSON they take twice that, which a response has room for.
@@ -23,25 +24,31 @@ pub(super) const PARALLEL_BLOCKS: usize = 8;
 impl Eth {
     pub(super) async fn logs(&self, filter: Filter) -> Result<Vec<Log>, RpcError> {
         check_terms(&filter)?;
-        let candidates = stream::iter(self.candidates(&filter).await?);
+        let (from, candidates) = self.candidates(&filter).await?;
         let filter = &filter;
-        let mut blocks =
-            candidates.map(|header| async move { self.block_logs(&header, filter).await }).buffered(PARALLEL_BLOCKS);
+        let read =
+            |header: Header| async move { self.block_logs(&header, filter).await.map(|logs| (header.number, logs)) };
+        let mut blocks = stream::iter(candidates).map(read).buffered(PARALLEL_BLOCKS);
         let mut logs = Vec::new();
         let mut bytes = 0;
-        while let Some(more) = blocks.try_next().await? {
+        while let Some((number, more)) = blocks.try_next().await? {
             bytes += weight(&more);
+            // No range is smaller than one block, so the first with logs is given whole.
+            if !logs.is_empty() && !more.is_empty() && (logs.len() + more.len() > MAX_LOGS || bytes > MAX_LOG_BYTES) {
+                let cause = format!("query returned more than {MAX_LOGS} results or {MAX_LOG_BYTES} bytes");
+                return Err(RpcError::Range { cause, from, to: number - 1 });
+            }
             logs.extend(more);
-            at_most(logs.len(), MAX_LOGS, "logs in a result; ask for a smaller block range")?;
-            at_most(bytes, MAX_LOG_BYTES, "bytes of logs in a result; ask for a smaller block range")?;
         }
         Ok(logs)
     }
 
-    /// The blocks that may have a matching log. All of this is decided before any receipt is paid for.
-    async fn candidates(&self, filter: &Filter) -> Result<Vec<Header>, RpcError> {
+    /// The first block's number, and the blocks that may have a matching log. All of this is decided before any receipt is paid for.
+    async fn candidates(&self, filter: &Filter) -> Result<(u64, Vec<Header>), RpcError> {
         let (from, to) = match filter.block_option {
-            FilterBlockOption::AtBlockHash(hash) => return Ok(vec![self.state_header(Some(hash.into())).await?]),
+            FilterBlockOption::AtBlockHash(hash) => {
+                return self.state_header(Some(hash.into())).await.map(|header| (header.number, vec![header]));
+            }
             FilterBlockOption::Range { from_block, to_block } => (from_block, to_block),
         };
         let head = self.reader.latest().await?;
@@ -55,11 +62,15 @@ impl Eth {
             return Err(RpcError::params("block range extends beyond current head block"));
         }
         if to - from >= MAX_RANGE as u64 {
-            return Err(RpcError::limit(MAX_RANGE, "blocks in a block range"));
+            let cause = format!("query exceeds max block range {MAX_RANGE}");
+            return Err(RpcError::Range { cause, from, to: from + MAX_RANGE as u64 - 1 });
         }
         let headers = self.reader.select(&head, from..=to, |header| may_match(header, filter), MAX_CANDIDATES).await?;
-        at_most(headers.len(), MAX_CANDIDATES, "blocks whose bloom matches; ask for a smaller block range")?;
-        Ok(headers)
+        if headers.len() > MAX_CANDIDATES {
+            let cause = format!("query has more than {MAX_CANDIDATES} blocks whose bloom matches");
+            return Err(RpcError::Range { cause, from, to: from + MAX_CANDIDATES as u64 - 1 });
+        }
+        Ok((from, headers))
     }
 
     /// One block's logs that match the filter's addresses and topics.
@@ -97,8 +108,8 @@ fn may_match(header: &Header, filter: &Filter) -> bool {
 }
 
 pub(super) fn check_terms(filter: &Filter) -> Result<(), RpcError> {
-    let terms = filter.address.len() + filter.topics.iter().map(|topic| topic.len()).sum::<usize>();
-    at_most(terms, MAX_TERMS, "addresses and topics in a filter")
+    at_most(filter.address.len(), MAX_TERMS, "addresses in a filter")?;
+    filter.topics.iter().try_for_each(|topics| at_most(topics.len(), MAX_TERMS, "topics in one position of a filter"))
 }
 
 /// The memory that logs take.

@@ -9,6 +9,7 @@ mod filters;
 mod follower;
 mod logs;
 mod params;
+mod raw;
 mod sent;
 mod state;
 mod subscription;
@@ -46,6 +47,7 @@ pub struct Eth {
     filters: Arc<Mutex<filters::Filters>>,
     sent: Arc<Mutex<sent::Sent>>,
     places: Arc<Mutex<transactions::Places>>,
+    tips: Arc<Mutex<fees::Tips>>,
 }
 
 impl Eth {
@@ -60,6 +62,7 @@ impl Eth {
             filters: Arc::default(),
             sent: Arc::default(),
             places: Arc::default(),
+            tips: Arc::default(),
         }
     }
 
@@ -109,6 +112,11 @@ impl Eth {
             "eth_getTransactionByHash" => answer!(transaction(hash)),
             "eth_getTransactionReceipt" => answer!(receipt(hash)),
             "eth_sendRawTransaction" => answer!(send(raw)),
+
+            "debug_getRawHeader" => answer!(raw_header(block)),
+            "debug_getRawBlock" => answer!(raw_block(block)),
+            "debug_getRawReceipts" => answer!(raw_receipts(block)),
+            "debug_getRawTransaction" => answer!(raw_transaction(hash)),
 
             "eth_getLogs" => answer!(logs(filter)),
             "eth_newFilter" => answer!(new_log_filter(filter)),

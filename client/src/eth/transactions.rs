@@ -52,7 +52,7 @@ impl Default for Places {
 pub(super) struct Included {
     header: Header,
     index: u32,
-    raw: Bytes,
+    pub(super) raw: Bytes,
 }
 
 impl Eth {

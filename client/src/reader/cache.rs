@@ -68,17 +68,25 @@ enum Key {
     Code(B256),
 }
 
-/// Drops the least recently used facts to stay within a number of bytes.
+/// Drops the least recently used facts to stay within a number of bytes. Giant lists get twice that of their own.
 pub(super) struct Cache {
     facts: LruCache<Key, Fact>,
     bytes: usize,
     max_bytes: usize,
     recent_code: VecDeque<B256>,
+    /// Facts that would flush all the others, newest first.
+    giants: VecDeque<(Key, Fact)>,
 }
 
 impl Cache {
     pub(super) fn new(max_bytes: usize) -> Self {
-        Self { facts: LruCache::unbounded(), bytes: 0, max_bytes, recent_code: VecDeque::new() }
+        Self {
+            facts: LruCache::unbounded(),
+            bytes: 0,
+            max_bytes,
+            recent_code: VecDeque::new(),
+            giants: VecDeque::new(),
+        }
     }
 
     /// The answer to `call`, if it is here or follows from what is.
@@ -117,6 +125,8 @@ impl Cache {
             Answer::Account { account, .. } => Fact::Account(*account),
             Answer::Storage { value, .. } => Fact::Slot(*value),
             Answer::Item(item) => Fact::Item(item.as_ref().map(detach)),
+            // All who waited for one list share one copy.
+            Answer::List(_) if let Some(known) = self.stored(block, call.clone()) => return known,
             Answer::List(items) => Fact::List(items.iter().map(detach).collect()),
             Answer::Ommers(list) => Fact::Bytes(detach(list)),
             Answer::Code { account, code } => {
@@ -143,7 +153,9 @@ impl Cache {
     }
 
     fn stored(&mut self, block: B256, call: Call) -> Option<Fact> {
-        self.facts.get(&Key::At(block, call)).cloned()
+        let key = Key::At(block, call);
+        let giant = || self.giants.iter().find(|(other, _)| *other == key).map(|(_, fact)| fact);
+        self.facts.get(&key).or_else(giant).cloned()
     }
 
     fn item_of(&mut self, block: B256, list: Call, index: u32) -> Option<Fact> {
@@ -166,8 +178,11 @@ impl Cache {
     }
 
     fn put(&mut self, key: Key, fact: Fact) {
-        // One giant list must not flush everything else.
         if fact.weight() > self.max_bytes / 4 {
+            self.giants.push_front((key, fact));
+            while self.giants.iter().map(|(_, fact)| fact.weight()).sum::<usize>() > 2 * self.max_bytes {
+                self.giants.pop_back();
+            }
             return;
         }
         self.bytes += fact.weight();
@@ -183,6 +198,19 @@ impl Cache {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_newest_giant_lists_are_kept_apart() {
+        let mut cache = Cache::new(1 << 20);
+        let blocks = [1, 2, 3].map(B256::repeat_byte);
+        for block in blocks {
+            cache.put(Key::At(block, Call::Receipts), Fact::List([vec![0; 900_000].into()].into()));
+        }
+        assert_eq!(
+            (blocks.map(|block| cache.get(block, &Call::Receipts).is_some()), cache.bytes),
+            ([false, true, true], 0)
+        );
+    }
 
     #[test]
     fn the_least_recently_used_make_room() {

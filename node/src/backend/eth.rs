@@ -5,13 +5,13 @@ use std::time::Duration;
 use alloy_eips::{BlockNumberOrTag, Encodable2718};
 use alloy_json_rpc::RpcRecv;
 use alloy_primitives::{Address, B256, Bytes as Hex, U64, U128, U256, keccak256};
-use alloy_rpc_types_eth::{self as rpc, AccessList};
+use alloy_rpc_types_eth::{self as rpc};
 use alloy_sol_types::SolCall;
 use bytes::Bytes;
 use parp_contracts::channels::channelsOfCall;
 use parp_core::channel::State;
 use parp_core::header::Header;
-use parp_core::internals::call::{Execution, Location, Target};
+use parp_core::internals::call::{Location, Target};
 use parp_core::internals::fees::{HELD_BACK, Market};
 use parp_core::internals::gas::{GasCosts, Probe};
 use parp_core::internals::text::says_already_known;
@@ -155,33 +155,10 @@ impl Backend {
         Ok(alloy_rlp::encode(ommers.into_iter().map(|ommer| ommer.inner).collect::<Vec<_>>()).into())
     }
 
-    pub(crate) async fn access_list(&self, header: &Header, execution: &Execution) -> Result<AccessList, BackendError> {
-        #[derive(Debug, Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Created {
-            access_list: AccessList,
-        }
-        let mut call = transaction(execution.from, execution.to, execution.value, &execution.input);
-        if execution.gas > 0 {
-            call["gas"] = json!(U64::from(execution.gas.min(header.gas_limit)));
-        }
-        let create =
-            async |block: Value| match self.request::<Created>("eth_createAccessList", json!([call, block])).await {
-                // geth fills in a gas price, which few senders can pay for all the gas that a call may use.
-                Err(error) if error.is_unfunded() => {
-                    let rich = json!({ execution.from.to_string(): { "balance": U128::MAX } });
-                    self.request("eth_createAccessList", json!([call, block, rich])).await
-                }
-                created => created,
-            };
-        let created = match create(at(header)).await {
-            // Besu takes only a number. A list from a sibling block does no harm, since all that it names is proven.
-            Err(error) if error.says(&["invalid block param", "invalid params"]) => {
-                create(json!(U64::from(header.number))).await
-            }
-            created => created,
-        };
-        Ok(created?.access_list)
+    /// The value of each slot, in order and on the backend's word.
+    pub(crate) async fn slots(&self, header: &Header, keys: &[(Address, B256)]) -> Result<Vec<U256>, BackendError> {
+        let params = Vec::from_iter(keys.iter().map(|(account, key)| json!([account, key, at(header)])));
+        self.request_each("eth_getStorageAt", &params).await
     }
 
     pub(crate) async fn locate(&self, hash: B256) -> Result<Option<Location>, BackendError> {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 
 use crate::internals::WireError;
 use crate::internals::digest::{hash_words, word};
-use crate::internals::limits::{MAX_KNOWN_CODE, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
+use crate::internals::limits::{MAX_HINT_PAGES, MAX_KNOWN_CODE, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
 use crate::internals::wire::pb::call::Kind as Wire;
 use crate::internals::wire::pb::{self};
 use crate::internals::wire::{self, FEW_FIELDS};
@@ -128,6 +128,10 @@ pub struct Execution {
     pub gas: u64,
     /// Hashes of code that the node need not send.
     pub known_code: Vec<B256>,
+    /// State overrides, as the JSON that `eth_call` takes. Empty for none.
+    pub overrides: Bytes,
+    /// Which hint is wanted, from 0, when all that the call touches is cut into hints in the order of the run.
+    pub page: u32,
 }
 
 impl Execution {
@@ -140,6 +144,8 @@ impl Execution {
             input: self.input.clone(),
             gas: self.gas,
             known_code: wire::joined(&self.known_code),
+            overrides: self.overrides.clone(),
+            page: self.page,
         })
     }
 
@@ -147,6 +153,7 @@ impl Execution {
     pub fn decode(bytes: Bytes) -> Result<Self, WireError> {
         let message: pb::Execution = wire::decode(bytes, MAX_REQUEST_BYTES, FEW_FIELDS)?;
         wire::at_most(message.known_code.len(), 32 * MAX_KNOWN_CODE, "code hashes")?;
+        wire::at_most(message.page as usize, MAX_HINT_PAGES as usize - 1, "pages")?;
         Ok(Self {
             from: wire::address(&message.from)?,
             to: (!message.to.is_empty()).then(|| wire::address(&message.to)).transpose()?,
@@ -154,6 +161,8 @@ impl Execution {
             input: message.input,
             gas: message.gas,
             known_code: wire::hashes(&message.known_code)?,
+            overrides: message.overrides,
+            page: message.page,
         })
     }
 }

@@ -21,6 +21,8 @@ pub const MAX_ITEMS: usize = 1 << 16;
 pub const MAX_TARGETS: usize = 128;
 /// Storage slots in a hint or in a request for free proofs.
 pub const MAX_TARGET_SLOTS: usize = 512;
+/// Hints of one call. They hold all the accounts that 50 million gas can touch.
+pub const MAX_HINT_PAGES: u32 = 160;
 /// Hashes of known code in a request for a hint.
 pub const MAX_KNOWN_CODE: usize = 32;
 

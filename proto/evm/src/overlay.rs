@@ -34,6 +34,12 @@ impl Overrides {
         }
         Ok(Self { accounts, block_hashes })
     }
+
+    /// Those of accounts. Empty if there are none.
+    pub(crate) fn to_json(&self) -> bytes::Bytes {
+        let json = (!self.accounts.is_empty()).then(|| serde_json::to_vec(&self.accounts).ok());
+        json.flatten().unwrap_or_default().into()
+    }
 }
 
 /// The state before the call. Every run of a search starts from it.

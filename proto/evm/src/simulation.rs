@@ -50,6 +50,23 @@ impl Simulation {
         })
     }
 
+    /// The call that a client has told a node of.
+    pub fn of_execution(chain: &Chain, header: &Header, execution: &Execution) -> Result<Self, Error> {
+        let request = TransactionRequest {
+            from: Some(execution.from),
+            to: Some(execution.to.into()),
+            value: Some(execution.value),
+            input: Bytes(execution.input.clone()).into(),
+            gas: Some(execution.gas).filter(|gas| *gas > 0),
+            ..TransactionRequest::default()
+        };
+        let accounts = match &execution.overrides[..] {
+            [] => StateOverride::default(),
+            json => serde_json::from_slice(json).map_err(Error::request)?,
+        };
+        Self::new(chain, header, request, accounts, BlockOverrides::default())
+    }
+
     /// The call as a node is told of it, for a hint.
     pub fn execution(&self) -> Execution {
         let call = &self.environment.transaction;
@@ -59,7 +76,8 @@ impl Simulation {
             value: call.value,
             input: call.data.0.clone(),
             gas: call.gas_limit,
-            known_code: Vec::new(),
+            overrides: self.overrides.to_json(),
+            ..Execution::default()
         }
     }
 

@@ -2,23 +2,31 @@
 
 use alloy_primitives::Address;
 use parp_core::internals::call::Execution;
+use parp_core::internals::limits::MAX_HINT_PAGES;
 use parp_evm::{Missing, Need};
 
 use crate::eth::RpcError;
 use crate::eth::error::at_most;
 
-/// Accounts, codes, slots and block hashes that one call may need beyond its hint.
+/// Accounts, codes, slots and block hashes that one call may need beyond its hints.
 const MAX_FETCHES: usize = 1_024;
 /// What may be bought on a guess and turn out not to be needed.
 const MAX_WRONG_GUESSES: usize = 256;
 /// Of all of a call's runs: eighty of the longest, or a thousand of 4 million gas.
 const MAX_GAS_SPENT: u64 = 4_000_000_000;
-/// Calldata that is sent for a hint. More than a mempool takes in a transaction is rarely worth the upload.
+/// In one request, so that its answer fits a response.
+const PAGES_AT_ONCE: u32 = 4;
+/// What a run must get through for each hint, before further ones are bought. A full hint has more, so a node that
+/// sends useless ones earns little.
+const READS_PER_PAGE: usize = 48;
+/// Calldata and overrides that are sent for a hint. More than a mempool takes in a transaction is rarely worth the upload.
 const MAX_HINT_INPUT: usize = 128 << 10;
 
 pub(super) struct CallBudget {
-    /// The call to ask a hint for, until it has been asked for.
-    hint: Option<Execution>,
+    /// The call to ask hints for, unless it is too large to send.
+    call: Option<Execution>,
+    /// How many of its hints were bought.
+    pages: u32,
     usual_reads: Option<usize>,
     gas_spent: u64,
 }
@@ -32,14 +40,15 @@ pub(super) struct Usage {
 
 #[derive(Debug)]
 pub(super) struct Purchase {
-    pub(super) hint: Option<Execution>,
+    pub(super) hints: Vec<Execution>,
     pub(super) needs: Vec<Need>,
 }
 
 impl CallBudget {
     /// `usual_reads` is how much state the last call like this one has read.
     pub(super) fn new(call: Execution, usual_reads: Option<usize>) -> Self {
-        Self { hint: (call.input.len() <= MAX_HINT_INPUT).then_some(call), usual_reads, gas_spent: 0 }
+        let is_small = call.input.len() + call.overrides.len() <= MAX_HINT_INPUT;
+        Self { call: is_small.then_some(call), pages: 0, usual_reads, gas_spent: 0 }
     }
 
     pub(super) fn next_purchase(
@@ -56,14 +65,21 @@ impl CallBudget {
         let Missing { mut needs, reads_until_first } = missing;
         // Skip the hint when this is probably the call's last read: it costs ten reads and would save none.
         let is_last = self.usual_reads == Some(reads_until_first);
-        let hint = self.hint.take_if(|_| !is_last && !matches!(needs[..], [Need::BlockHash(_), ..]));
+        let hinted_reads = reads_until_first.saturating_sub(usage.read);
+        let is_worth_it = !is_last
+            && !matches!(needs[..], [Need::BlockHash(_), ..])
+            && hinted_reads >= self.pages as usize * READS_PER_PAGE;
+        let pages = self.pages..(self.pages + PAGES_AT_ONCE.min(self.pages + 1)).min(MAX_HINT_PAGES);
+        let call = self.call.as_ref().filter(|_| is_worth_it);
+        let hints = Vec::from_iter(pages.filter_map(|page| Some(Execution { page, ..call?.clone() })));
+        self.pages += hints.len() as u32;
         // A hint brings what the guesses would.
-        let guesses = if hint.is_some() { 0 } else { MAX_WRONG_GUESSES.saturating_sub(usage.unread) };
+        let guesses = if !hints.is_empty() { 0 } else { MAX_WRONG_GUESSES.saturating_sub(usage.unread) };
         // That is where a run goes that has taken a missing address as zero.
         let first = needs.first().cloned();
         needs.retain(|need| *need != Need::Account(Address::ZERO) || Some(need) == first.as_ref());
         needs.truncate((1 + guesses).min(MAX_FETCHES - usage.read));
-        Ok(Purchase { hint, needs })
+        Ok(Purchase { hints, needs })
     }
 }
 
@@ -74,7 +90,21 @@ mod tests {
     fn purchase(budget: &mut CallBudget, gas: u64, read: usize, unread: usize) -> Option<(bool, usize)> {
         let missing = Missing { needs: vec![Need::Account(Address::ZERO); 5_000], reads_until_first: 1 };
         let purchase = budget.next_purchase(missing, gas, Usage { read, unread }).ok()?;
-        Some((purchase.hint.is_some(), purchase.needs.len()))
+        Some((!purchase.hints.is_empty(), purchase.needs.len()))
+    }
+
+    #[test]
+    fn further_hints_are_bought_only_while_the_earlier_ones_were_of_use() {
+        let mut budget = CallBudget::new(Execution::default(), None);
+        let mut pages = |reads_until_first, fetched| {
+            let missing = Missing { needs: vec![Need::Account(Address::ZERO)], reads_until_first };
+            let purchase = budget.next_purchase(missing, 0, Usage { read: fetched, unread: 0 }).unwrap();
+            Vec::from_iter(purchase.hints.iter().map(|hint| hint.page))
+        };
+        assert_eq!(pages(1, 0), [0]);
+        assert!(pages(47, 1).is_empty() && pages(300, 290).is_empty());
+        assert_eq!([pages(513, 1), pages(1_537, 2)], [vec![1, 2], vec![3, 4, 5, 6]]);
+        assert_eq!(std::iter::repeat_with(|| pages(1 << 20, 2)).take(100).flatten().last(), Some(MAX_HINT_PAGES - 1));
     }
 
     #[test]

@@ -36,9 +36,9 @@ impl KnownState {
         Usage { read: self.fetched.len() - unread + self.block_hashes.len(), unread }
     }
 
-    pub(super) async fn fetch(&mut self, Purchase { hint, needs }: Purchase) -> Result<(), ReadError> {
-        let hint = hint.map(|hint| Execution { known_code: self.reader.known_code(), ..hint });
-        let mut calls = Vec::from_iter(hint.map(|hint| Call::Touched(hint.encode())));
+    pub(super) async fn fetch(&mut self, Purchase { hints, needs }: Purchase) -> Result<(), ReadError> {
+        let hints = hints.into_iter().map(|hint| Execution { known_code: self.reader.known_code(), ..hint });
+        let mut calls = Vec::from_iter(hints.map(|hint| Call::Touched(hint.encode())));
         let hints = calls.len();
         for need in needs {
             match need {

@@ -45,7 +45,7 @@ async fn a_result_is_whole_or_an_error() {
     world.prune(&emit(&world, 1));
     world.mine(&[(transaction(0, 1), vec![log(1, 2); 10_001])]);
     world.refuses("eth_getLogs", json!([{ "fromBlock": "0x1" }]), -32000, "block 1 exists").await;
-    world.refuses("eth_getLogs", json!([{}]), -32005, "at most 10000 logs").await;
+    assert_eq!(world.get("eth_getLogs", json!([{}])).await.as_array().unwrap().len(), 10_001);
     world.refuses("eth_getLogs", json!([{ "toBlock": "0x3" }]), -32602, "beyond current head").await;
     world
         .refuses("eth_getLogs", json!([{ "fromBlock": "0x2", "toBlock": "0x1" }]), -32602, "invalid block range")
@@ -54,11 +54,32 @@ async fn a_result_is_whole_or_an_error() {
 
     let same = [(transaction(0, 1), vec![log(1, 1)])];
     (0..1001).for_each(|_| drop(world.mine(&same)));
+    let two_blocks = json!([{ "fromBlock": "0x2", "toBlock": "0x3" }]);
+    world.refuses("eth_getLogs", two_blocks, -32005, "Try with this block range [0x2, 0x2]").await;
     world.take_reads();
-    world.refuses("eth_getLogs", json!([{ "fromBlock": "0x3" }]), -32005, "bloom matches").await;
+    world
+        .refuses(
+            "eth_getLogs",
+            json!([{ "fromBlock": "0x3" }]),
+            -32005,
+            "bloom matches. Try with this block range [0x3, 0x3ea]",
+        )
+        .await;
     world.mine_empty(9000);
-    world.refuses("eth_getLogs", json!([{ "fromBlock": "0x3" }]), -32005, "10000 blocks").await;
+    world.refuses("eth_getLogs", json!([{ "fromBlock": "0x3" }]), -32005, "query exceeds max block range 10000").await;
     assert!(world.take_reads().is_empty());
+}
+
+#[tokio::test]
+async fn a_filter_may_be_as_large_as_on_geth() {
+    let world = World::new(&[]);
+    let filter = |addresses, topics| {
+        let addresses = Vec::from_iter((0..addresses).map(|number| alloy_primitives::Address::from_word(word(number))));
+        json!([{ "address": addresses, "topics": vec![Vec::from_iter((0..topics).map(word)); 4] }])
+    };
+    assert_eq!(world.get("eth_getLogs", filter(1_000, 1_000)).await, json!([]));
+    world.refuses("eth_getLogs", filter(1_001, 1), -32005, "1000 addresses").await;
+    world.refuses("eth_getLogs", filter(1, 1_001), -32005, "1000 topics").await;
 }
 
 #[tokio::test]

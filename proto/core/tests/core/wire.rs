@@ -38,6 +38,8 @@ pub(crate) fn execution() -> Execution {
         input: "input".into(),
         gas: 9,
         known_code: vec![SLOT],
+        overrides: "{}".into(),
+        page: 3,
     }
 }
 

@@ -66,7 +66,6 @@ fn answer(history: &History, method: &str, params: &Value) -> Option<Value> {
             json!(account.map(|account| account.code.clone()).unwrap_or_default())
         }
         // With no hint, the client must find all of a call's state while it runs.
-        "eth_createAccessList" => block(&params[1]).map(|_| json!({ "accessList": [] }))?,
         "eth_getTransactionByHash" => {
             let hash: B256 = read(&params[0])?;
             history.blocks.iter().find_map(|Executed { block, .. }| {

@@ -10,8 +10,7 @@ use parp_client::internals::Eth;
 use serde_json::{Value, json};
 
 /// By how a method's name begins. Any other method that the client lacks is a failure.
-const NOT_OFFERED: [(&str, &str); 7] = [
-    ("debug_getRaw", "for debugging an execution client: wallets read the same data through eth_*"),
+const NOT_OFFERED: [(&str, &str); 6] = [
     ("debug_trace", "a trace has no proof, and the client does not replay blocks"),
     ("eth_simulateV1", "it builds blocks, whose state roots need more of the trie than proofs of reads show"),
     ("testing_", "it builds blocks, for testing an execution client"),

@@ -142,9 +142,6 @@ impl Proxy {
                 error(4444, "pruned history unavailable")
             }
 
-            (Besu, "eth_createAccessList") if !params[1].is_string() => {
-                error(-32602, "Invalid block param (block not found)")
-            }
             (_, "eth_getTransactionByHash") => {
                 let _ = self.holds_lookups.subscribe().wait_for(|holds| !holds).await.is_ok();
                 pass_on(&self.chain, method, params).await

@@ -22,6 +22,28 @@ async fn proxy(stage: &Stage) -> Result<Address> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn heavy_calls_take_few_round_trips() -> Result<()> {
+    let stage = Stage::new(1, |_| {}).await?;
+    // Each reads the number of keys that its input names, counting down: slots, and then reverts; or balances.
+    let walk = hex!("5f35 5b 805450 600190 03 80 600257 5f5ffd");
+    let scan = hex!("5f35 5b 80611000013150 600190 03 80 600257 00");
+    // With storage of its own, or the account alone would prove every slot.
+    let walker = deploy(&stage.world, &hex!("60075f55"), &walk).await?;
+    stage.mine().await?;
+
+    let before = stage.round_trips()?;
+    let (code, ..) = stage.refusal("eth_call", json!([{ "to": walker, "input": word(3_000) }, "latest"])).await?;
+    assert_eq!((code, stage.round_trips()? - before), (3, 3));
+
+    let helper = Address::repeat_byte(0x77);
+    let injected = json!({ helper.to_string(): { "code": Bytes::from(scan) } });
+    let before = stage.round_trips()?;
+    stage.same("eth_call", json!([{ "to": helper, "input": word(300) }, "latest", injected])).await?;
+    assert_eq!(stage.round_trips()? - before, 2);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn calls_give_what_anvil_gives() -> Result<()> {
     let evaluation = json!({ "to": Address::with_last_byte(0x0a), "input": Bytes::from(point_evaluation()) });
     let stage = Stage::after_loading_kzg(1, "eth_call", json!([evaluation, "latest"])).await?;
@@ -43,7 +65,6 @@ async fn calls_give_what_anvil_gives() -> Result<()> {
     let changes = [
         (json!({ "stateDiff": { word(5).to_string(): word(43) } }), 43),
         (json!({ "state": { word(5).to_string(): word(43) } }), 0),
-        // The hint knows nothing of slot 1, so it is fetched when the call gets there.
         (json!({ "stateDiff": { word(0).to_string(): word(1) } }), 4),
         (json!({ "code": "0x475f5260205ff3", "balance": "0x9" }), 9),
     ];

@@ -1,37 +1,41 @@
 //! Builds claims from what the backend gives. Values come from the proofs alone.
 
+mod hints;
+mod lists;
+
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use alloy_consensus::{EMPTY_OMMER_ROOT_HASH, EMPTY_ROOT_HASH};
-use alloy_eips::eip7702::constants::EIP7702_DELEGATION_DESIGNATOR;
-use alloy_primitives::map::{AddressMap, B256Map};
+use alloy_consensus::EMPTY_OMMER_ROOT_HASH;
+use alloy_primitives::map::AddressMap;
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY, keccak256};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use lru::LruCache;
 use parking_lot::Mutex;
 use parp_core::header::Header;
-use parp_core::internals::call::{Call, Execution, Location, Target};
-use parp_core::internals::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
+use parp_core::internals::call::{Call, Location, Target};
+use parp_core::internals::chain::Chain;
 use parp_core::internals::lookup::{StateReader, lookup};
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::response::Claim;
-use parp_core::internals::trie::{self, Pool};
+use parp_core::internals::trie::Pool;
 use parp_net::{ProofCache, SyncError};
+use tokio::sync::Semaphore;
 
+use self::hints::Hint;
+use self::lists::Lists;
 use crate::{Backend, BackendError};
 
 /// About 20 MB.
 const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 /// At most 24 MB, at 24 KB a contract.
 const CODES: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
-const LISTS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
-/// A larger list is served and not kept.
-const MAX_KEPT_LIST_BYTES: usize = 2 << 20;
 /// Each hint can be 128 proofs and 3 MB of code.
 const MAX_HINTS: usize = 16;
+/// Calls that are run for hints at once. Each has a thread, which mostly waits for the backend.
+const RUNS_AT_ONCE: usize = 8;
 
 /// The backend, behind caches that hold only what has passed a check.
 #[derive(Clone)]
@@ -39,31 +43,33 @@ pub struct Prover {
     backend: Backend,
     cache: Arc<ProofCache>,
     codes: Arc<Mutex<LruCache<B256, Bytes>>>,
-    /// By their root.
-    lists: Arc<Mutex<LruCache<B256, Arc<[Bytes]>>>>,
-}
-
-/// An execution, and the state that is yet to be proven for it.
-struct Hint {
-    execution: Execution,
-    targets: Vec<Target>,
+    lists: Arc<Lists>,
+    /// Without it, a hint has only a call's sender and recipient.
+    chain: Option<Arc<Chain>>,
+    runs: Arc<Semaphore>,
 }
 
 impl Prover {
     /// A prover with empty caches.
     pub fn new(backend: Backend) -> Self {
-        let (codes, lists) = (Arc::new(LruCache::sparse(CODES).into()), Arc::new(LruCache::sparse(LISTS).into()));
-        Self { backend, cache: ProofCache::new(TRIE_NODES).into(), codes, lists }
+        Self {
+            backend,
+            cache: ProofCache::new(TRIE_NODES).into(),
+            codes: Arc::new(LruCache::sparse(CODES).into()),
+            lists: Arc::default(),
+            chain: None,
+            runs: Semaphore::new(RUNS_AT_ONCE).into(),
+        }
+    }
+
+    /// Has it run calls under this chain's rules, to find what they touch.
+    pub fn executing(self, chain: Chain) -> Self {
+        Self { chain: Some(chain.into()), ..self }
     }
 
     /// A prover with the same caches, and a [`Backend::lane`] of its own.
     pub(crate) fn lane(&self, at_once: usize) -> Self {
-        Self {
-            backend: self.backend.lane(at_once),
-            cache: self.cache.clone(),
-            codes: self.codes.clone(),
-            lists: self.lists.clone(),
-        }
+        Self { backend: self.backend.lane(at_once), ..self.clone() }
     }
 
     pub(crate) fn backend(&self) -> &Backend {
@@ -105,7 +111,7 @@ impl Prover {
         within_limits(calls)?;
         let (state, hints, transactions, receipts) = tokio::try_join!(
             self.state(header, calls),
-            try_join_all(calls.iter().map(|call| self.touched(header, call))),
+            self.touched(header, calls),
             self.list_and_nodes(header, calls, Call::Transactions),
             self.list_and_nodes(header, calls, Call::Receipts),
         )?;
@@ -180,90 +186,6 @@ impl Prover {
         }
         Ok(found)
     }
-
-    /// The list that `whole` names if a call needs it, and the nodes for the calls about its single items.
-    async fn list_and_nodes(
-        &self,
-        header: &Header,
-        calls: &[Call],
-        whole: Call,
-    ) -> Result<(Arc<[Bytes]>, Pool), Refusal> {
-        let index = |call: &Call| match (call, &whole) {
-            (Call::Transaction(index), Call::Transactions) | (Call::Receipt(index), Call::Receipts) => Some(*index),
-            _ => None,
-        };
-        let indices: Vec<u32> = calls.iter().filter_map(index).collect();
-        if indices.is_empty() && !calls.contains(&whole) {
-            return Ok(Default::default());
-        }
-        let list = self.list(header, &whole).await?;
-        let nodes = if indices.is_empty() { Pool::default() } else { trie::list_nodes(&list, indices) };
-        Ok((list, nodes))
-    }
-
-    async fn list(&self, header: &Header, whole: &Call) -> Result<Arc<[Bytes]>, Refusal> {
-        let root = match whole {
-            Call::Transactions => header.transactions_root,
-            Call::Receipts => header.receipts_root,
-            _ => header
-                .withdrawals_root
-                .ok_or_else(|| Reason::Rejected.because("the block is from before withdrawals"))?,
-        };
-        let kept = if root == EMPTY_ROOT_HASH { Some(Arc::default()) } else { self.lists.lock().get(&root).cloned() };
-        if let Some(list) = kept {
-            return Ok(list);
-        }
-        let list = match whole {
-            Call::Transactions => self.backend.transactions(header).await,
-            Call::Receipts => self.backend.receipts(header).await,
-            _ => self.backend.withdrawals(header).await,
-        };
-        let list: Arc<[Bytes]> = list.map_err(lacking)?.into();
-        // That is how Besu says that it has pruned them: the header's list is not empty.
-        if list.is_empty() {
-            return Err(Reason::Pruned.into());
-        }
-        if trie::list_root(&list) != root {
-            return Err(BackendError::malformed("a list does not match its header").into());
-        }
-        if list.iter().map(Bytes::len).sum::<usize>() <= MAX_KEPT_LIST_BYTES {
-            self.lists.lock().put(root, list.clone());
-        }
-        Ok(list)
-    }
-
-    /// For a call that asks for a hint, what the backend says that it touches.
-    async fn touched(&self, header: &Header, call: &Call) -> Result<Option<Hint>, Refusal> {
-        let Call::Touched(execution) = call else { return Ok(None) };
-        let execution = Execution::decode(execution.clone()).map_err(|error| Reason::Rejected.because(error))?;
-        // A call that reverts has no list. The client fetches whatever the hint misses.
-        let listed = self.backend.access_list(header, &execution).await.unwrap_or_default();
-        let ends = [Some(execution.from), execution.to].into_iter().flatten().map(|account| (account, Vec::new()));
-        let targets = clamp(ends.chain(listed.0.into_iter().map(|item| (item.address, item.storage_keys))));
-        Ok(Some(Hint { execution, targets }))
-    }
-
-    async fn hint(&self, header: &Header, Hint { execution, mut targets }: Hint) -> Result<Claim, Refusal> {
-        let mut nodes = self.prove(header, &targets).await?;
-        let accounts = targets.iter().map(|target| target.account).collect();
-        let mut code = self.code(header, &nodes, accounts, &execution.known_code).await?;
-
-        let delegate = execution
-            .to
-            .and_then(|to| Address::try_from(code.get(&to)?.strip_prefix(&EIP7702_DELEGATION_DESIGNATOR)?).ok());
-        if let Some(account) = delegate.filter(|delegate| targets.iter().all(|target| target.account != *delegate)) {
-            let target = [Target { account, slots: Vec::new() }];
-            nodes.extend(self.prove(header, &target).await?.nodes().cloned());
-            code.extend(self.code(header, &nodes, vec![account], &execution.known_code).await?);
-            targets.extend(target);
-        }
-        let code: B256Map<Bytes> = code.into_values().map(|code| (keccak256(&code), code)).collect();
-        Ok(Claim {
-            value: Target::encode_list(&targets),
-            proof: nodes.nodes().cloned().collect(),
-            items: code.into_values().collect(),
-        })
-    }
 }
 
 fn within_limits(calls: &[Call]) -> Result<(), Refusal> {
@@ -288,22 +210,6 @@ fn targets(calls: &[Call]) -> Vec<Target> {
         }
     }
     accounts.into_iter().map(|(account, slots)| Target { account, slots }).collect()
-}
-
-/// The first accounts and slots that fit a hint, with one place left for a delegate.
-fn clamp(touched: impl Iterator<Item = (Address, Vec<B256>)>) -> Vec<Target> {
-    let mut targets = Vec::<Target>::new();
-    let mut room = MAX_TARGET_SLOTS;
-    for (account, mut slots) in touched {
-        slots.truncate(room);
-        room -= slots.len();
-        match targets.iter().position(|target| target.account == account) {
-            Some(place) => targets[place].slots.extend(slots),
-            None if targets.len() + 1 < MAX_TARGETS => targets.push(Target { account, slots }),
-            None => break,
-        }
-    }
-    targets
 }
 
 /// For a failure about a block whose header the node has.
@@ -348,14 +254,6 @@ mod tests {
         assert_eq!(refusal(&[send()]), None);
         assert_eq!(refusal(&[send(), send()]), Some(Reason::Rejected));
         assert_eq!(refusal(&[Call::Receipts, send()]), Some(Reason::Rejected));
-    }
-
-    #[test]
-    fn a_hint_stays_within_the_limits() {
-        let targets =
-            clamp([0].into_iter().chain(0..=255).map(|byte| (Address::repeat_byte(byte), vec![B256::ZERO; 100])));
-        assert_eq!((targets.len(), targets[0].slots.len()), (MAX_TARGETS - 1, 200));
-        assert_eq!(targets.iter().map(|target| target.slots.len()).sum::<usize>(), MAX_TARGET_SLOTS);
     }
 
     #[test]
