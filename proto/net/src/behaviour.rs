@@ -166,7 +166,8 @@ fn gossip(deployment: &Deployment, is_node: bool, metrics: &mut Registry) -> Res
         topics: topics.iter().map(|topic| (topic.hash(), topic_scores.clone())).collect(),
         app_specific_weight: 1.0,
         ip_colocation_factor_weight: 0.0,
-        retain_score: Duration::from_secs(60),
+        // A new name is free and the gate keeps bans, so the scores of those who have left would only take memory.
+        retain_score: Duration::from_secs(1),
         ..Default::default()
     };
     gossip.with_peer_score(scores, gossipsub::PeerScoreThresholds::default())?;

@@ -44,8 +44,10 @@ const STREAMS: usize = 4;
 const BREATH: Duration = Duration::from_millis(25);
 /// One stranger in this many also gossips junk, and comes back under a new name each time that it is banned.
 const GOSSIPERS: usize = 4;
-/// The node's memory is noted after each. It has the first half to fill its caches.
-const BLOCKS: usize = 8;
+/// The node's memory is noted after each.
+const BLOCKS: usize = WARM_UP_BLOCKS + 4;
+/// Gossip keeps a record of each message for two minutes, so the node's caches fill for that long.
+const WARM_UP_BLOCKS: usize = 11;
 const FLAT_MB: f64 = 8.0;
 
 /// What the strangers throw, and what became of it.
@@ -107,8 +109,12 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let mut failures = failures.take();
     failures.extend(latencies.is_empty().then(|| "no read ended".to_owned()));
     recorder.check_none("the paying client gets every answer", &failures, format_args!("{} reads", latencies.len()));
-    let growth = rounded(memory[BLOCKS - 1] - memory[BLOCKS / 2 - 1]);
-    recorder.check("the node's memory stays flat", growth < FLAT_MB, format_args!("{growth:+} MB in the second half"));
+    let growth = rounded(memory[BLOCKS - 1] - memory[WARM_UP_BLOCKS - 1]);
+    recorder.check(
+        "the node's memory stays flat",
+        growth < FLAT_MB,
+        format_args!("{growth:+} MB once its caches were full"),
+    );
     check_witnesses(&world, arsenal.count("evidence rejected")).await?;
     recorder.figure("node_mb_by_block", memory);
     recorder.figure("read_p50_ms", millis(percentile(&latencies, 50)));
