@@ -104,7 +104,7 @@ pub fn proof(bytes: Bytes) {
     }
     let mut state = StateReader::new(&header, &pool);
     if let Ok(account) = state.account(CONTRACT) {
-        let _ = Registry::read(&mut state, &account);
+        let _ = Registry::read(&mut state, &account, None);
     }
 }
 
