@@ -4,7 +4,7 @@
 //! nothing from its [`Backend`] on trust: each claim passes the client's own check before it is signed.
 
 // Some of the node's parts serve only its command line.
-#![cfg_attr(not(feature = "cli"), allow(dead_code))]
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
 
 mod advertiser;
 mod backend;

@@ -78,6 +78,7 @@ impl AddressPolicy {
         self.0.lock().seeds.contains(&without_peer(address))
     }
 
+    #[cfg(not(target_family = "wasm"))]
     pub(crate) fn is_neighbour(&self, address: &Multiaddr) -> bool {
         self.0.lock().neighbours.contains(&without_peer(address))
     }
