@@ -132,6 +132,8 @@ pub struct Execution {
     pub overrides: Bytes,
     /// Which hint is wanted, from 0, when all that the call touches is cut into hints in the order of the run.
     pub page: u32,
+    /// Several calls to run in place of this one, in the form that `parp-evm` gives them. Empty for none.
+    pub plan: Bytes,
 }
 
 impl Execution {
@@ -146,6 +148,7 @@ impl Execution {
             known_code: wire::joined(&self.known_code),
             overrides: self.overrides.clone(),
             page: self.page,
+            plan: self.plan.clone(),
         })
     }
 
@@ -163,6 +166,7 @@ impl Execution {
             known_code: wire::hashes(&message.known_code)?,
             overrides: message.overrides,
             page: message.page,
+            plan: message.plan,
         })
     }
 }

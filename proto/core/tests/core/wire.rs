@@ -40,6 +40,7 @@ pub(crate) fn execution() -> Execution {
         known_code: vec![SLOT],
         overrides: "{}".into(),
         page: 3,
+        plan: "plan".into(),
     }
 }
 
