@@ -111,7 +111,7 @@ impl Reporter {
         }
         let wanted = truths_wanted(self.net.deployment(), exchange);
         // A read for each, so that a call that no node answers does not take the others with it.
-        let reads = join_all(wanted.iter().map(|call| self.buyer.read(&exchange.header, vec![call.clone()]))).await;
+        let reads = join_all(wanted.iter().map(|(header, call)| self.buyer.read(header, vec![call.clone()]))).await;
         let bought = Vec::from_iter(reads.into_iter().flatten().flatten());
         let truths = match bought.len() {
             count if count == wanted.len() => Truths::All,

@@ -158,7 +158,7 @@ contract FraudProofs is Domain {
         return Lookup.rootFor(claim.call.kind, header);
     }
 
-    function _differs(bytes32 root, Claim calldata claim, Difference calldata difference) private pure returns (bool) {
+    function _differs(bytes32 root, Claim calldata claim, Difference calldata difference) internal pure returns (bool) {
         (Trie.Outcome outcome, bytes32 trueItem) = Lookup.item(_start(difference.trueProof), root, difference.index);
         // This proof is the accuser's, so a fault in it says nothing about the node.
         require(outcome != Trie.Outcome.Malformed, BadTrueProof());

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use parp_core::header::Header;
 use parp_core::internals::beacon::synthetic::Chain;
 use parp_core::internals::beacon::{Bootstrap, Follower, Settings, Update};
-use parp_core::internals::call::{Call, Execution, Location, Prices, Target};
+use parp_core::internals::call::{Call, Execution, Location, Target};
+use parp_core::internals::prices::Prices;
 use parp_core::internals::channel::{Consent, Parties, derive_parties};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::evidence::Exchange;
@@ -133,7 +134,7 @@ fn block() -> (Header, Vec<(Call, Claim)>) {
     let proven = |call: Call| {
         let shown = lookup(&header, &call, &mut &pool).unwrap().unwrap();
         let value = if shown.value_hash == code_hash { CODE.into() } else { shown.value };
-        (call, Claim { value, proof: shown.proof, items: Vec::new() })
+        (call, Claim { value, proof: shown.proof, ..Claim::default() })
     };
     let provable = [
         Call::Storage(CONTRACT, SLOT),
@@ -147,7 +148,7 @@ fn block() -> (Header, Vec<(Call, Claim)>) {
     ];
     let mut claims = Vec::from(provable.map(proven));
     let hint =
-        Claim { value: Target::encode_list(&targets()), proof: claims[0].1.proof.clone(), items: vec![CODE.into()] };
+        Claim { value: Target::encode_list(&targets()), proof: claims[0].1.proof.clone(), items: vec![CODE.into()], ..Claim::default() };
     claims.extend(
         [Call::Transactions, Call::Receipts, Call::Withdrawals].map(|call| (call, Claim::of_list(items.clone()))),
     );

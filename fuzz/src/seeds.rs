@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use parp_core::internals::advert::{Advert, Offer};
 use parp_core::internals::beacon::Update;
-use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::call::Call;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::quorum::Attestation;
 use parp_core::internals::refusal::Reason;
 use parp_core::internals::response::Claim;
@@ -76,6 +77,7 @@ pub(crate) fn offer() -> Offer {
         prices: Prices::at_level(1),
         proof_window: 2,
         last_fork: parp_core::internals::schedule::AnnouncedFork::new("heze", 3),
+        service: Default::default(),
         sequence: 3,
         expiry: 4,
     }

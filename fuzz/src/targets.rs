@@ -98,7 +98,7 @@ pub fn proof(bytes: Bytes) {
     {
         // What a node finds by walking, a client must accept or refuse without a panic, and never from fewer nodes.
         let Some(Ok(shown)) = lookup(&header, call, &mut &pool) else { continue };
-        let mut claim = Claim { value: shown.value, proof: shown.proof, items: Vec::new() };
+        let mut claim = Claim { value: shown.value, proof: shown.proof, ..Claim::default() };
         let _ = verdict::check(&header, call, &claim);
         assert!(claim.proof.pop().is_none() || verdict::check(&header, call, &claim).is_err());
     }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer};
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer, Service};
+use parp_core::internals::call::LAST_KIND;
 use parp_core::internals::limits::MAX_ADDRESSES;
 use parp_host::{Database, StoreError};
 use parp_net::runtime::{now_ms, now_secs};
@@ -57,6 +58,8 @@ pub(crate) async fn advertise(
                 sequence: now_ms().max(published.map_or(0, |offer| offer.sequence + 1)),
                 expiry: now_secs() + ADVERT_LIFETIME,
                 last_fork,
+                // Its ends move with each block, which is no news.
+                service: Service { last_call_kind: LAST_KIND, oldest: config.backend.oldest_blocks().await },
             };
             match Advert::sign(net.deployment(), &config.key, &offer) {
                 Ok(advert) => net.advertise(&advert, news).await,

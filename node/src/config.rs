@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use parp_core::internals::call::Prices;
+use parp_core::internals::prices::Prices;
 use parp_core::key::Key;
 use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};

@@ -18,7 +18,7 @@ use crate::{Backend, BackendError, Config, Error, Node};
 
 /// What an operator does on chain.
 pub mod operator {
-    pub use crate::operator::{Profile, Terms, checkpoint, deploy, network, stake};
+    pub use crate::operator::{Profile, Terms, checkpoint, deploy, history_root, network, stake};
 }
 
 /// Like [`Node::start`], with something between the swarm and the node.
@@ -33,6 +33,9 @@ pub trait NodeParts {
 
     /// The best voucher that it holds for a channel.
     fn best_voucher(&self, channel: B256) -> Option<Voucher>;
+
+    /// Whether it has recorded the EIP-2935 ring of a block.
+    fn has_ring_record(&self, number: u64) -> bool;
 }
 
 impl NodeParts for Node {
@@ -42,6 +45,10 @@ impl NodeParts for Node {
 
     fn best_voucher(&self, channel: B256) -> Option<Voucher> {
         self.monitor.channels.get(channel)?.ledger.best
+    }
+
+    fn has_ring_record(&self, number: u64) -> bool {
+        self.history.records_in(number..number + 1).is_some()
     }
 }
 

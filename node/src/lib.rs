@@ -19,6 +19,7 @@ mod doctor;
 mod error;
 mod forks;
 mod heads;
+mod history;
 #[doc(hidden)]
 pub mod internals;
 mod node;

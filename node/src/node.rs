@@ -19,6 +19,7 @@ use crate::beacon_relay::{self, BeaconRelay};
 use crate::channels::Channels;
 use crate::forks::{self, Forks};
 use crate::heads::Heads;
+use crate::history::{History, Keeper};
 use crate::outage::Recoveries;
 use crate::prover::Prover;
 use crate::readiness::Readiness;
@@ -35,6 +36,7 @@ use crate::{BeaconError, Config, Error, advertiser, proof_window, startup, store
 pub struct Node {
     pub(crate) monitor: Arc<Monitor>,
     pub(crate) watchtower: Arc<Watchtower>,
+    pub(crate) history: Arc<History>,
     tasks: JoinSet<()>,
     /// Tasks that end only when the node cannot go on.
     vital: JoinSet<Error>,
@@ -129,7 +131,8 @@ impl Node {
         let swarm = swarm_config(&config, mode, database.peers().await?);
         let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
 
-        let prover = Prover::new(backend.clone()).executing(config.network.chain.clone());
+        let history = Arc::new(History::load(database.clone()).await?);
+        let prover = Prover::new(backend.clone()).executing(config.network.chain.clone()).remembering(history.clone());
         let sender = Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id());
         let heads = Arc::new(Heads::load(config.clone(), net.clone(), prover.clone(), database.clone(), head).await?);
         let reserve = Arc::new(GasReserve::new(config.clone(), backend.clone(), heads.clone(), channels.clone()));
@@ -169,7 +172,7 @@ impl Node {
         }
         if mode != Mode::Serving {
             watchtower.look().await.map_err(blame)?;
-            return Ok(Self { monitor, watchtower, tasks, vital });
+            return Ok(Self { monitor, watchtower, history, tasks, vital });
         }
 
         // It only saves time, so a disk too full for it is no reason to stay down.
@@ -216,9 +219,19 @@ impl Node {
         spawn!(vital, [heads], heads.remember_last_head());
         spawn!(vital, [database], beacon.follow(&database, &recoveries));
         spawn!(vital, [net], advertiser::remember_peers(net, database));
+        let keeper = Keeper {
+            history: history.clone(),
+            backend: backend.lane(lanes::HISTORY),
+            net: net.clone(),
+            heads: heads.changes(),
+            proof_window: proof_window.clone(),
+            root: config.network.chain.history,
+            finalized_depth: config.network.finalized_depth(),
+        };
+        tasks.spawn(keeper.run());
         tasks.spawn(proof_window::follow(backend, deployment.deposits(), window_sender));
         tasks.spawn(advertiser::advertise(config, net, heads, proof_window, forks));
-        Ok(Self { monitor, watchtower, tasks, vital })
+        Ok(Self { monitor, watchtower, history, tasks, vital })
     }
 
     /// The addresses that others can give as `--peer`.

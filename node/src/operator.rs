@@ -6,12 +6,14 @@ use alloy_sol_types::SolCall;
 use parp_contracts::{Version, channels, deposits, fraud_proofs};
 use parp_core::internals::chain::Chain;
 use parp_core::internals::digest::Deployment;
+use parp_core::internals::history::HistoryRoot;
 use parp_core::internals::network::{
     Checkpoint, Contracts, Discovery, FORMAT_VERSION, Heads, Network, NetworkDetails, StakeQuorum,
 };
 use parp_core::key::{Key, Signature};
 use parp_net::runtime::now_secs;
 
+use crate::history::{finalized_blocks, survey};
 use crate::prover::Prover;
 use crate::sender::{Mined, Sender};
 use crate::{Backend, BackendError, Error, forks, startup};
@@ -98,6 +100,12 @@ pub async fn checkpoint(backend: &Backend, deployment: &Deployment) -> Result<Ch
         time: now_secs(),
         committee: registry.committee().ok_or(Error::NoStakers)?,
     })
+}
+
+/// A root over the backend's finalized blocks, for a chain that is short enough to be read at once.
+pub async fn history_root(backend: &Backend, network: &Network) -> Result<HistoryRoot, Error> {
+    let root = async { survey(backend, finalized_blocks(backend, network).await?, None, drop).await };
+    root.await.map_err(|cause| backend.blame(cause))
 }
 
 /// A network file for a deployment whose first nodes have staked, with a fresh checkpoint and the backend's forks.

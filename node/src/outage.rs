@@ -19,6 +19,10 @@ impl Outage {
         Self { source: "the beacon node", ..Self::of(of) }
     }
 
+    pub(crate) fn of_history() -> Self {
+        Self { source: "keeping the history", ..Self::of("old blocks") }
+    }
+
     pub(crate) fn is_ongoing(&self) -> bool {
         self.ongoing
     }

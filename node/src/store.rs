@@ -24,6 +24,9 @@ pub(crate) const SCHEMA: Schema = Schema {
         "CREATE TABLE debtors (wallet BLOB NOT NULL UNIQUE) STRICT;
         CREATE TABLE witness_losses (day INTEGER NOT NULL, wei TEXT NOT NULL) STRICT;
         INSERT INTO witness_losses VALUES (0, '0');",
+        "CREATE TABLE group_roots (id INTEGER PRIMARY KEY, root BLOB NOT NULL) STRICT;
+        CREATE TABLE group_hashes (id INTEGER PRIMARY KEY, hashes BLOB NOT NULL) STRICT;
+        CREATE TABLE ring_records (number INTEGER PRIMARY KEY, hash BLOB NOT NULL, record BLOB NOT NULL) STRICT;",
     ],
 };
 

@@ -71,6 +71,14 @@ pub enum Lie {
     Changed(List),
     /// Receipts of which one lacks a log.
     HiddenLog,
+    /// A hint with another value for a slot. Version 1 of the contracts cannot slash for this or the next three.
+    HintedValue,
+    /// Another transaction at the place that a search has found.
+    FoundTransaction,
+    /// With that transaction, receipts of which one lacks a log.
+    FoundReceipts,
+    /// A hop through the EIP-2935 ring to another hash.
+    FalseHop,
     /// Another account, with spare nodes after the true proof, so that this proof is too dear or too large to report.
     /// Version 1 of the contracts cannot slash for the latter.
     Padded {
@@ -83,18 +91,24 @@ pub enum Lie {
 
 impl Lie {
     /// The lies that would pay if they were believed. One of them fits any read that has a proof.
-    pub const TEMPTING: [Self; 10] = [
+    pub const TEMPTING: [Self; 12] = [
         Self::OtherValue(Trie::Account),
         Self::OtherValue(Trie::Storage),
         Self::OtherValue(Trie::Transaction),
         Self::OtherValue(Trie::Receipt),
         Self::WrongCode,
         Self::HiddenLog,
+        Self::FoundReceipts,
+        Self::FoundTransaction,
         Self::Dropped(List::Transactions),
         Self::Dropped(List::Receipts),
         Self::Added(List::Transactions),
         Self::Added(List::Receipts),
     ];
+
+    /// The lies that stand in a subclaim.
+    pub const IN_SUBCLAIMS: [Self; 4] =
+        [Self::HintedValue, Self::FoundTransaction, Self::FoundReceipts, Self::FalseHop];
 
     /// Paddings with too many nodes, with too many bytes, and just within the limits of evidence.
     pub const PADDED: [Self; 3] = [
@@ -137,6 +151,9 @@ impl Lie {
             }
             Self::Padded { .. } => matches!(call, Call::Account(_)),
             Self::HiddenLog => *call == Call::Receipts,
+            Self::HintedValue => matches!(call, Call::Hint(_)),
+            Self::FoundTransaction | Self::FoundReceipts => matches!(call, Call::Find(_)),
+            Self::FalseHop => matches!(call, Call::Ancestor { .. }),
         }
     }
 }
@@ -289,9 +306,18 @@ fn alter(lie: Lie, mut claim: Claim) -> Option<Claim> {
             claim = alter(Lie::OtherValue(Trie::Account), claim)?;
             claim.proof.extend((1..=nodes).map(|filler| Node::new(vec![filler; bytes])));
         }
+        Lie::HintedValue | Lie::FalseHop => alter_subclaim(Lie::OtherValue(Trie::Storage), &mut claim)?,
+        Lie::FoundTransaction => alter_subclaim(Lie::OtherValue(Trie::Transaction), &mut claim)?,
+        Lie::FoundReceipts => alter_subclaim(Lie::HiddenLog, &mut claim)?,
         Lie::Amount | Lie::StaleBlock | Lie::OtherKey(_) => return None,
     }
     Some(claim)
+}
+
+fn alter_subclaim(lie: Lie, claim: &mut Claim) -> Option<()> {
+    let subclaim = claim.subclaims.iter_mut().find(|subclaim| lie.concerns(&subclaim.call))?;
+    subclaim.claim = alter(lie, subclaim.claim.clone())?;
+    Some(())
 }
 
 fn changed(bytes: &[u8]) -> Bytes {

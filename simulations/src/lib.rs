@@ -20,6 +20,7 @@ pub mod report;
 mod roles;
 pub mod rpc_server;
 pub mod scenarios;
+pub mod synthetic;
 pub mod testbed;
 mod wait;
 pub mod world;

@@ -141,7 +141,9 @@ fn main() -> ExitCode {
         Command::BenchBackend { contracts, backend } => {
             devnet::exit_with_parent();
             run_program("off", async {
-                bench::serve_backend(&backend, contracts).await.map_err(|error| format!("{error:#}").into())
+                parp_sim::synthetic::serve_for_benchmarks(&backend, contracts)
+                    .await
+                    .map_err(|error| format!("{error:#}").into())
             })
         }
         Command::Node(child) => parp_node::internals::main(child.adopt("parp-node")),

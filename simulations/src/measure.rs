@@ -37,8 +37,17 @@ pub fn cpu_time(pid: u32) -> Result<Duration> {
 
 /// A process's resident memory, in megabytes of a million bytes.
 pub fn resident_mb(pid: u32) -> Result<f64> {
+    memory_mb(pid, "VmRSS:")
+}
+
+/// The most that [`resident_mb`] has been.
+pub fn peak_mb(pid: u32) -> Result<f64> {
+    memory_mb(pid, "VmHWM:")
+}
+
+fn memory_mb(pid: u32, label: &str) -> Result<f64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).context("measuring memory needs Linux")?;
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.split_whitespace().next()?.parse().ok());
+    let kib = status.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse().ok());
     kib.map(|kib: f64| kib * 1024.0 / 1e6).context("the process has ended")
 }
 
@@ -49,6 +58,8 @@ pub struct Traffic {
     pub gossip: u64,
     /// Requests and replies, paid and free.
     pub requests: u64,
+    /// The bytes of the replies.
+    pub reply_bytes: u64,
     /// DHT requests.
     pub dht: u64,
 }
@@ -64,6 +75,7 @@ impl Traffic {
         Self {
             gossip: sum("libp2p_gossipsub_topic_msg_recv_counts_unfiltered_total"),
             requests: sum("parp_messages_received_total"),
+            reply_bytes: sum("parp_reply_bytes_received_total"),
             dht: sum("libp2p_kad_inbound_requests_total"),
         }
     }

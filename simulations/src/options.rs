@@ -15,6 +15,9 @@ pub struct Options {
     /// How many clients, where the story allows a choice
     #[arg(long, value_name = "M")]
     pub clients: Option<usize>,
+    /// How long the chain is, where the story allows a choice
+    #[arg(long, value_name = "N")]
+    pub blocks: Option<u64>,
     /// Seconds between blocks, where the chain mines on a timer
     #[arg(long, value_name = "SECONDS", default_value_t = 12, value_parser = clap::value_parser!(u32).range(1..=60))]
     pub block_time: u32,

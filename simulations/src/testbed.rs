@@ -116,7 +116,10 @@ impl Testbed {
             safe_depth: 2,
             finalized_depth: 12,
         };
-        let network = operator::network(&backend, &deployment, profile).await?;
+        let mut network = operator::network(&backend, &deployment, profile).await?;
+        if network.oldest_format() > 1 {
+            network.chain.history = Some(operator::history_root(&backend, &network).await?);
+        }
         Ok(Self { backend, funder, network, stakers, timing, seed, first_block: head.number })
     }
 

@@ -8,6 +8,7 @@ use futures::stream::FuturesUnordered;
 use futures::{StreamExt, TryFutureExt};
 use parp_core::channel::Parties;
 use parp_core::header::Header;
+use parp_core::internals::advert::Service;
 use parp_core::internals::call::Call;
 use parp_core::internals::limits::MAX_RESPONSE_BYTES;
 use parp_core::internals::network::NetworkDetails;
@@ -69,7 +70,7 @@ impl Buyer {
         }
         match self.ask_each(header, &[call], asked).await {
             Ok((node, mut answers)) => Ok(answers.pop().map(|answer| (node, answer))),
-            Err(failures) if failures.is_empty() && !asked.is_empty() => Ok(None),
+            Err(failures) if failures.is_empty() && (!asked.is_empty() || self.supply() == Supply::Bonded) => Ok(None),
             Err(failures) => Err(self.explain(header, failures)),
         }
     }
@@ -79,6 +80,18 @@ impl Buyer {
         for channel in self.channels.all().iter().filter(|channel| nodes.contains(&channel.node())) {
             self.channels.apply(channel.id(), event.clone());
         }
+    }
+
+    /// What each node with a bonded channel advertises.
+    pub(crate) fn services(&self) -> Vec<(Address, Service)> {
+        let bonded = |channels: &[Channel]| {
+            Vec::from_iter(channels.iter().filter(|channel| channel.is_bonded()).map(Channel::node))
+        };
+        self.channels.read(bonded).into_iter().map(|node| (node, self.service(node))).collect()
+    }
+
+    fn service(&self, node: Address) -> Service {
+        self.peers.directory().service(node).unwrap_or_default()
     }
 
     fn supply(&self) -> Supply {
@@ -98,6 +111,12 @@ impl Buyer {
         let began = Instant::now();
         let mut passed_over = self.too_narrow(header, calls).ok_or_else(|| vec![PurchaseError::OutsideWindows])?;
         passed_over.extend_from_slice(asked);
+        let services = self.services();
+        let unless = |is_fit: &dyn Fn(&Service) -> bool| {
+            Vec::from_iter(services.iter().filter(|(_, service)| !is_fit(service)).map(|(node, _)| *node))
+        };
+        passed_over.extend(unless(&|service| policy::calls_for(service, calls).is_some()));
+        let last_resorts = unless(&|service| policy::may_have(service, header.number, calls));
         let expected = if calls.iter().all(is_light) { calls.len() * LIGHT_BYTES } else { MAX_RESPONSE_BYTES };
         let progress = Progress::expecting(expected);
         let mut purchases = FuturesUnordered::new();
@@ -106,7 +125,9 @@ impl Buyer {
         let mut mendings = 0;
         loop {
             // If the second opinion always came from one node, two could hide a transaction for ever.
-            let next = self.route(&passed_over, matches!(calls, [Call::Locate(_)]) && !asked.is_empty());
+            let at_random = matches!(calls, [Call::Locate(_)]) && !asked.is_empty();
+            let likely = self.route(&[&passed_over[..], &last_resorts].concat(), at_random);
+            let next = likely.or_else(|| self.route(&passed_over, at_random));
             let patience = match next {
                 Some((_, patience)) if calls.iter().all(is_light) => patience,
                 None if !may_mend.is_empty() => MENDING_PAUSES.nth(mendings),
@@ -115,8 +136,9 @@ impl Buyer {
             if let Some((parties, _)) = next {
                 asked.push(parties.node);
                 passed_over.push(parties.node);
+                let Some(calls) = policy::calls_for(&self.service(parties.node), calls) else { continue };
                 // A task of its own, so that it is judged and accounted for even when another node wins.
-                let purchase = spawn(self.clone().purchase(parties, header.clone(), calls.to_vec(), progress.clone()));
+                let purchase = spawn(self.clone().purchase(parties, header.clone(), calls, progress.clone()));
                 purchases.push(purchase.map_ok(move |outcome| (parties.node, outcome)));
             }
             match (progress.wait(patience, purchases.next()).await, next) {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use parp_core::internals::advert::Service;
 use parp_core::internals::call::Call;
 use parp_core::internals::refusal::Reason;
 
@@ -47,6 +48,22 @@ pub(super) fn is_inexcusable(calls: &[Call], distance: u64, failures: &[Purchase
     calls.iter().all(is_light)
         && distance <= reach
         && failures.iter().all(|failure| matches!(failure, PurchaseError::Ask(_)))
+}
+
+/// The calls as such a node takes them, if it takes them all.
+pub(super) fn calls_for(service: &Service, calls: &[Call]) -> Option<Vec<Call>> {
+    calls.iter().map(|call| call.clone().for_node(service.last_call_kind)).collect()
+}
+
+/// Whether such a node may have what the calls need of block `number`. Backends understate that, so a node that
+/// says no is still asked last.
+pub(super) fn may_have(service: &Service, number: u64, calls: &[Call]) -> bool {
+    let oldest = |call: &Call| match call {
+        Call::Transaction(_) | Call::Transactions | Call::Withdrawals | Call::Ommers => service.oldest.body,
+        Call::Receipt(_) | Call::Receipts => service.oldest.receipts,
+        _ => None,
+    };
+    calls.iter().filter_map(oldest).all(|oldest| oldest <= number)
 }
 
 pub(super) fn needs_state(call: &Call) -> bool {

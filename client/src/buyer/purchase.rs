@@ -105,7 +105,7 @@ impl Buyer {
             let exchange = Exchange { parties, header, request, response };
             Ok((judge(buyer.peers.net().deployment(), &exchange, &[]), exchange))
         };
-        let decided = match bytes.len() {
+        let decided = match Response::unpacked_len(&bytes) {
             ..LARGE_RESPONSE_BYTES => decide(),
             _ => compute(decide).await.unwrap_or(Err(AskError::NoReply)),
         };

@@ -54,10 +54,10 @@ fn is_due(saved: &[ChannelRow], rows: &[ChannelRow], since: Duration) -> bool {
 #[cfg(test)]
 mod tests {
     use alloy_primitives::Address;
-    use parp_core::internals::call::Prices;
     use parp_core::internals::channel::{Consent, derive_parties};
     use parp_core::internals::digest::Deployment;
     use parp_core::internals::key::seeded_key;
+    use parp_core::internals::prices::Prices;
 
     use super::*;
 

@@ -6,8 +6,9 @@
 
 use alloy_primitives::B256;
 use alloy_primitives::map::B256Map;
-use parp_core::internals::call::{Call, Prices, Pricing};
+use parp_core::internals::call::Call;
 use parp_core::internals::ledger::{CannotPay, ClientLedger, DailyTotal};
+use parp_core::internals::prices::{Prices, Pricing};
 
 use crate::store::{SavedAllowance, SavedSpending};
 

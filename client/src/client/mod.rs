@@ -81,6 +81,8 @@ impl Client {
             heads: heads.clone(),
             buyer: buyer.clone(),
             monitor: monitor.clone(),
+            store: store.clone(),
+            stored_landmarks: saved.landmarks.into(),
         });
         let upkeep = Upkeep {
             contact: Contact {

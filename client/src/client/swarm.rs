@@ -5,6 +5,7 @@ use std::sync::Arc;
 use alloy_primitives::{Address, B256};
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
+use parking_lot::Mutex;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::network::NetworkDetails;
@@ -19,12 +20,15 @@ use crate::heads::{Heads, Settled};
 use crate::peers::Peers;
 use crate::reader::{Opinion, Source};
 use crate::status::Monitor;
+use crate::store::{Change, Store};
 
 pub(super) struct Swarm {
     pub(super) peers: Arc<Peers>,
     pub(super) heads: Arc<Heads>,
     pub(super) buyer: Arc<Buyer>,
     pub(super) monitor: Arc<Monitor>,
+    pub(super) store: Arc<Store>,
+    pub(super) stored_landmarks: Mutex<Vec<Header>>,
 }
 
 impl Source for Swarm {
@@ -59,6 +63,19 @@ impl Source for Swarm {
         asked: &'a mut Vec<Address>,
     ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
         self.buyer.consult(header, call, asked).map_ok(|word| word.map(|(node, reply)| Opinion { node, reply })).boxed()
+    }
+
+    fn transaction_indexes(&self) -> Vec<(Address, Option<u64>)> {
+        self.buyer.services().into_iter().map(|(node, service)| (node, service.oldest.indexed)).collect()
+    }
+
+    fn take_landmarks(&self) -> Vec<Header> {
+        std::mem::take(&mut self.stored_landmarks.lock())
+    }
+
+    fn keep_landmark(&self, header: Header) -> BoxFuture<'_, ()> {
+        // A write that fails stops the client by itself.
+        self.store.write(Change::Landmark(header)).map(drop).boxed()
     }
 
     fn discredit(&self, node: Address) {

@@ -34,9 +34,14 @@ impl Eth {
         let receipts = receipts.list()?;
         let reader = self.reader.clone();
         compute(move || {
-            let pairs = decode::outcomes(&receipts).zip(transactions.iter());
-            let receipts = pairs.map(|(outcome, raw)| outcome?.receipt(reader.chain(), &header, raw));
-            json(&receipts.collect::<Result<Vec<_>, _>>()?).map(Some)
+            // One at a time, since as values they take as much again as their text, which can be 56 MB.
+            let mut list = String::from("[");
+            for (outcome, raw) in decode::outcomes(&receipts).zip(transactions.iter()) {
+                list += if list.len() > 1 { "," } else { "" };
+                list += json(&outcome?.receipt(reader.chain(), &header, raw)?)?.get();
+            }
+            list += "]";
+            RawValue::from_string(list).map(Some).map_err(|error| RpcError::Internal(error.to_string()))
         })
         .await?
     }
@@ -91,9 +96,8 @@ impl Body {
     /// The length of the block's RLP, in which a typed transaction is wrapped as a string.
     fn size(&self, header: &Header) -> usize {
         let list = |payload_length| alloy_rlp::Header { list: true, payload_length }.length_with_payload();
-        let is_legacy = |raw: &[u8]| raw.first().is_some_and(|first| *first >= EMPTY_LIST_CODE);
         let transactions =
-            self.transactions.iter().map(|raw| if is_legacy(raw) { raw.len() } else { raw[..].length() });
+            self.transactions.iter().map(|raw| if decode::is_legacy(raw) { raw.len() } else { raw[..].length() });
         let withdrawals = header.withdrawals_root.map_or(0, |_| list(self.withdrawals.iter().map(Bytes::len).sum()));
         list(header.raw().len() + list(transactions.sum()) + self.ommers.len() + withdrawals)
     }

@@ -10,6 +10,7 @@ use alloy_rpc_types_eth::{Log, Transaction, TransactionReceipt};
 use bytes::Bytes;
 use parp_core::header::Header;
 use parp_core::internals::chain::Chain;
+use parp_core::internals::receipt::Receipt;
 use secp256k1::ecdsa::{RecoverableSignature, RecoveryId};
 use secp256k1::{Message, SECP256K1};
 
@@ -20,6 +21,11 @@ const BAD_RECEIPT: ReadError = ReadError::Unreadable("a receipt");
 
 pub(super) fn envelope(raw: &[u8]) -> Result<TxEnvelope, ReadError> {
     TxEnvelope::decode_2718_exact(raw).map_err(|_| BAD_TRANSACTION)
+}
+
+/// Whether it has no type, and so stands in a block as a list and not as a string.
+pub(super) fn is_legacy(raw: &[u8]) -> bool {
+    raw.first().is_some_and(|first| *first >= EMPTY_LIST_CODE)
 }
 
 /// A transaction's hash. anvil keeps a transaction's blobs in its block, where they are no part of the hash.
@@ -67,16 +73,33 @@ pub(super) struct Outcome {
 pub(super) fn outcomes(receipts: &[Bytes]) -> impl Iterator<Item = Result<Outcome, ReadError>> {
     let (mut gas, mut logs) = (0, 0);
     receipts.iter().enumerate().map(move |(index, raw)| {
-        let receipt = ReceiptEnvelope::decode_2718_exact(raw).map_err(|_| BAD_RECEIPT)?;
-        let gas_used = receipt.cumulative_gas_used().checked_sub(gas).ok_or(BAD_RECEIPT)?;
-        let first_log = logs;
-        gas += gas_used;
-        logs += receipt.logs().len() as u64;
-        Ok(Outcome { index, gas_used, first_log, receipt })
+        let outcome = Outcome::read(raw, index, gas, logs)?;
+        gas += outcome.gas_used;
+        logs += outcome.receipt.logs().len() as u64;
+        Ok(outcome)
     })
 }
 
+/// Like one of [`outcomes`]. The logs of the receipts before it are only counted.
+pub(super) fn outcome(receipts: &[Bytes], index: usize) -> Result<Outcome, ReadError> {
+    let (earlier, [raw, ..]) = receipts.split_at_checked(index).ok_or(BAD_RECEIPT)? else { return Err(BAD_RECEIPT) };
+    let (mut gas, mut first_log) = (0, 0);
+    for receipt in earlier {
+        let receipt = Receipt::parse(receipt).map_err(|_| BAD_RECEIPT)?;
+        gas = receipt.cumulative_gas().map_err(|_| BAD_RECEIPT)?;
+        first_log += receipt.logs().count() as u64;
+    }
+    Outcome::read(raw, index, gas, first_log)
+}
+
 impl Outcome {
+    /// `gas` and `first_log` count what came before it in the block.
+    fn read(raw: &[u8], index: usize, gas: u64, first_log: u64) -> Result<Self, ReadError> {
+        let receipt = ReceiptEnvelope::decode_2718_exact(raw).map_err(|_| BAD_RECEIPT)?;
+        let gas_used = receipt.cumulative_gas_used().checked_sub(gas).ok_or(BAD_RECEIPT)?;
+        Ok(Self { index, gas_used, first_log, receipt })
+    }
+
     /// The logs that are `wanted`, without the transaction's hash, which a receipt does not hold.
     pub(super) fn logs(&self, header: &Header, wanted: impl Fn(&alloy_primitives::Log) -> bool) -> Vec<Log> {
         let logs = self.receipt.logs().iter().zip(self.first_log..).filter(|(log, _)| wanted(log));

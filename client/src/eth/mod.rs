@@ -9,6 +9,7 @@ mod filters;
 mod follower;
 mod logs;
 mod params;
+mod places;
 mod raw;
 mod sent;
 mod state;
@@ -46,7 +47,7 @@ pub struct Eth {
     profiles: Arc<calls::CallProfiles>,
     filters: Arc<Mutex<filters::Filters>>,
     sent: Arc<Mutex<sent::Sent>>,
-    places: Arc<Mutex<transactions::Places>>,
+    places: Arc<Mutex<places::Places>>,
     tips: Arc<Mutex<fees::Tips>>,
 }
 

@@ -2,10 +2,10 @@
 
 use alloy_eips::BlockId;
 use alloy_primitives::{B256, Bytes};
-use alloy_rlp::EMPTY_LIST_CODE;
 use parp_core::internals::call::Call;
 
-use super::{Eth, RpcError};
+use super::places::Wanted;
+use super::{Eth, RpcError, decode};
 
 impl Eth {
     pub(super) async fn raw_header(&self, block: BlockId) -> Result<Bytes, RpcError> {
@@ -18,11 +18,7 @@ impl Eth {
             self.reader.each(&header, [Call::Transactions, Call::Ommers, Call::Withdrawals]).await?;
         // A typed transaction is wrapped as a string.
         let wrapped = |raw: &bytes::Bytes| {
-            if raw.first().is_some_and(|first| *first >= EMPTY_LIST_CODE) {
-                raw.to_vec()
-            } else {
-                alloy_rlp::encode(raw)
-            }
+            if decode::is_legacy(raw) { raw.to_vec() } else { alloy_rlp::encode(raw) }
         };
         let transactions = list(&Vec::from_iter(transactions.list()?.iter().flat_map(wrapped)));
         let mut fields = [header.raw(), &transactions[..], &ommers.bytes()?].concat();
@@ -41,7 +37,7 @@ impl Eth {
     pub(super) async fn raw_transaction(&self, hash: String) -> Result<Bytes, RpcError> {
         let hash: Option<B256> = hash.parse().ok().filter(|_| hash.starts_with("0x"));
         let hash = hash.ok_or_else(|| RpcError::params("invalid argument 0: a hash is 0x and 64 hex digits"))?;
-        let included = self.find(&self.reader.latest().await?, hash).await?;
+        let included = self.find(&self.reader.latest().await?, hash, Wanted::Transaction).await?;
         Ok(included.map(|included| included.raw.into()).unwrap_or_default())
     }
 }

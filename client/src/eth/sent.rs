@@ -1,6 +1,6 @@
-//! Sending transactions, and remembering them: they are all of the mempool that the client can vouch for.
+//! Sending transactions, and what is pending. Of a mempool the client believes only what is signed.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
 use alloy_consensus::transaction::Recovered;
@@ -15,15 +15,17 @@ use parp_core::internals::verdict::Answer;
 use parp_net::runtime::Instant;
 
 use super::error::at_most;
-use super::transactions::{MAX_CONSULTED, OPINIONS};
+use super::places::{MAX_CONSULTED, OPINIONS, Wanted};
 use super::{Eth, RpcError, decode};
 
 /// What a paid request has room for beside its voucher.
 const MAX_TRANSACTION_BYTES: usize = MAX_REQUEST_BYTES - 1024;
 const MAX_SENT: usize = 1024;
 const MAX_SENT_BYTES: usize = 2 << 20;
-/// A mempool drops a transaction without a word, and its nonce must then come free again.
+/// How long a transaction counts if no node can say whether its pool still has it.
 const LIFETIME: Duration = Duration::from_secs(30 * 60);
+/// How long it counts even if the nodes that are asked do not have it.
+const SPREADING_TIME: Duration = Duration::from_secs(6);
 /// How long a sender waits for the second node, once the first has taken the transaction.
 const SECOND_WAIT: Duration = Duration::from_secs(2);
 
@@ -36,11 +38,13 @@ impl Sent {
         self.live().find(|sent| *sent.tx_hash() == hash).cloned()
     }
 
-    /// The first nonce from `proven` on that no sent transaction has.
-    pub(super) fn next_nonce(&self, sender: Address, proven: u64) -> u64 {
-        let mut nonces: Vec<_> = self.live().filter(|sent| sent.signer() == sender).map(|sent| sent.nonce()).collect();
-        nonces.sort_unstable();
-        nonces.into_iter().fold(proven, |next, nonce| next.saturating_add((nonce == next).into()))
+    /// The nonces of `sender` from `proven` on, each with whether it is so new that a pool may yet have to hear of it.
+    fn nonces(&self, sender: Address, proven: u64) -> Vec<(u64, bool)> {
+        let own = self
+            .0
+            .iter()
+            .filter(|(since, sent)| since.elapsed() < LIFETIME && sent.signer() == sender && sent.nonce() >= proven);
+        own.map(|(since, sent)| (sent.nonce(), since.elapsed() < SPREADING_TIME)).collect()
     }
 
     fn live(&self) -> impl Iterator<Item = &Recovered<TxEnvelope>> {
@@ -102,9 +106,35 @@ impl Eth {
         Err(refusal.or(failure.map(RpcError::from)).unwrap_or(RpcError::NobodyToAsk))
     }
 
+    /// The first nonce from `proven` on that no signed transaction in a node's pool or newer blocks has.
+    pub(super) async fn pending_nonce(&self, head: &Header, sender: Address, proven: u64) -> u64 {
+        let own = self.sent.lock().nonces(sender, proven);
+        let mut used = BTreeSet::new();
+        let mut highest = None;
+        let mut asked = Vec::new();
+        for _ in 0..OPINIONS {
+            let Ok(Some(opinion)) = self.reader.consult(head, Call::Pending(sender), &mut asked).await else { break };
+            let Answer::Pending { next_nonce, transactions } = opinion.reply.answer() else { break };
+            let signed = transactions.iter().filter_map(|raw| read(raw).ok());
+            let chain = Some(self.reader.chain().id);
+            used.extend(
+                signed.filter(|sent| (sent.signer(), sent.chain_id()) == (sender, chain)).map(|sent| sent.nonce()),
+            );
+            highest = highest.max(Some(*next_nonce));
+            // One node alone could have a wallet replace what it has sent.
+            if own.iter().all(|(nonce, is_new)| *is_new || nonce < next_nonce) {
+                break;
+            }
+        }
+        let is_kept = |(nonce, is_new): &(u64, bool)| *is_new || highest.is_none_or(|next| *nonce < next);
+        used.extend(own.into_iter().filter(is_kept).map(|(nonce, _)| nonce));
+        (proven..u64::MAX).find(|nonce| !used.contains(nonce)).unwrap_or(u64::MAX)
+    }
+
     /// Whether a refusal comes from the transaction itself being in the pool, or in a block.
     async fn has_arrived(&self, head: &Header, hash: B256, refusal: &str) -> bool {
-        says_already_known(refusal) || self.find(head, hash).await.is_ok_and(|found| found.is_some())
+        says_already_known(refusal)
+            || self.find(head, hash, Wanted::Transaction).await.is_ok_and(|found| found.is_some())
     }
 }
 

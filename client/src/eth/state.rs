@@ -23,9 +23,10 @@ impl Eth {
     }
 
     pub(super) async fn nonce(&self, address: Address, block: Option<BlockId>) -> Result<U64, RpcError> {
-        let proven = self.reader.account(&self.state_header(block).await?, address).await?.nonce;
+        let header = self.state_header(block).await?;
+        let proven = self.reader.account(&header, address).await?.nonce;
         let pending = block.is_some_and(|block| block.is_pending());
-        Ok(U64::from(if pending { self.sent.lock().next_nonce(address, proven) } else { proven }))
+        Ok(U64::from(if pending { self.pending_nonce(&header, address, proven).await } else { proven }))
     }
 
     pub(super) async fn code(&self, address: Address, block: Option<BlockId>) -> Result<Bytes, RpcError> {

@@ -1,29 +1,28 @@
 //! Finding older blocks from a trusted one.
 //!
-//! Every lookup starts from a header that its caller holds, and all that is remembered is which block descends
-//! from which. No table of the canonical chain exists that a reorg could leave stale.
+//! Every lookup starts from a header that its caller holds. Of blocks that are not final, all that is remembered is
+//! which descends from which, so a reorg leaves nothing stale.
 
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
 
-use alloy_eips::eip2935::{HISTORY_SERVE_WINDOW, HISTORY_STORAGE_ADDRESS};
-use alloy_primitives::{B256, U256};
+use alloy_primitives::B256;
 use lru::LruCache;
 use parp_core::header::Header;
 use parp_core::internals::chain::Fork;
 use parp_core::internals::limits::MAX_HEADERS;
+use parp_core::internals::ring::{self, RECORD_SPACING, RING_BLOCKS};
 
+use super::history::Reached;
 use super::{ReadError, Reader};
 
 /// The blocks of one request for headers, and between two linked blocks.
 const STRIDE: u64 = MAX_HEADERS as u64;
-/// The blocks that the EIP-2935 contract remembers.
-const WINDOW: u64 = HISTORY_SERVE_WINDOW as u64;
 /// Up to here free headers are about as quick as a paid jump.
 const MIN_JUMP: u64 = 4 * STRIDE;
 /// Blocks that one lookup passes by parent hash: 128 requests.
 const MAX_WALK: u64 = 16_384;
-/// Blocks between the head and the oldest that is looked for: 123 jumps, given nodes with archive state.
+/// Blocks that one lookup passes by jumps: 123 requests.
 const MAX_DEPTH: u64 = 1_000_000;
 const MAX_LINKS: NonZeroUsize = NonZeroUsize::new(4096).expect("not zero");
 
@@ -49,19 +48,44 @@ impl Reader {
         if number >= head.number {
             return Ok((number == head.number).then(|| head.clone()));
         }
-        if head.number - number > MAX_DEPTH {
-            return Err(ReadError::TooFarBack(number));
+        if let Some(known) = self.ancestors.lock().get(head, number) {
+            return Ok(Some(known));
         }
-        let mut at = head.clone();
-        while at.number - number > MIN_JUMP
-            && let Some(older) = self.jump(&at, number.max(at.number.saturating_sub(WINDOW))).await
+        if head.number - number <= STRIDE {
+            return self.walk(head.clone(), number).await.map(Some);
+        }
+        if let Some(header) = self.historic(head, number).await {
+            return Ok(Some(header));
+        }
+        let header = self.far_ancestor(head, number).await?;
+        self.remember(head, &header).await;
+        Ok(Some(header))
+    }
+
+    /// Hops where nodes have records, and walks the headers where they have none.
+    async fn far_ancestor(&self, head: &Header, number: u64) -> Result<Header, ReadError> {
+        let mut at = self.landmark(head, number);
+        let mut may_walk = MAX_WALK;
+        loop {
+            let Reached { header, next_record } = self.hop(head, at, number).await;
+            at = header;
+            // A made-up record would have every few headers paid for with another request.
+            let is_near = |next: &u64| next.is_multiple_of(RECORD_SPACING) && at.number - next <= may_walk;
+            let Some(next) = next_record.filter(is_near) else { break };
+            may_walk -= at.number - next;
+            at = self.walk(at, next).await?;
+            self.remember(head, &at).await;
+        }
+        // Nodes of the first release know no hops, but one with archive state answers a plain read.
+        while (MIN_JUMP + 1..=MAX_DEPTH).contains(&(at.number - number))
+            && let Some(older) = self.jump(&at, number.max(at.number.saturating_sub(RING_BLOCKS))).await
         {
             at = older;
         }
-        if at.number - number > MAX_WALK {
+        if at.number - number > may_walk {
             return Err(ReadError::TooFarBack(number));
         }
-        self.walk(at, number).await.map(Some)
+        self.walk(at, number).await
     }
 
     /// The block with this hash, if the chain that ends at `head` has it.
@@ -108,7 +132,7 @@ impl Reader {
         if self.chain.rules(from.number, from.timestamp).fork < Fork::Prague {
             return None;
         }
-        let hash = self.slot(from, HISTORY_STORAGE_ADDRESS, U256::from(number % WINDOW).into()).await.ok()?;
+        let hash = self.fact(from, ring::hash_of(number)).await.ok()?.slot().ok()?;
         if hash.is_zero() {
             return None;
         }

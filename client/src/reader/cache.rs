@@ -6,11 +6,11 @@ use std::sync::Arc;
 use alloy_consensus::EMPTY_ROOT_HASH;
 use alloy_primitives::{B256, KECCAK256_EMPTY, U256};
 use bytes::Bytes;
-use lru::LruCache;
 use parp_core::internals::call::Call;
-use parp_core::internals::limits::MAX_KNOWN_CODE;
+use parp_core::internals::limits::{MAX_KNOWN_CODE, MAX_KNOWN_RECEIPTS};
 use parp_core::internals::lookup::Account;
 use parp_core::internals::verdict::{Answer, Verified};
+use parp_net::WeighedLru;
 
 use super::ReadError;
 
@@ -70,22 +70,23 @@ enum Key {
 
 /// Drops the least recently used facts to stay within a number of bytes. Giant lists get twice that of their own.
 pub(super) struct Cache {
-    facts: LruCache<Key, Fact>,
-    bytes: usize,
-    max_bytes: usize,
+    facts: WeighedLru<Key, Fact>,
+    /// Facts that would flush all the others.
+    giants: WeighedLru<Key, Fact>,
+    giant_bytes: usize,
     recent_code: VecDeque<B256>,
-    /// Facts that would flush all the others, newest first.
-    giants: VecDeque<(Key, Fact)>,
+    /// Blocks whose receipts were learnt.
+    recent_receipts: VecDeque<B256>,
 }
 
 impl Cache {
     pub(super) fn new(max_bytes: usize) -> Self {
         Self {
-            facts: LruCache::unbounded(),
-            bytes: 0,
-            max_bytes,
+            facts: WeighedLru::new(max_bytes),
+            giants: WeighedLru::new(2 * max_bytes),
+            giant_bytes: max_bytes / 4,
             recent_code: VecDeque::new(),
-            giants: VecDeque::new(),
+            recent_receipts: VecDeque::new(),
         }
     }
 
@@ -134,16 +135,23 @@ impl Cache {
                 let fact = Fact::Bytes(detach(code));
                 if !code.is_empty() {
                     self.put(Key::Code(hash), fact.clone());
-                    self.note_code(hash);
+                    put_first(&mut self.recent_code, hash, MAX_KNOWN_CODE);
                 }
                 return fact;
             }
-            Answer::Touched(parts) => {
+            Answer::Touched(parts) | Answer::Found { parts, .. } => {
                 parts.iter().for_each(|part| drop(self.learn(part)));
                 return Fact::Nothing;
             }
-            Answer::Located(_) | Answer::Sent(_) => return Fact::Nothing,
+            Answer::Located(_)
+            | Answer::Sent(_)
+            | Answer::Ancestors { .. }
+            | Answer::Historic(_)
+            | Answer::Pending { .. } => return Fact::Nothing,
         };
+        if *call == Call::Receipts {
+            put_first(&mut self.recent_receipts, block, MAX_KNOWN_RECEIPTS);
+        }
         self.put(Key::At(block, call.clone()), fact.clone());
         fact
     }
@@ -152,10 +160,14 @@ impl Cache {
         self.recent_code.iter().copied().filter(|hash| self.facts.contains(&Key::Code(*hash))).collect()
     }
 
+    pub(super) fn recent_receipts(&self) -> Vec<B256> {
+        let is_kept = |key| self.facts.contains(&key) || self.giants.contains(&key);
+        self.recent_receipts.iter().copied().filter(|block| is_kept(Key::At(*block, Call::Receipts))).collect()
+    }
+
     fn stored(&mut self, block: B256, call: Call) -> Option<Fact> {
         let key = Key::At(block, call);
-        let giant = || self.giants.iter().find(|(other, _)| *other == key).map(|(_, fact)| fact);
-        self.facts.get(&key).or_else(giant).cloned()
+        self.facts.get(&key).or_else(|| self.giants.get(&key)).cloned()
     }
 
     fn item_of(&mut self, block: B256, list: Call, index: u32) -> Option<Fact> {
@@ -167,32 +179,21 @@ impl Cache {
             return Some(Fact::Bytes(Bytes::new()));
         }
         let code = self.facts.get(&Key::Code(hash))?.clone();
-        self.note_code(hash);
+        put_first(&mut self.recent_code, hash, MAX_KNOWN_CODE);
         Some(code)
     }
 
-    fn note_code(&mut self, hash: B256) {
-        self.recent_code.retain(|other| *other != hash);
-        self.recent_code.push_front(hash);
-        self.recent_code.truncate(MAX_KNOWN_CODE);
-    }
-
     fn put(&mut self, key: Key, fact: Fact) {
-        if fact.weight() > self.max_bytes / 4 {
-            self.giants.push_front((key, fact));
-            while self.giants.iter().map(|(_, fact)| fact.weight()).sum::<usize>() > 2 * self.max_bytes {
-                self.giants.pop_back();
-            }
-            return;
-        }
-        self.bytes += fact.weight();
-        self.bytes -= self.facts.put(key, fact).map_or(0, |old| old.weight());
-        while self.bytes > self.max_bytes
-            && let Some((_, oldest)) = self.facts.pop_lru()
-        {
-            self.bytes -= oldest.weight();
-        }
+        let weight = fact.weight();
+        let shelf = if weight > self.giant_bytes { &mut self.giants } else { &mut self.facts };
+        shelf.put(key, fact, weight);
     }
+}
+
+fn put_first(recent: &mut VecDeque<B256>, hash: B256, most: usize) {
+    recent.retain(|other| *other != hash);
+    recent.push_front(hash);
+    recent.truncate(most);
 }
 
 #[cfg(test)]
@@ -207,7 +208,7 @@ mod tests {
             cache.put(Key::At(block, Call::Receipts), Fact::List([vec![0; 900_000].into()].into()));
         }
         assert_eq!(
-            (blocks.map(|block| cache.get(block, &Call::Receipts).is_some()), cache.bytes),
+            (blocks.map(|block| cache.get(block, &Call::Receipts).is_some()), cache.facts.bytes()),
             ([false, true, true], 0)
         );
     }
@@ -222,6 +223,6 @@ mod tests {
         cache.put(Key::At(B256::ZERO, Call::Ommers), Fact::Bytes(vec![0; ENTRY_BYTES].into()));
 
         let kept: Vec<_> = (0..100).filter(|index| cache.get(B256::ZERO, &Call::Receipt(*index)).is_some()).collect();
-        assert_eq!((kept, cache.bytes), (vec![0, 97, 98, 99], 4 * ENTRY_BYTES));
+        assert_eq!((kept, cache.facts.bytes()), (vec![0, 97, 98, 99], 4 * ENTRY_BYTES));
     }
 }

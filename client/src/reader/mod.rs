@@ -2,6 +2,7 @@
 
 mod ancestry;
 mod cache;
+mod history;
 mod source;
 
 use std::sync::Arc;
@@ -19,6 +20,7 @@ use parp_core::internals::verdict::Answer;
 use self::ancestry::Links;
 use self::cache::Cache;
 pub(crate) use self::cache::Fact;
+use self::history::Ancestors;
 pub use self::source::{Opinion, Source};
 use crate::Error;
 
@@ -33,7 +35,9 @@ pub enum ReadError {
     #[error(transparent)]
     Source(#[from] Error),
     /// The block is beyond what one lookup may walk.
-    #[error("block {0} exists, but is too far behind the head to be proven")]
+    #[error(
+        "block {0} exists, but is too far behind the head to be proven: no node has the records that lead to it. A newer network file may help"
+    )]
     TooFarBack(u64),
     /// The chain of headers could not be followed.
     #[error("block {0} exists, but cannot be proven: no peer serves its header")]
@@ -52,11 +56,13 @@ pub(crate) struct Reader {
     chain: Chain,
     cache: Mutex<Cache>,
     links: Mutex<Links>,
+    ancestors: Mutex<Ancestors>,
 }
 
 impl Reader {
     pub(crate) fn new(source: Arc<dyn Source>, chain: Chain) -> Self {
-        Self { source, chain, cache: Mutex::new(Cache::new(CACHE_BYTES)), links: Mutex::new(Links::new()) }
+        let ancestors = Ancestors::new(source.take_landmarks()).into();
+        Self { source, chain, cache: Cache::new(CACHE_BYTES).into(), links: Links::new().into(), ancestors }
     }
 
     pub(crate) fn source(&self) -> &dyn Source {
@@ -79,6 +85,26 @@ impl Reader {
     /// Hashes of cached code, the last used first.
     pub(crate) fn known_code(&self) -> Vec<B256> {
         self.cache.lock().recent_code()
+    }
+
+    /// Hashes of blocks whose receipts are cached, the last learnt first.
+    pub(crate) fn known_receipts(&self) -> Vec<B256> {
+        self.cache.lock().recent_receipts()
+    }
+
+    /// [`Source::consult`], which also keeps whatever the answer proves.
+    pub(crate) async fn consult(
+        &self,
+        header: &Header,
+        call: Call,
+        asked: &mut Vec<Address>,
+    ) -> Result<Option<Opinion>, Error> {
+        let Some(opinion) = self.source.consult(header, call, asked).await? else { return Ok(None) };
+        self.cache.lock().learn(&opinion.reply);
+        if let Answer::Found { lineage, .. } | Answer::Ancestors { lineage, .. } = opinion.reply.answer() {
+            lineage.iter().for_each(|ancestor| self.ancestors.lock().note(Some(header.hash()), ancestor));
+        }
+        Ok(Some(opinion))
     }
 
     /// One fact for each call. Those that are not known share one read.

@@ -42,7 +42,8 @@ pub trait Source: Send + Sync + 'static {
     /// Paid. One answer for each call, in order.
     fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>>;
 
-    /// Paid. Puts an unproven call to a node that is not in `asked`, and adds it there. `None` once all are.
+    /// Paid. Puts an unproven call to a node that is not in `asked`, and adds it there. `None` once all are that
+    /// answer such a call.
     fn consult<'a>(
         &'a self,
         header: &'a Header,
@@ -50,8 +51,23 @@ pub trait Source: Send + Sync + 'static {
         asked: &'a mut Vec<Address>,
     ) -> BoxFuture<'a, Result<Option<Opinion>, Error>>;
 
+    /// The nodes that can be asked, each with the oldest block whose transactions it says that it can find.
+    fn transaction_indexes(&self) -> Vec<(Address, Option<u64>)> {
+        Vec::new()
+    }
+
     /// Notes that a node has denied a transaction, which is now proven to be in a block that the node had.
     fn discredit(&self, _node: Address) {}
+
+    /// The old blocks that earlier runs have kept. It gives them once.
+    fn take_landmarks(&self) -> Vec<Header> {
+        Vec::new()
+    }
+
+    /// Keeps a final block for later runs.
+    fn keep_landmark(&self, _header: Header) -> BoxFuture<'_, ()> {
+        Box::pin(async {})
+    }
 
     /// The result of `parp_status`.
     fn status(&self) -> serde_json::Value;

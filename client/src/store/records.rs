@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
+use parp_core::header::Header;
 use parp_core::internals::beacon::Anchor;
 use parp_core::internals::channel::{Consent, Parties};
 use parp_core::internals::evidence::{Evidence, Exchange};
@@ -58,6 +59,8 @@ pub(crate) struct Saved {
     pub(crate) peers: Vec<Multiaddr>,
     /// The trie nodes that last proved the registry.
     pub(crate) registry: Vec<Bytes>,
+    /// Final blocks that are proven, from which older ones are reached.
+    pub(crate) landmarks: Vec<Header>,
     /// Until when, in Unix seconds.
     pub(crate) distrusted: Vec<(Address, u64)>,
     /// Each with its evidence, if that took a true proof from another node.
@@ -68,6 +71,7 @@ pub(crate) struct Saved {
 pub(crate) enum Change {
     Checkpoint(Checkpoint),
     Anchor(Box<Anchor>),
+    Landmark(Header),
     Peers(Vec<Multiaddr>),
     Registry {
         added: Vec<Node>,

@@ -1,5 +1,6 @@
 //! The store as one SQLite file.
 
+use alloy_primitives::B256;
 use bytes::Bytes;
 use parp_core::channel::Parties;
 use parp_core::header::Header;
@@ -38,7 +39,8 @@ const SCHEMA: Schema = Schema {
         CREATE TABLE gas (day INTEGER NOT NULL, spent TEXT NOT NULL, wasted_day INTEGER NOT NULL, wasted TEXT NOT NULL) STRICT;
         INSERT INTO gas VALUES (0, '0', 0, '0');
         ALTER TABLE cases ADD COLUMN evidence BLOB;",
-        "CREATE TABLE registry (hash BLOB PRIMARY KEY, node BLOB NOT NULL) STRICT;"],
+        "CREATE TABLE registry (hash BLOB PRIMARY KEY, node BLOB NOT NULL) STRICT;",
+        "CREATE TABLE landmarks (hash BLOB PRIMARY KEY, header BLOB NOT NULL) STRICT;"],
 };
 
 pub(super) struct Storage(Database);
@@ -80,6 +82,7 @@ impl Storage {
                 first_salts: all(db, "SELECT node, settled_below FROM salts", by_node)?,
                 peers,
                 registry: all(db, "SELECT node FROM registry", |row| row.get::<_, Vec<u8>>(0).map(Bytes::from))?,
+                landmarks: all(db, "SELECT hash, header FROM landmarks", landmark)?.into_iter().flatten().collect(),
                 cases: all(db, "SELECT node, salt, header, request, response, evidence FROM cases", case)?,
             })
         };
@@ -97,6 +100,9 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
     match change {
         Change::Checkpoint(checkpoint) => run("UPDATE state SET checkpoint = ?", params![checkpoint.encode()]),
         Change::Anchor(anchor) => run("UPDATE beacon SET anchor = ?", params![&anchor.encode()[..]]),
+        Change::Landmark(header) => {
+            run("REPLACE INTO landmarks VALUES (?, ?)", params![Stored(header.hash()), &header.raw()[..]])
+        }
         Change::Peers(peers) => replace_peers(db, &peers),
         Change::Registry { added, removed } => {
             removed
@@ -172,6 +178,12 @@ fn channel(row: &Row<'_>) -> rusqlite::Result<ChannelRow> {
         row.try_into()?;
     let consent = readable(consent.map(|bytes| Consent::decode(bytes.into())).transpose())?;
     Ok(ChannelRow { node, salt, consent, spent, lost, retired })
+}
+
+/// One that is damaged can be proven again.
+fn landmark(row: &Row<'_>) -> rusqlite::Result<Option<Header>> {
+    let (Stored(hash), raw): (Stored<B256>, Vec<u8>) = row.try_into()?;
+    Ok(Header::decode(&raw).ok().filter(|header| header.hash() == hash))
 }
 
 fn allowance(row: &Row<'_>) -> rusqlite::Result<SavedAllowance> {

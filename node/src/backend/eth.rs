@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use alloy_eips::{BlockNumberOrTag, Encodable2718};
+use alloy_eips::BlockId;
 use alloy_json_rpc::RpcRecv;
 use alloy_primitives::{Address, B256, Bytes as Hex, U64, U128, U256, keccak256};
 use alloy_rpc_types_eth::{self as rpc};
@@ -11,6 +11,7 @@ use bytes::Bytes;
 use parp_contracts::channels::channelsOfCall;
 use parp_core::channel::State;
 use parp_core::header::Header;
+use parp_core::internals::advert::OldestBlocks;
 use parp_core::internals::call::{Location, Target};
 use parp_core::internals::fees::{HELD_BACK, Market};
 use parp_core::internals::gas::{GasCosts, Probe};
@@ -63,6 +64,15 @@ fn is_syncing(progress: &Value) -> bool {
     highest.saturating_sub(current) > SYNC_LAG || progress["stages"].is_array() && highest == current
 }
 
+/// Reads a result of `eth_capabilities`.
+fn oldest_blocks(capabilities: &Value) -> OldestBlocks {
+    let oldest = |name: &str| match &capabilities[name] {
+        resource if resource["disabled"] == true => Some(u64::MAX),
+        resource => U64::deserialize(&resource["oldestBlock"]).ok().map(|number| number.to()),
+    };
+    OldestBlocks { body: oldest("blocks"), receipts: oldest("receipts"), indexed: oldest("tx") }
+}
+
 impl Backend {
     pub(crate) async fn chain_id(&self) -> Result<u64, BackendError> {
         Ok(self.request::<U64>("eth_chainId", json!([])).await?.to())
@@ -98,6 +108,11 @@ impl Backend {
         self.request("eth_syncing", json!([])).await.is_ok_and(|progress| is_syncing(&progress))
     }
 
+    /// How far back it says that it reaches. Only some backends say.
+    pub(crate) async fn oldest_blocks(&self) -> OldestBlocks {
+        self.request("eth_capabilities", json!([])).await.map(|told| oldest_blocks(&told)).unwrap_or_default()
+    }
+
     /// The code of an account at the head.
     pub(crate) async fn present_code(&self, account: Address) -> Result<Hex, BackendError> {
         self.request("eth_getCode", json!([account, "latest"])).await
@@ -124,21 +139,6 @@ impl Backend {
     pub(crate) async fn code(&self, header: &Header, accounts: &[Address]) -> Result<Vec<Bytes>, BackendError> {
         let params: Vec<Value> = accounts.iter().map(|account| json!([account, at(header)])).collect();
         Ok(self.request_each::<Hex>("eth_getCode", &params).await?.into_iter().map(Bytes::from).collect())
-    }
-
-    pub(crate) async fn transactions(&self, header: &Header) -> Result<Vec<Bytes>, BackendError> {
-        let block: rpc::Block = self.request("eth_getBlockByHash", json!([header.hash(), true])).await?;
-        Ok(block
-            .transactions
-            .into_transactions()
-            .map(|transaction| transaction.into_inner().encoded_2718().into())
-            .collect())
-    }
-
-    pub(crate) async fn receipts(&self, header: &Header) -> Result<Vec<Bytes>, BackendError> {
-        let receipts: Vec<rpc::TransactionReceipt> =
-            self.request("eth_getBlockReceipts", json!([header.hash()])).await?;
-        Ok(receipts.into_iter().map(|receipt| receipt.into_primitives_receipt().inner.encoded_2718().into()).collect())
     }
 
     pub(crate) async fn withdrawals(&self, header: &Header) -> Result<Vec<Bytes>, BackendError> {
@@ -234,14 +234,21 @@ impl Backend {
         Ok(Market::at(&head.header, tip))
     }
 
-    pub(crate) async fn nonce(&self, account: Address, block: BlockNumberOrTag) -> Result<u64, BackendError> {
-        Ok(self.request::<U64>("eth_getTransactionCount", json!([account, block])).await?.to())
+    pub(crate) async fn nonce(&self, account: Address, block: impl Into<BlockId>) -> Result<u64, BackendError> {
+        Ok(self.request::<U64>("eth_getTransactionCount", json!([account, block.into()])).await?.to())
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn what_a_backend_keeps_is_told_from_what_it_lacks_and_from_what_it_does_not_say() {
+        let told = json!({ "blocks": { "disabled": false, "oldestBlock": "0x10" }, "tx": { "disabled": true } });
+        assert_eq!(oldest_blocks(&told), OldestBlocks { body: Some(16), receipts: None, indexed: Some(u64::MAX) });
+        assert_eq!(oldest_blocks(&json!("anything")), OldestBlocks::default());
+    }
 
     #[test]
     fn a_sync_is_told_from_an_index_that_is_being_built() {

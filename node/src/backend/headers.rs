@@ -1,9 +1,10 @@
 //! Headers, read without their blocks where the backend can do that: a block's body may be pruned, or large.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use alloy_eips::BlockNumberOrTag;
-use alloy_primitives::B256;
+use alloy_primitives::{B256, U64};
 use alloy_rpc_types_eth as rpc;
 use parp_core::header::Header;
 use serde_json::{Value, json};
@@ -26,6 +27,11 @@ pub(crate) struct KnownFields {
 }
 
 impl KnownFields {
+    fn of(header: &rpc::Header) -> Result<Self, BackendError> {
+        let known = Header::from_fields(&header.inner).map_err(BackendError::malformed)?;
+        Ok(Self { is_whole: known.hash() == header.hash, header: known })
+    }
+
     fn whole(self) -> Result<Header, BackendError> {
         let cause = "a header does not match its hash, so it may be of a fork that is newer than this release";
         self.is_whole.then_some(self.header).ok_or_else(|| BackendError::malformed(cause))
@@ -46,6 +52,24 @@ impl Backend {
 impl Backend {
     pub(crate) async fn header_at(&self, number: BlockNumberOrTag) -> Result<Header, BackendError> {
         self.fields_at(number).await?.whole()
+    }
+
+    /// The headers with these numbers, of which there is at least one. Each is the parent of the next.
+    pub(crate) async fn header_chain(&self, numbers: Range<u64>) -> Result<Vec<Header>, BackendError> {
+        // This also finds out which method the backend has.
+        let mut headers = vec![self.header_at(numbers.start.into()).await?];
+        let is_bare = self.header_methods.have_answered.load(Ordering::Relaxed)
+            && !self.header_methods.are_missing.load(Ordering::Relaxed);
+        let params = |number| if is_bare { json!([U64::from(number)]) } else { json!([U64::from(number), false]) };
+        let method = if is_bare { "eth_getHeaderByNumber" } else { "eth_getBlockByNumber" };
+        let first = numbers.start;
+        for header in self.request_each(method, &Vec::from_iter(numbers.skip(1).map(params))).await? {
+            headers.push(KnownFields::of(&header)?.whole()?);
+        }
+        if headers[0].number == first && headers.array_windows().all(|[parent, child]| child.follows(parent)) {
+            return Ok(headers);
+        }
+        Err(BackendError::malformed(format_args!("the blocks from {first} on are no chain")))
     }
 
     /// The head for all that moves money, which must go on in a fork that this release does not know.
@@ -83,7 +107,6 @@ impl Backend {
                 }
             }
         };
-        let known = Header::from_fields(&header.inner).map_err(BackendError::malformed)?;
-        Ok(KnownFields { is_whole: known.hash() == header.hash, header: known })
+        KnownFields::of(&header)
     }
 }

@@ -1,5 +1,6 @@
-//! The execution client, over HTTP and `eth_*` methods only.
+//! The execution client, over HTTP. It need offer `eth_*` methods only.
 
+mod bulk;
 mod dialect;
 mod eth;
 mod gather;
@@ -57,6 +58,8 @@ pub struct Backend {
     room: Arc<Semaphore>,
     gathering: Arc<Gathering>,
     header_methods: Arc<HeaderMethods>,
+    /// Held while a very large reply is in memory.
+    giant_reply: Arc<tokio::sync::Mutex<()>>,
     http: reqwest::Client,
     url: Url,
 }
@@ -79,6 +82,7 @@ impl Backend {
             room: Semaphore::new(AT_ONCE).into(),
             gathering: Arc::default(),
             header_methods: Arc::default(),
+            giant_reply: Arc::default(),
             http,
             url,
         })

@@ -5,9 +5,9 @@
 
 use std::time::Instant;
 
-use parp_core::internals::call::Pricing;
 use parp_core::internals::channel::{Consent, Parties, State, Status};
 use parp_core::internals::ledger::NodeLedger;
+use parp_core::internals::prices::Pricing;
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::request::{Request, Voucher};
 

@@ -13,9 +13,9 @@ use alloy_primitives::map::{B256Map, B256Set};
 use alloy_primitives::{Address, B256};
 use lru::LruCache;
 use parking_lot::Mutex;
-use parp_core::internals::call::{Prices, Pricing};
 use parp_core::internals::channel::{Consent, Parties, State};
 use parp_core::internals::ledger::NodeLedger;
+use parp_core::internals::prices::{Prices, Pricing};
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::request::Request;
 use parp_host::{Database, StoreError};
@@ -63,6 +63,8 @@ pub(crate) struct Payment<'a> {
     refund: u128,
     /// In account reads.
     work: u32,
+    /// Work that the price does not cover, even if it is kept.
+    overtime: u32,
     unsaved: Unsaved,
 }
 
@@ -74,6 +76,10 @@ impl Payment<'_> {
         self.work = Prices::at_level(1).of(request.calls()) as u32;
         self.unsaved = self.channels.note(&mut table, self.channel);
         Ok(())
+    }
+
+    pub(crate) fn note_overtime(&mut self, reads: u32) {
+        self.overtime = reads;
     }
 
     /// Keeps the price, once the voucher is on disk.
@@ -88,7 +94,7 @@ impl Drop for Payment<'_> {
     fn drop(&mut self) {
         let table = &mut *self.channels.table.lock();
         let Some(channel) = table.channels.get_mut(&self.channel) else { return };
-        channel.end_request(self.refund, self.work, &mut table.unpaid_work, Instant::now());
+        channel.end_request(self.refund, self.work + self.overtime, &mut table.unpaid_work, Instant::now());
         if channel.released_at().is_some() {
             self.channels.request_ended.notify_waiters();
         }
@@ -203,7 +209,7 @@ impl Channels {
     /// Lets work on a request begin. Until its voucher is taken, it counts as one read: that of its header.
     pub(crate) fn begin(&self, id: B256) -> Result<Payment<'_>, Refusal> {
         self.table.lock().channels.get_mut(&id).ok_or(Reason::UnknownChannel)?.begin_request(Instant::now())?;
-        Ok(Payment { channels: self, channel: id, refund: 0, work: 1, unsaved: Unsaved(0) })
+        Ok(Payment { channels: self, channel: id, refund: 0, work: 1, overtime: 0, unsaved: Unsaved(0) })
     }
 
     /// Stops serving a channel for good. Returns its ledger once that is on disk, and once the requests under way

@@ -1,9 +1,10 @@
 use alloy_primitives::Address;
 use parp_core::channel::Status;
-use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::call::Call;
 use parp_core::internals::channel::derive_parties;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::key::seeded_key;
+use parp_core::internals::prices::Prices;
 use parp_core::key::Key;
 use tempfile::TempDir;
 

@@ -3,6 +3,7 @@
 mod args;
 mod doctor;
 mod earnings;
+mod history;
 mod keys;
 mod network;
 mod owner;
@@ -72,6 +73,9 @@ enum Command {
     /// Put a fresh checkpoint into a network file, so that new clients can join with it
     #[command(after_help = "Example:\n  parp-node checkpoint --network network.toml")]
     Checkpoint(network::Checkpoint),
+    /// Compute a network file's history root again from your own backend, and say whether it is the same
+    #[command(after_help = "Example:\n  parp-node history --network network.toml")]
+    History(history::CheckHistory),
 }
 
 /// Runs the program. The first argument is its name.
@@ -99,6 +103,7 @@ pub fn main_with(
             Command::Withdraw(command) => command.execute().await,
             Command::Deploy(command) => command.execute().await,
             Command::Checkpoint(command) => command.execute().await,
+            Command::History(command) => command.execute().await,
         };
         outcome.map_err(with_exit_code)
     })

@@ -21,6 +21,7 @@ use serde_json::json;
 
 use super::Output;
 use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
+use super::history::{self, HistoryArgs};
 use super::output::{Lines, span};
 use super::owner::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
@@ -51,6 +52,8 @@ pub(super) struct Deploy {
     /// Go on with the contracts that an earlier run has deployed, and skip what else it has done
     #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
     contracts: Option<Address>,
+    #[command(flatten)]
+    history: HistoryArgs,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
@@ -116,6 +119,8 @@ pub(super) struct Checkpoint {
     #[command(flatten)]
     beacon: BeaconArgs,
     #[command(flatten)]
+    history: HistoryArgs,
+    #[command(flatten)]
     output: Output,
 }
 
@@ -159,6 +164,13 @@ impl Deploy {
         if let Some(beacon) = beacon {
             network.heads = Heads::Beacon(Settings { max_age_secs: max_age.unwrap_or(beacon.max_age_secs), ..beacon });
             forks::take_over(&mut network, &backend, api.as_ref()).await?;
+        }
+        if self.history.is_wanted(&network) {
+            // It can take hours, and `checkpoint` can go on from this file.
+            write_network(&self.chain.network, &network)?;
+            history::renew(&mut network, &backend, &self.chain.network).await.inspect_err(|_| {
+                eprintln!("the network file is written without a history root: `parp-node checkpoint` adds it");
+            })?;
         }
         publish(&self.chain.network, &network, &self.output)
     }
@@ -220,6 +232,9 @@ impl Checkpoint {
             }
         }
         waiting_for("the forks' dates", forks::take_over(&mut network, &backend, api.as_ref())).await?;
+        if self.history.is_wanted(&network) {
+            history::renew(&mut network, &backend, &self.chain.network).await?;
+        }
         publish(&self.chain.network, &network, &self.output)
     }
 }
@@ -252,11 +267,13 @@ fn publish(path: &Path, network: &Network, output: &Output) -> Result<(), Failur
         "deposits": deployment.deposits(),
         "channels": deployment.channels(),
         "checkpoint": checkpoint,
+        "history": network.chain.history,
     });
     let text = Lines::default()
         .with("Written", path.display())
         .with("Contracts", format_args!("{} on chain {}", deployment.fraud_proofs(), network.chain.id))
         .with("Checkpoint", words)
+        .with_each("History", network.chain.history.map(|root| format!("the first {} blocks", root.blocks)))
         .with("Good for", format_args!("{}. `parp-node checkpoint` renews it", span(lifetime)))
         .with_each("Warning", warnings);
     output.print(json, text)

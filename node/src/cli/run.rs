@@ -8,7 +8,7 @@ use std::time::Duration;
 use clap::Args;
 use futures::FutureExt;
 use futures::future::FusedFuture;
-use parp_core::internals::call::Prices;
+use parp_core::internals::prices::Prices;
 use parp_core::units::parse_wei;
 use parp_host::{Failure, Signals, waiting_for};
 use parp_net::{Inbox, Multiaddr, RelayLimits, parse_peer};

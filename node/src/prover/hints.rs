@@ -3,11 +3,11 @@
 //! The run needs a thread, since revm cannot wait. That thread asks for each value, and the request's own task fetches
 //! it. Once that task is done or gone, every further value counts as missing.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_primitives::map::B256Map;
+use alloy_primitives::map::{AddressMap, B256Map};
 use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
 use futures::future::try_join_all;
@@ -16,12 +16,13 @@ use parp_core::internals::call::{Call, Execution, Target};
 use parp_core::internals::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
 use parp_core::internals::lookup::{Account, StateReader};
 use parp_core::internals::refusal::{Reason, Refusal};
-use parp_core::internals::response::Claim;
+use parp_core::internals::response::{Claim, Subclaim};
+use parp_core::internals::trie::Pool;
 use parp_evm::{Need, Simulation, State};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::Prover;
+use super::{Prover, shown};
 
 /// After this a hint has what the run has touched so far. The client fetches the rest.
 const RUN_TIME: Duration = Duration::from_secs(5);
@@ -80,7 +81,6 @@ impl Pages {
 }
 
 type Question = (Need, oneshot::Sender<Value>);
-type Slots = HashMap<(Address, B256), U256>;
 
 enum Value {
     Account(Account, Bytes),
@@ -121,8 +121,10 @@ impl State for Questions {
 impl Prover {
     /// For each call that asks for a hint, what it is to hold. The pages of one execution share a run.
     pub(super) async fn touched(&self, header: &Header, calls: &[Call]) -> Result<Vec<Option<Hint>>, Refusal> {
-        let decode =
-            |call: &Call| if let Call::Touched(bytes) = call { Some(Execution::decode(bytes.clone())) } else { None };
+        let decode = |call: &Call| match call {
+            Call::Touched(bytes) | Call::Hint(bytes) => Some(Execution::decode(bytes.clone())),
+            _ => None,
+        };
         let asked: Result<Vec<_>, _> = calls.iter().map(|call| decode(call).transpose()).collect();
         let asked = asked.map_err(|error| Reason::Rejected.because(error))?;
         let is_same_run = |a: &Execution, b: &Execution| {
@@ -164,11 +166,12 @@ impl Prover {
                 });
                 questions
             };
-            let slots = if pages.wanted > 1 { self.guess_slots(header, start(), pages.wanted).await } else { None };
-            let slots = slots.unwrap_or_default();
+            if pages.wanted > 1 {
+                self.guess_slots(header, start(), pages.wanted).await;
+            }
             let mut questions = start();
             while let Some((need, reply)) = questions.recv().await {
-                let _ = reply.send(self.fetch(header, need, &mut pages, &slots).await?);
+                let _ = reply.send(self.fetch(header, need, &mut pages).await?);
             }
             Some(())
         };
@@ -177,29 +180,40 @@ impl Prover {
     }
 
     /// Fetches together the slots that a run reads when all are zero. Thousands in a row would take seconds.
-    async fn guess_slots(
-        &self,
-        header: &Header,
-        mut questions: mpsc::Receiver<Question>,
-        wanted: usize,
-    ) -> Option<Slots> {
+    async fn guess_slots(&self, header: &Header, mut questions: mpsc::Receiver<Question>, wanted: usize) {
         let mut pages = Pages::new(wanted);
         let mut keys = Vec::new();
         while let Some((need, reply)) = questions.recv().await {
             if let Need::Slot(account, key) = need {
                 let Some(()) = pages.add(account, Some(key)) else { break };
-                keys.push((account, key));
+                match self.known_slot(header, account, key) {
+                    Some(value) => drop(reply.send(Value::Slot(value))),
+                    None => keys.push((account, key)),
+                }
             } else {
-                let Some(value) = self.fetch(header, need, &mut pages, &Slots::new()).await else { break };
+                let Some(value) = self.fetch(header, need, &mut pages).await else { break };
                 let _ = reply.send(value);
             }
         }
         drop(questions);
-        let values = self.backend.slots(header, &keys).await.ok()?;
-        Some(keys.into_iter().zip(values).collect())
+        self.fetch_slots(header, &keys).await;
     }
 
-    async fn fetch(&self, header: &Header, need: Need, pages: &mut Pages, slots: &Slots) -> Option<Value> {
+    fn known_slot(&self, header: &Header, account: Address, key: B256) -> Option<U256> {
+        self.slots.lock().get(&(header.hash(), account, key)).copied()
+    }
+
+    /// On the backend's word, which only steers the run. Gives the last value.
+    async fn fetch_slots(&self, header: &Header, keys: &[(Address, B256)]) -> Option<U256> {
+        let values = self.backend.slots(header, keys).await.ok()?;
+        let mut slots = self.slots.lock();
+        for ((account, key), value) in keys.iter().zip(&values) {
+            slots.put((header.hash(), *account, *key), *value);
+        }
+        values.last().copied()
+    }
+
+    async fn fetch(&self, header: &Header, need: Need, pages: &mut Pages) -> Option<Value> {
         match need {
             Need::Account(account) | Need::Code(account) => {
                 pages.add(account, None)?;
@@ -212,25 +226,53 @@ impl Prover {
             // It is proven later, with the account's other slots.
             Need::Slot(account, key) => {
                 pages.add(account, Some(key))?;
-                match slots.get(&(account, key)) {
-                    Some(value) => Some(Value::Slot(*value)),
-                    None => self.backend.slots(header, &[(account, key)]).await.ok()?.pop().map(Value::Slot),
+                match self.known_slot(header, account, key) {
+                    Some(value) => Some(Value::Slot(value)),
+                    None => self.fetch_slots(header, &[(account, key)]).await.map(Value::Slot),
                 }
             }
             Need::BlockHash(_) => None,
         }
     }
 
-    pub(super) async fn hint(&self, header: &Header, Hint { known_code, targets }: Hint) -> Result<Claim, Refusal> {
-        let nodes = self.prove(header, &targets).await?;
-        let accounts = targets.iter().map(|target| target.account).collect();
-        let code = self.code(header, &nodes, accounts, &known_code).await?;
-        let code: B256Map<Bytes> = code.into_values().map(|code| (keccak256(&code), code)).collect();
+    /// The form for clients of the first release, in which the values are only in the proofs.
+    pub(super) async fn hint(&self, header: &Header, hint: Hint) -> Result<Claim, Refusal> {
+        let (nodes, code) = self.prove_hint(header, &hint).await?;
         Ok(Claim {
-            value: Target::encode_list(&targets),
+            value: Target::encode_list(&hint.targets),
             proof: nodes.nodes().cloned().collect(),
             items: code.into_values().collect(),
+            ..Claim::default()
         })
+    }
+
+    pub(super) async fn hint_by_subclaims(&self, header: &Header, hint: Hint) -> Result<Claim, Refusal> {
+        let (nodes, mut code) = self.prove_hint(header, &hint).await?;
+        let mut subclaims = Vec::new();
+        for Target { account, slots } in hint.targets {
+            // A proof of code is one of its account too.
+            let (call, value) = match code.remove(&account) {
+                Some(code) => (Call::Code(account), Some(code)),
+                None => (Call::Account(account), None),
+            };
+            let slots = slots.into_iter().map(|slot| (Call::Storage(account, slot), None));
+            for (call, value) in std::iter::once((call, value)).chain(slots) {
+                let claim = shown(header, &call, &nodes)?;
+                let claim = Claim { value: value.unwrap_or(claim.value), ..claim };
+                subclaims.push(Subclaim { header: header.clone(), call, claim });
+            }
+        }
+        Ok(Claim { subclaims, ..Claim::default() })
+    }
+
+    /// The nodes that prove it, and each code that the client lacks, under one of the accounts that have it.
+    async fn prove_hint(&self, header: &Header, hint: &Hint) -> Result<(Pool, AddressMap<Bytes>), Refusal> {
+        let nodes = self.prove(header, &hint.targets).await?;
+        let accounts = hint.targets.iter().map(|target| target.account).collect();
+        let code = self.code(header, &nodes, accounts, &hint.known_code).await?;
+        let distinct: B256Map<_> =
+            code.into_iter().map(|(account, code)| (keccak256(&code), (account, code))).collect();
+        Ok((nodes, distinct.into_values().collect()))
     }
 }
 

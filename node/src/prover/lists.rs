@@ -6,33 +6,62 @@ use alloy_consensus::EMPTY_ROOT_HASH;
 use alloy_primitives::B256;
 use alloy_primitives::map::B256Map;
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::refusal::{Reason, Refusal};
+use parp_core::internals::response::Claim;
 use parp_core::internals::trie::{self, Pool};
+use parp_net::WeighedLru;
+use tokio::sync::OnceCell;
 
-use super::{Prover, lacking};
+use super::{Prover, lacking, shown};
 use crate::BackendError;
 
-/// Both lists of the two largest blocks that 60 million gas can make, or of a hundred usual ones.
-const KEPT_BYTES: usize = 32 << 20;
+/// The larger lists of the four largest blocks that 60 million gas can make, or both of a hundred usual ones.
+const KEPT_BYTES: usize = 64 << 20;
 /// What a list takes beside its items.
 const LIST_BYTES: usize = 256;
+/// What an item takes beside its own bytes: its place in the list, and its share of the trie.
+const ITEM_BYTES: usize = 256;
 /// Hashing more than this takes too long for an async task.
 const INLINE_BYTES: usize = 64 << 10;
 
+/// A list that matches its root.
+#[derive(Default)]
+pub(super) struct List {
+    pub(super) items: Vec<Bytes>,
+    /// The whole trie, from the first time that one item is asked for.
+    nodes: OnceCell<Pool>,
+}
+
+impl List {
+    pub(super) fn bytes(&self) -> usize {
+        self.items.iter().map(Bytes::len).sum()
+    }
+
+    /// Runs `work` on another thread if the list is long.
+    pub(super) async fn work<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&[Bytes]) -> T + Send + 'static,
+    ) -> Result<T, Refusal> {
+        if self.bytes() <= INLINE_BYTES {
+            return Ok(work(&self.items));
+        }
+        let list = self.clone();
+        tokio::task::spawn_blocking(move || work(&list.items)).await.map_err(|_| Reason::Unavailable.into())
+    }
+}
+
 /// By their roots.
 pub(super) struct Lists {
-    kept: Mutex<LruCache<B256, Arc<[Bytes]>>>,
-    kept_bytes: Mutex<usize>,
+    kept: Mutex<WeighedLru<B256, Arc<List>>>,
     turns: Mutex<B256Map<Weak<tokio::sync::Mutex<()>>>>,
 }
 
 impl Default for Lists {
     fn default() -> Self {
-        Self { kept: LruCache::unbounded().into(), kept_bytes: 0.into(), turns: Mutex::default() }
+        Self { kept: WeighedLru::new(KEPT_BYTES).into(), turns: Mutex::default() }
     }
 }
 
@@ -45,45 +74,23 @@ impl Lists {
         turn
     }
 
-    fn keep(&self, root: B256, list: Arc<[Bytes]>) {
-        let mut kept = self.kept.lock();
-        let mut bytes = self.kept_bytes.lock();
-        *bytes += weight(&list);
-        *bytes -= kept.put(root, list).map_or(0, |old| weight(&old));
-        while *bytes > KEPT_BYTES
-            && let Some((_, oldest)) = kept.pop_lru()
-        {
-            *bytes -= weight(&oldest);
-        }
+    /// Its bytes count twice, since the trie's leaves hold them again.
+    fn keep(&self, root: B256, list: Arc<List>) {
+        let bytes = LIST_BYTES + ITEM_BYTES * list.items.len() + 2 * list.bytes();
+        self.kept.lock().put(root, list, bytes);
     }
 }
 
 impl Prover {
-    /// The list that `whole` names if a call needs it, and the nodes for the calls about its single items.
-    pub(super) async fn list_and_nodes(
-        &self,
-        header: &Header,
-        calls: &[Call],
-        whole: Call,
-    ) -> Result<(Arc<[Bytes]>, Pool), Refusal> {
-        let index = |call: &Call| match (call, &whole) {
-            (Call::Transaction(index), Call::Transactions) | (Call::Receipt(index), Call::Receipts) => Some(*index),
-            _ => None,
-        };
-        let indices: Vec<u32> = calls.iter().filter_map(index).collect();
-        if indices.is_empty() && !calls.contains(&whole) {
-            return Ok(Default::default());
-        }
+    /// The claim for a call about one transaction or receipt.
+    pub(super) async fn item(&self, header: &Header, call: &Call) -> Result<Claim, Refusal> {
+        let whole = if let Call::Transaction(_) = call { Call::Transactions } else { Call::Receipts };
         let list = self.list(header, &whole).await?;
-        let nodes = if indices.is_empty() {
-            Pool::default()
-        } else {
-            hash(&list, |list| trie::list_nodes(list, indices)).await?
-        };
-        Ok((list, nodes))
+        let build = || list.work(|items| trie::list_nodes(items, 0..items.len() as u32));
+        shown(header, call, list.nodes.get_or_try_init(build).await?)
     }
 
-    pub(super) async fn list(&self, header: &Header, whole: &Call) -> Result<Arc<[Bytes]>, Refusal> {
+    pub(super) async fn list(&self, header: &Header, whole: &Call) -> Result<Arc<List>, Refusal> {
         let root = match whole {
             Call::Transactions => header.transactions_root,
             Call::Receipts => header.receipts_root,
@@ -105,45 +112,15 @@ impl Prover {
             Call::Receipts => self.backend.receipts(header).await,
             _ => self.backend.withdrawals(header).await,
         };
-        let list: Arc<[Bytes]> = list.map_err(lacking)?.into();
+        let list = Arc::new(List { items: list.map_err(lacking)?, nodes: OnceCell::new() });
         // That is how Besu says that it has pruned them: the header's list is not empty.
-        if list.is_empty() {
+        if list.items.is_empty() {
             return Err(Reason::Pruned.into());
         }
-        if hash(&list, trie::list_root).await? != root {
+        if list.work(trie::list_root).await? != root {
             return Err(BackendError::malformed("a list does not match its header").into());
         }
         self.lists.keep(root, list.clone());
         Ok(list)
-    }
-}
-
-fn weight(list: &[Bytes]) -> usize {
-    LIST_BYTES + size_of_val(list) + list.iter().map(Bytes::len).sum::<usize>()
-}
-
-async fn hash<T: Send + 'static>(
-    list: &Arc<[Bytes]>,
-    work: impl FnOnce(&[Bytes]) -> T + Send + 'static,
-) -> Result<T, Refusal> {
-    if weight(list) <= INLINE_BYTES {
-        return Ok(work(list));
-    }
-    let list = list.clone();
-    tokio::task::spawn_blocking(move || work(&list)).await.map_err(|_| Reason::Unavailable.into())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn lists_are_kept_by_their_bytes_and_not_by_their_number() {
-        let lists = Lists::default();
-        let large: Arc<[Bytes]> = [vec![0; 7 << 20].into()].into();
-        (0..9).for_each(|root| lists.keep(B256::repeat_byte(root), large.clone()));
-        assert_eq!(lists.kept.lock().len(), 4);
-        (9..200).for_each(|root| lists.keep(B256::repeat_byte(root), ["small".into()].into()));
-        assert_eq!(lists.kept.lock().len(), 4 + 191);
     }
 }

@@ -1,7 +1,10 @@
 //! Builds claims from what the backend gives. Values come from the proofs alone.
 
+mod find;
 mod hints;
+mod lineage;
 mod lists;
+mod pending;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
@@ -9,7 +12,7 @@ use std::sync::Arc;
 
 use alloy_consensus::EMPTY_OMMER_ROOT_HASH;
 use alloy_primitives::map::AddressMap;
-use alloy_primitives::{Address, B256, KECCAK256_EMPTY, keccak256};
+use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256, keccak256};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use lru::LruCache;
@@ -26,12 +29,15 @@ use tokio::sync::Semaphore;
 
 use self::hints::Hint;
 use self::lists::Lists;
+use crate::history::History;
 use crate::{Backend, BackendError};
 
 /// About 20 MB.
 const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 /// At most 24 MB, at 24 KB a contract.
 const CODES: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
+/// About 6 MB: more than 50 million gas can read.
+const SLOTS: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
 /// Each hint can be 128 proofs and 3 MB of code.
 const MAX_HINTS: usize = 16;
 /// Calls that are run for hints at once. Each has a thread, which mostly waits for the backend.
@@ -47,6 +53,10 @@ pub struct Prover {
     /// Without it, a hint has only a call's sender and recipient.
     chain: Option<Arc<Chain>>,
     runs: Arc<Semaphore>,
+    /// What runs have read, so that a later page of a hint need not fetch the earlier ones again.
+    slots: Arc<Mutex<LruCache<(B256, Address, B256), U256>>>,
+    /// Without it, older blocks are proven only by state that the backend has.
+    history: Option<Arc<History>>,
 }
 
 impl Prover {
@@ -59,12 +69,22 @@ impl Prover {
             lists: Arc::default(),
             chain: None,
             runs: Semaphore::new(RUNS_AT_ONCE).into(),
+            slots: Arc::new(LruCache::sparse(SLOTS).into()),
+            history: None,
         }
     }
 
     /// Has it run calls under this chain's rules, to find what they touch.
     pub fn executing(self, chain: Chain) -> Self {
         Self { chain: Some(chain.into()), ..self }
+    }
+
+    pub(crate) fn remembering(self, history: Arc<History>) -> Self {
+        Self { history: Some(history), ..self }
+    }
+
+    pub(crate) fn history(&self) -> Result<&History, Refusal> {
+        self.history.as_deref().ok_or_else(|| Reason::Pruned.into())
     }
 
     /// A prover with the same caches, and a [`Backend::lane`] of its own.
@@ -109,32 +129,28 @@ impl Prover {
     /// One claim for each call. They are yet to be checked.
     pub async fn claims(&self, header: &Header, calls: &[Call]) -> Result<Vec<Claim>, Refusal> {
         within_limits(calls)?;
-        let (state, hints, transactions, receipts) = tokio::try_join!(
-            self.state(header, calls),
-            self.touched(header, calls),
-            self.list_and_nodes(header, calls, Call::Transactions),
-            self.list_and_nodes(header, calls, Call::Receipts),
-        )?;
+        let ((nodes, code), hints) = tokio::try_join!(self.state(header, calls), self.touched(header, calls))?;
         let claim = async |(call, hint): (&Call, Option<Hint>)| {
-            let shown = |mut nodes: &Pool| match lookup(header, call, &mut nodes) {
-                Some(Ok(shown)) => Ok(Claim::from(shown)),
-                _ => Err(Refusal::from(BackendError::malformed("a proof shows nothing"))),
-            };
             match call {
-                Call::Account(_) | Call::Storage(..) => shown(&state.0),
+                Call::Account(_) | Call::Storage(..) => shown(header, call, &nodes),
                 Call::Code(account) => {
-                    Ok(Claim { value: state.1.get(account).cloned().unwrap_or_default(), ..shown(&state.0)? })
+                    Ok(Claim { value: code.get(account).cloned().unwrap_or_default(), ..shown(header, call, &nodes)? })
                 }
-                Call::Transaction(_) => shown(&transactions.1),
-                Call::Receipt(_) => shown(&receipts.1),
-                Call::Transactions => Ok(Claim::of_list(transactions.0.to_vec())),
-                Call::Receipts => Ok(Claim::of_list(receipts.0.to_vec())),
-                Call::Withdrawals => Ok(Claim::of_list(self.list(header, call).await?.to_vec())),
+                Call::Transaction(_) | Call::Receipt(_) => self.item(header, call).await,
+                Call::Transactions | Call::Receipts | Call::Withdrawals => {
+                    Ok(Claim::of_list(self.list(header, call).await?.items.clone()))
+                }
                 Call::Ommers if header.ommers_hash == EMPTY_OMMER_ROOT_HASH => {
                     Ok(Claim::of_value(vec![alloy_rlp::EMPTY_LIST_CODE]))
                 }
                 Call::Ommers => Ok(Claim::of_value(self.backend.ommers(header).await.map_err(lacking)?)),
                 Call::Touched(_) => self.hint(header, hint.ok_or(Reason::Unavailable)?).await,
+                Call::Hint(_) => self.hint_by_subclaims(header, hint.ok_or(Reason::Unavailable)?).await,
+                // Boxed, or each light read would take the memory of the largest.
+                Call::Find(find) => Box::pin(self.find(header, find)).await,
+                Call::Ancestor { number, hops } => Box::pin(self.ancestors(header, *number, *hops)).await,
+                Call::Historic { number, root } => Box::pin(self.historic(*number, root)).await,
+                Call::Pending(account) => Box::pin(self.pending(header, *account)).await,
                 Call::Locate(hash) => {
                     Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
                 }
@@ -188,9 +204,21 @@ impl Prover {
     }
 }
 
+/// Whether the work of a call depends on more than its price does.
+pub(crate) fn is_open_ended(call: &Call) -> bool {
+    matches!(call, Call::Touched(_) | Call::Hint(_) | Call::Ancestor { .. } | Call::Historic { .. } | Call::Pending(_))
+}
+
+fn shown(header: &Header, call: &Call, mut nodes: &Pool) -> Result<Claim, Refusal> {
+    lookup(header, call, &mut nodes)
+        .and_then(Result::ok)
+        .map(Claim::from)
+        .ok_or_else(|| BackendError::malformed("a proof shows nothing").into())
+}
+
 fn within_limits(calls: &[Call]) -> Result<(), Refusal> {
-    if calls.iter().filter(|call| matches!(call, Call::Touched(_))).count() > MAX_HINTS {
-        return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints")));
+    if calls.iter().filter(|call| is_open_ended(call)).count() > MAX_HINTS {
+        return Err(Reason::TooLarge.because(format_args!("a request may ask for {MAX_HINTS} hints or searches")));
     }
     // Another call could get the request refused, and so unpaid, after the transaction has gone out.
     if calls.len() > 1 && calls.iter().any(|call| matches!(call, Call::Send(_))) {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parp_core::internals::call::Target;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::free::{FreeReply, FreeRequest};
+use parp_core::internals::limits::MAX_RING_RECORDS;
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_net::{Net, PeerId};
 use tokio::sync::Semaphore;
@@ -64,6 +65,10 @@ impl Free {
             FreeRequest::Quote(draft) => simulator.quote(draft).await,
             FreeRequest::Relay(transaction) => simulator.relay(&transaction).await,
             FreeRequest::Report(report) => self.witness.report(&simulator, &report).await.map(|()| FreeReply::Done),
+            FreeRequest::GroupRoots(first) => {
+                self.prover.history().map(|history| FreeReply::GroupRoots(history.group_roots(first)))
+            }
+            FreeRequest::RingRecords(first) => self.ring_records(first).await,
             _ => Err(Reason::Unavailable.into()),
         };
         Some(match outcome {
@@ -89,6 +94,10 @@ impl Free {
         };
         let _ = timeout(PATIENCE, ancestors).await;
         Ok(FreeReply::Headers(headers))
+    }
+
+    async fn ring_records(&self, first: u64) -> Outcome {
+        self.prover.history()?.ring_records(first, MAX_RING_RECORDS).await.map(FreeReply::RingRecords)
     }
 
     async fn proofs(&self, peer: PeerId, hash: B256, targets: &[Target]) -> Outcome {

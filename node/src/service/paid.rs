@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::limits::{MAX_ITEMS, MAX_RESPONSE_BYTES};
 use parp_core::internals::refusal::{Reason, Refusal};
@@ -18,11 +19,14 @@ use tokio::time::{Instant, timeout};
 
 use super::outbox::Outbox;
 use crate::channels::Channels;
-use crate::prover::Prover;
+use crate::prover::{Prover, is_open_ended};
 use crate::readiness::Readiness;
 
 /// Within the swarm's own timeout, so that a slow backend ends in a refusal, whose price counts toward the next request.
 const DEADLINE: Duration = Duration::from_secs(12);
+/// What the price of a hint or a search pays for. Further time is metered as unpaid work, at this much for a read.
+const PAID_TIME: Duration = Duration::from_millis(250);
+const TIME_PER_READ: Duration = Duration::from_millis(4);
 /// Checking more than this takes too long for an async task.
 const INLINE_BYTES: usize = 64 << 10;
 const INLINE_NODES: usize = 512;
@@ -92,12 +96,13 @@ impl Paid {
         let mut payment = self.channels.begin(request.voucher().channel)?;
         let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
         payment.take(&request)?;
-        let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls()))
-            .await
-            .map_err(too_slow)??;
+        let began = Instant::now();
+        let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls())).await;
+        payment.note_overtime(overtime_reads(request.calls(), began.elapsed()));
+        let claims = claims.map_err(too_slow)??;
 
         let bytes = size(&claims)?;
-        let nodes = || claims.iter().flat_map(|claim| &claim.proof);
+        let nodes = || claims.iter().flat_map(Claim::with_subclaims).flat_map(|claim| &claim.proof);
         let room = if bytes > INLINE_BYTES || nodes().count() > INLINE_NODES {
             let room = self
                 .outbox
@@ -118,10 +123,18 @@ impl Paid {
     }
 }
 
+/// What open-ended calls have taken beyond their price, in account reads.
+fn overtime_reads(calls: &[Call], taken: Duration) -> u32 {
+    let open_ended = calls.iter().filter(|call| is_open_ended(call)).count() as u32;
+    let overtime = if open_ended == 0 { Duration::ZERO } else { taken.saturating_sub(PAID_TIME * open_ended) };
+    overtime.div_duration_f32(TIME_PER_READ) as u32
+}
+
 /// The bytes of the values and items. A refusal is free, so what cannot fit is refused before it is hashed.
 fn size(claims: &[Claim]) -> Result<usize, Reason> {
-    let items = || claims.iter().flat_map(|claim| &claim.items);
-    let bytes = claims.iter().map(|claim| &claim.value).chain(items()).map(Bytes::len).sum();
+    let claims = || claims.iter().flat_map(Claim::with_subclaims);
+    let items = || claims().flat_map(|claim| &claim.items);
+    let bytes = claims().map(|claim| &claim.value).chain(items()).map(Bytes::len).sum();
     if bytes <= MAX_RESPONSE_BYTES && items().count() <= MAX_ITEMS { Ok(bytes) } else { Err(Reason::TooLarge) }
 }
 
@@ -143,13 +156,13 @@ fn seal(
         }
     }
     let response = Response::sign(deployment, key, request, request.voucher().amount, header.hash(), claims);
-    response.encode().map_err(|error| Reason::TooLarge.because(error))
+    let encoded = if request.takes_packed_items() { response.encode_packed() } else { response.encode() };
+    encoded.map_err(|error| Reason::TooLarge.because(error))
 }
 
 #[cfg(test)]
 mod tests {
     use alloy_primitives::{Address, B256};
-    use parp_core::internals::call::Call;
     use parp_core::internals::key::seeded_key;
 
     use super::*;
@@ -176,6 +189,14 @@ mod tests {
         assert!(!sealed(empty.hash(), vec![nothing()]));
         assert!(!sealed(empty.hash(), vec![Claim::of_value("account"), nothing()]));
         assert!(!sealed(empty.hash(), vec![nothing(), Claim::of_list(vec!["receipt".into()])]));
+    }
+
+    #[test]
+    fn a_long_run_for_one_hints_price_is_metered_and_a_slow_backend_is_not() {
+        let hints = |count| vec![Call::Hint(Bytes::new()); count];
+        let second = Duration::from_secs(1);
+        assert_eq!([1, 4].map(|count| overtime_reads(&hints(count), second)), [187, 0]);
+        assert_eq!(overtime_reads(&[Call::Receipts], 9 * second), 0);
     }
 
     #[test]

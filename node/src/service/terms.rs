@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parp_core::internals::call::{Prices, Pricing};
 use parp_core::internals::channel::{Consent, MAX_BUDGET, Parties, State, Status};
 use parp_core::internals::free::FreeReply;
+use parp_core::internals::prices::{Prices, Pricing};
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::key::Signature;
 use parp_core::units::format_wei;

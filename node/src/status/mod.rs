@@ -8,7 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use alloy_primitives::Address;
-use parp_core::internals::call::{Call, Pricing};
+use parp_core::internals::call::Call;
+use parp_core::internals::prices::Pricing;
 use parp_core::internals::text::printable;
 use parp_net::Reachability;
 use parp_net::runtime::now_secs;

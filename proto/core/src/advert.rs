@@ -4,10 +4,11 @@ use alloy_primitives::Address;
 use bytes::Bytes;
 
 use crate::internals::WireError;
-use crate::internals::call::Prices;
+use crate::internals::call::LAST_BASIC_KIND;
 use crate::internals::digest::Deployment;
 use crate::internals::key::{Key, PublicKey, Signature};
 use crate::internals::limits::{MAX_ADDRESSES, MAX_GOSSIP_BYTES};
+use crate::internals::prices::Prices;
 use crate::internals::schedule::AnnouncedFork;
 use crate::internals::wire::{self, FEW_FIELDS, pb};
 
@@ -29,6 +30,35 @@ pub struct Offer {
     pub expiry: u64,
     /// The last fork that the node's beacon node or backend has scheduled.
     pub last_fork: Option<AnnouncedFork>,
+    /// What it answers beyond the basics.
+    pub service: Service,
+}
+
+/// Which calls a node answers, and about which blocks.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Service {
+    /// It answers every kind up to this one.
+    pub last_call_kind: u8,
+    /// How far back its backend says that it reaches.
+    pub oldest: OldestBlocks,
+}
+
+impl Default for Service {
+    /// That of the first release.
+    fn default() -> Self {
+        Self { last_call_kind: LAST_BASIC_KIND, oldest: OldestBlocks::default() }
+    }
+}
+
+/// The oldest block of which a backend has each thing. `None` is unknown, and `u64::MAX` is none at all.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct OldestBlocks {
+    /// Transactions, ommers and withdrawals.
+    pub body: Option<u64>,
+    /// Receipts.
+    pub receipts: Option<u64>,
+    /// The place of each transaction by its hash.
+    pub indexed: Option<u64>,
 }
 
 /// An offer and the key that signed it. Whether that key has a stake is for the registry to say.
@@ -53,6 +83,10 @@ impl Advert {
                 .last_fork
                 .as_ref()
                 .map(|fork| pb::AnnouncedFork { name: fork.name.to_string(), time: fork.time }),
+            last_call_kind: offer.service.last_call_kind.into(),
+            oldest_body: offer.service.oldest.body,
+            oldest_receipts: offer.service.oldest.receipts,
+            oldest_indexed: offer.service.oldest.indexed,
         });
         let signature = key.sign(deployment.advert(&offer)).to_wire();
         Self::decode(deployment, &wire::encode(&pb::Advert { offer, signature }))
@@ -73,6 +107,14 @@ impl Advert {
             sequence: offer.sequence,
             expiry: offer.expiry,
             last_fork: offer.last_fork.and_then(|fork| AnnouncedFork::new(&fork.name, fork.time)),
+            service: Service {
+                last_call_kind: u8::try_from(offer.last_call_kind).unwrap_or(u8::MAX).max(LAST_BASIC_KIND),
+                oldest: OldestBlocks {
+                    body: offer.oldest_body,
+                    receipts: offer.oldest_receipts,
+                    indexed: offer.oldest_indexed,
+                },
+            },
         };
         Ok(Self { offer, public_key, node: public_key.address(), encoded: wire::encode(&message) })
     }

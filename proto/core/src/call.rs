@@ -1,14 +1,22 @@
-//! The primitives that a request is made of, and their prices.
+//! The primitives that a request is made of.
 
 use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
 
 use crate::internals::WireError;
 use crate::internals::digest::{hash_words, word};
-use crate::internals::limits::{MAX_HINT_PAGES, MAX_KNOWN_CODE, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS};
+use crate::internals::history::HistoryRoot;
+use crate::internals::limits::{
+    MAX_HINT_PAGES, MAX_HOPS, MAX_KNOWN_CODE, MAX_KNOWN_RECEIPTS, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
+};
 use crate::internals::wire::pb::call::Kind as Wire;
 use crate::internals::wire::pb::{self};
 use crate::internals::wire::{self, FEW_FIELDS};
+
+/// The last kind of call that every node answers.
+pub const LAST_BASIC_KIND: u8 = 12;
+/// The last kind of call that this release knows.
+pub const LAST_KIND: u8 = 17;
 
 /// One question about the block that a request pins.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -37,6 +45,37 @@ pub enum Call {
     Locate(B256),
     /// Sends a signed transaction. Unproven.
     Send(Bytes),
+    /// Like [`Self::Touched`], with a subclaim for each value, so that a false one slashes.
+    Hint(Bytes),
+    /// Like [`Self::Locate`], with the block's header and subclaims of what is there.
+    Find(Find),
+    /// The header of an older block, or of one on the way there.
+    Ancestor {
+        /// The block.
+        number: u64,
+        /// The most reads of the EIP-2935 contract that the answer may take.
+        hops: u32,
+    },
+    /// The header of a block that a root covers.
+    Historic {
+        /// The block.
+        number: u64,
+        /// The root that the client trusts.
+        root: HistoryRoot,
+    },
+    /// What an account has sent that the pinned block does not hold. Only the signatures vouch for it.
+    Pending(Address),
+}
+
+/// A search for a transaction.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+pub struct Find {
+    /// The transaction's hash.
+    pub hash: B256,
+    /// Whether all its block's receipts are wanted too. A node leaves them out if they are very large.
+    pub wants_receipts: bool,
+    /// Hashes of blocks whose receipts the node need not send.
+    pub known_receipts: Vec<B256>,
 }
 
 impl Call {
@@ -55,18 +94,46 @@ impl Call {
             Self::Touched(_) => 10,
             Self::Locate(_) => 11,
             Self::Send(_) => 12,
+            Self::Hint(_) => 13,
+            Self::Find(_) => 14,
+            Self::Ancestor { .. } => 15,
+            Self::Historic { .. } => 16,
+            Self::Pending(_) => 17,
         }
+    }
+
+    /// The best form of this question for a node that answers the kinds up to `last_kind`, if there is one.
+    pub fn for_node(self, last_kind: u8) -> Option<Self> {
+        let newest = if let Self::Touched(execution) = self { Self::Hint(execution) } else { self };
+        match newest {
+            call if call.kind() <= last_kind => Some(call),
+            Self::Hint(execution) => Some(Self::Touched(execution)),
+            Self::Find(find) => Some(Self::Locate(find.hash)),
+            _ => None,
+        }
+    }
+
+    /// Whether a header and a proof can refute a false answer. Only such a call may be a subclaim's.
+    pub(crate) fn is_refutable(&self) -> bool {
+        self.kind() <= Self::Receipts.kind()
     }
 
     /// The account and the key by which the contracts know the call.
     pub(crate) fn subject(&self) -> (Address, B256) {
         match self {
-            Self::Account(account) | Self::Code(account) => (*account, B256::ZERO),
+            Self::Account(account) | Self::Code(account) | Self::Pending(account) => (*account, B256::ZERO),
             Self::Storage(account, slot) => (*account, *slot),
             Self::Transaction(index) | Self::Receipt(index) => (Address::ZERO, word(*index)),
             Self::Transactions | Self::Receipts | Self::Withdrawals | Self::Ommers => Default::default(),
             Self::Locate(hash) => (Address::ZERO, *hash),
-            Self::Touched(bytes) | Self::Send(bytes) => (Address::ZERO, keccak256(bytes)),
+            Self::Touched(bytes) | Self::Hint(bytes) | Self::Send(bytes) => (Address::ZERO, keccak256(bytes)),
+            Self::Find(Find { hash, wants_receipts, known_receipts }) => {
+                (Address::ZERO, hash_words(&[*hash, word(u8::from(*wants_receipts)), hash_words(known_receipts)]))
+            }
+            Self::Ancestor { number, hops } => (Address::ZERO, hash_words(&[word(*number), word(*hops)])),
+            Self::Historic { number, root } => {
+                (Address::ZERO, hash_words(&[word(*number), word(root.blocks), root.root]))
+            }
         }
     }
 
@@ -91,6 +158,17 @@ impl Call {
             Self::Touched(execution) => Wire::Touched(execution.clone()),
             Self::Locate(hash) => Wire::Locate(wire::copy(hash)),
             Self::Send(transaction) => Wire::Send(transaction.clone()),
+            Self::Hint(execution) => Wire::Hint(execution.clone()),
+            Self::Find(find) => Wire::Find(pb::Find {
+                hash: wire::copy(find.hash),
+                wants_receipts: find.wants_receipts,
+                known_receipts: wire::joined(&find.known_receipts),
+            }),
+            Self::Ancestor { number, hops } => Wire::Ancestor(pb::Ancestor { number: *number, hops: *hops }),
+            Self::Historic { number, root } => {
+                Wire::Historic(pb::Historic { number: *number, blocks: root.blocks, root: wire::copy(root.root) })
+            }
+            Self::Pending(account) => Wire::Pending(wire::copy(account)),
         };
         pb::Call { kind: Some(kind) }
     }
@@ -109,6 +187,19 @@ impl Call {
             Wire::Touched(execution) => Self::Touched(execution),
             Wire::Locate(hash) => Self::Locate(wire::hash(&hash)?),
             Wire::Send(transaction) => Self::Send(transaction),
+            Wire::Hint(execution) => Self::Hint(execution),
+            Wire::Find(pb::Find { hash, wants_receipts, known_receipts }) => {
+                wire::at_most(known_receipts.len(), 32 * MAX_KNOWN_RECEIPTS, "known blocks")?;
+                let known_receipts = wire::hashes(&known_receipts)?;
+                Self::Find(Find { hash: wire::hash(&hash)?, wants_receipts, known_receipts })
+            }
+            Wire::Ancestor(pb::Ancestor { number, hops }) => {
+                Self::Ancestor { number, hops: wire::required((1..=MAX_HOPS).contains(&hops).then_some(hops), "hops")? }
+            }
+            Wire::Historic(pb::Historic { number, blocks, root }) => {
+                Self::Historic { number, root: HistoryRoot { blocks, root: wire::hash(&root)? } }
+            }
+            Wire::Pending(account) => Self::Pending(wire::address(&account)?),
         })
     }
 }
@@ -137,7 +228,7 @@ pub struct Execution {
 }
 
 impl Execution {
-    /// The content of a [`Call::Touched`].
+    /// The content of a [`Call::Touched`] or a [`Call::Hint`].
     pub fn encode(&self) -> Bytes {
         wire::encode(&pb::Execution {
             from: wire::copy(self.from),
@@ -208,7 +299,7 @@ pub struct Location {
 }
 
 impl Location {
-    /// The value of a claim for [`Call::Locate`]. An empty value says that the node knows no place.
+    /// The value of a claim for [`Call::Locate`] or [`Call::Find`]. An empty value says that the node knows no place.
     pub fn encode(self) -> Bytes {
         [&self.number.to_be_bytes()[..], &self.index.to_be_bytes()].concat().into()
     }
@@ -216,97 +307,5 @@ impl Location {
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
         let (number, index) = bytes.split_first_chunk()?;
         Some(Self { number: u64::from_be_bytes(*number), index: u32::from_be_bytes(index.try_into().ok()?) })
-    }
-}
-
-/// Each kind of call in order, with what it costs a node in account reads.
-const KINDS: [(&str, u64); 12] = [
-    ("account", 1),
-    ("storage", 1),
-    ("code", 2),
-    ("transaction", 1),
-    ("receipt", 1),
-    ("transactions", 10),
-    ("receipts", 10),
-    ("withdrawals", 1),
-    ("ommers", 1),
-    ("touched", 10),
-    ("locate", 1),
-    ("send", 2),
-];
-
-/// What a node charges for each kind of call, in wei.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Prices([u64; KINDS.len()]);
-
-/// What the protocol does with [`Prices`], beyond their stable API.
-pub trait Pricing {
-    /// The price of a request.
-    fn of(&self, calls: &[Call]) -> u128;
-
-    /// Whether no kind of call is cheaper here than in `other`.
-    fn are_at_least(&self, other: &Self) -> bool;
-}
-
-impl Pricing for Prices {
-    fn of(&self, calls: &[Call]) -> u128 {
-        calls.iter().map(|call| u128::from(self.0[usize::from(call.kind()) - 1])).sum()
-    }
-
-    fn are_at_least(&self, other: &Self) -> bool {
-        self.0.iter().zip(other.0).all(|(own, other)| *own >= other)
-    }
-}
-
-impl Prices {
-    /// The usual proportions, with an account read at `level` wei.
-    pub fn at_level(level: u64) -> Self {
-        Self(KINDS.map(|(_, weight)| level.saturating_mul(weight)))
-    }
-
-    /// The names of the kinds of call.
-    pub fn kinds() -> impl Iterator<Item = &'static str> {
-        KINDS.iter().map(|(name, _)| *name)
-    }
-
-    /// These prices with one changed. `None` if no kind has that name.
-    pub fn with(mut self, kind: &str, wei: u64) -> Option<Self> {
-        self.0[Self::kinds().position(|name| name == kind)?] = wei;
-        Some(self)
-    }
-
-    /// The lowest level whose usual prices are all at least these. Clients compare nodes by it, so that
-    /// one cheap kind of call cannot hide a dear one.
-    pub fn level(&self) -> u64 {
-        self.0.iter().zip(KINDS).map(|(price, (_, weight))| price.div_ceil(weight)).max().unwrap_or_default()
-    }
-
-    pub(crate) fn hash(&self) -> B256 {
-        keccak256(self.to_wire())
-    }
-
-    pub(crate) fn to_wire(self) -> Bytes {
-        self.0.iter().flat_map(|price| price.to_be_bytes()).collect()
-    }
-
-    pub(crate) fn from_wire(bytes: &[u8]) -> Result<Self, WireError> {
-        let (prices, rest) = bytes.as_chunks();
-        let prices = <[[u8; 8]; KINDS.len()]>::try_from(prices).ok().filter(|_| rest.is_empty());
-        Ok(Self(wire::required(prices, "prices")?.map(u64::from_be_bytes)))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_dear_kind_raises_the_level() {
-        let prices = Prices::at_level(5);
-        assert_eq!(prices.level(), 5);
-        assert_eq!(prices.of(&[Call::Account(Address::ZERO), Call::Receipts]), 55);
-        assert_eq!(prices.with("account", 1).unwrap().level(), 5);
-        assert_eq!(prices.with("receipts", 901).unwrap().level(), 91);
-        assert_eq!(prices.with("nonsense", 1), None);
     }
 }

@@ -5,6 +5,7 @@ use alloy_eips::eip7840::BlobParams;
 use serde::{Deserialize, Serialize};
 
 use crate::internals::header::Header;
+use crate::internals::history::HistoryRoot;
 use crate::internals::schedule::AnnouncedFork;
 
 /// The forks that changed execution, in order.
@@ -96,6 +97,9 @@ pub struct Chain {
     /// Scheduled forks, of either side of the chain, that the release which wrote this did not know.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub announced: Vec<AnnouncedFork>,
+    /// A root over its first blocks, which is trusted as the checkpoint is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history: Option<HistoryRoot>,
 }
 
 /// Why a block's rules are not known.
@@ -121,7 +125,7 @@ pub struct Rules {
 impl Chain {
     /// A chain with these forks, and no others announced.
     pub fn new(id: u64, forks: Vec<Activation>) -> Self {
-        Self { id, forks, announced: Vec::new() }
+        Self { id, forks, announced: Vec::new(), history: None }
     }
 
     /// A chain that has had the rules of `fork` from its first block.

@@ -7,9 +7,9 @@ use bytes::Bytes;
 use parp_contracts::channels as abi;
 
 use crate::internals::WireError;
-use crate::internals::call::Prices;
 use crate::internals::digest::{Deployment, hash_words, word};
 use crate::internals::key::{Key, Signature, seeded_key};
+use crate::internals::prices::Prices;
 use crate::internals::request::Voucher;
 use crate::internals::wire::{self, FEW_FIELDS, pb};
 

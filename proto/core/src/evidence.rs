@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use alloy_primitives::{Address, B256, U256, keccak256};
+use alloy_primitives::{Address, B256, Bytes as Hex, U256, keccak256};
 use alloy_sol_types::abi::AbiDecoderConfig;
 use alloy_sol_types::{SolCall, SolInterface};
 use bytes::Bytes;
@@ -16,7 +16,7 @@ use crate::internals::key::{Key, Signature};
 use crate::internals::limits::{MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES};
 use crate::internals::lookup::in_list;
 use crate::internals::request::Request;
-use crate::internals::response::{Claim, Response};
+use crate::internals::response::{Claim, Response, Subclaim};
 use crate::internals::trie::{self, Node};
 use crate::internals::{WireError, commitment, wire};
 
@@ -31,6 +31,43 @@ pub struct Exchange {
     pub request: Request,
     /// What the node signed.
     pub response: Response,
+}
+
+/// A claim or a subclaim, with the block and the call that it is about.
+#[derive(Debug, Clone, Copy)]
+pub struct Statement<'a> {
+    /// Its leaf under the response's root.
+    pub index: usize,
+    /// The block.
+    pub header: &'a Header,
+    /// The question.
+    pub call: &'a Call,
+    /// The node's answer.
+    pub claim: &'a Claim,
+    /// Whether the node, and not the request, has named the block and the call.
+    pub is_subclaim: bool,
+}
+
+impl Exchange {
+    /// All that the node can be held to: each claim that has a call, and then each subclaim.
+    pub fn statements(&self) -> impl Iterator<Item = Statement<'_>> {
+        let Self { header, request, response, .. } = self;
+        let asked = request.calls().iter().zip(&response.claims).enumerate();
+        let asked =
+            asked.map(move |(index, (call, claim))| Statement { index, header, call, claim, is_subclaim: false });
+        let added = (response.claims.len()..).zip(response.subclaims());
+        asked.chain(added.map(|(index, Subclaim { header, call, claim })| Statement {
+            index,
+            header,
+            call,
+            claim,
+            is_subclaim: true,
+        }))
+    }
+
+    fn statement(&self, index: usize) -> Statement<'_> {
+        self.statements().find(|statement| statement.index == index).expect("the index is that of a statement")
+    }
 }
 
 /// What a node is accused of.
@@ -91,9 +128,15 @@ pub struct Evidence {
 #[derive(Debug, Clone)]
 enum Exhibit {
     Terms,
-    Proof { header: Bytes, claim: abi::Claim, proof: Vec<alloy_primitives::Bytes> },
-    Value { header: Bytes, claim: abi::Claim, proof_hash: B256, true_proof: Vec<alloy_primitives::Bytes> },
-    List { header: Bytes, claim: abi::Claim, difference: abi::Difference },
+    Proof { header: Bytes, claim: abi::Claim, proof: Vec<Hex> },
+    Value { header: Bytes, claim: Revealed, proof_hash: B256, true_proof: Vec<Hex> },
+    List { header: Bytes, claim: Revealed, difference: abi::Difference },
+}
+
+#[derive(Debug, Clone)]
+enum Revealed {
+    Claim(abi::Claim),
+    Subclaim(abi::Claim),
 }
 
 impl Evidence {
@@ -105,22 +148,24 @@ impl Evidence {
     /// Accuses the node of the claim at `index`.
     ///
     /// # Panics
-    /// If the exchange has no call or no claim at `index`.
+    /// If the exchange has no statement at `index`.
     pub fn of_proof(exchange: &Exchange, offence: Offence, index: usize) -> Self {
-        let proof = to_abi(&exchange.response.claims[index].proof);
-        let header = exchange.header.raw().clone();
-        Self::new(exchange, offence, Exhibit::Proof { header, claim: reveal(exchange, index), proof })
+        let statement = exchange.statement(index);
+        let (Revealed::Claim(claim) | Revealed::Subclaim(claim)) = reveal(exchange, statement);
+        let proof = to_abi(&statement.claim.proof);
+        Self::new(exchange, offence, Exhibit::Proof { header: statement.header.raw().clone(), claim, proof })
     }
 
     /// Accuses the node of the value that it claimed at `index`, given the true proof. Version 1 does not take it.
     ///
     /// # Panics
-    /// If the exchange has no call or no claim at `index`.
+    /// If the exchange has no statement at `index`.
     pub fn of_value(exchange: &Exchange, index: usize, true_proof: &[Node]) -> Self {
+        let statement = exchange.statement(index);
         let exhibit = Exhibit::Value {
-            header: exchange.header.raw().clone(),
-            claim: reveal(exchange, index),
-            proof_hash: exchange.response.claims[index].proof_hash(),
+            header: statement.header.raw().clone(),
+            claim: reveal(exchange, statement),
+            proof_hash: statement.claim.proof_hash(),
             true_proof: to_abi(true_proof),
         };
         Self::new(exchange, Offence::Value, exhibit)
@@ -129,9 +174,10 @@ impl Evidence {
     /// Accuses the node of item `item` of the list that it claimed at `index`, given the true proof of that item.
     ///
     /// # Panics
-    /// If the exchange has no call or no claim at `index`.
+    /// If the exchange has no statement at `index`.
     pub fn of_list(exchange: &Exchange, index: usize, item: u32, true_proof: &[Node]) -> Self {
-        let claim = &exchange.response.claims[index];
+        let statement = exchange.statement(index);
+        let claim = statement.claim;
         let claimed = claim.items.get(item as usize);
         let difference = abi::Difference {
             proofHash: claim.proof_hash(),
@@ -140,13 +186,13 @@ impl Evidence {
             itemPath: claimed.map(|_| commitment::path(claim.item_hashes(), item as usize)).unwrap_or_default(),
             trueProof: to_abi(true_proof),
         };
-        let header = exchange.header.raw().clone();
-        Self::new(exchange, Offence::List, Exhibit::List { header, claim: reveal(exchange, index), difference })
+        let header = statement.header.raw().clone();
+        Self::new(exchange, Offence::List, Exhibit::List { header, claim: reveal(exchange, statement), difference })
     }
 
     /// Shows the differing item that has the smallest true proof.
     pub(crate) fn of_false_list(exchange: &Exchange, index: usize, truth: &[Bytes]) -> Result<Self, Invalid> {
-        let claimed = &exchange.response.claims[index].items;
+        let claimed = &exchange.statement(index).claim.items;
         let differs = |item: &u32| claimed.get(*item as usize) != truth.get(*item as usize);
         let differing = (0..claimed.len().max(truth.len()) as u32).filter(differs);
         let root = trie::list_root(truth);
@@ -215,13 +261,27 @@ impl Evidence {
             Exhibit::Proof { header, claim, proof } => {
                 abi::slashForProofCall { exchange, report, header: header.into(), claim, proof }.abi_encode()
             }
-            Exhibit::Value { header, claim, proof_hash, true_proof } => {
-                let header = header.into();
-                abi::slashForValueCall { exchange, report, header, claim, proofHash: proof_hash, trueProof: true_proof }
-                    .abi_encode()
-            }
-            Exhibit::List { header, claim, difference } => {
+            Exhibit::Value { header, claim, proof_hash, true_proof } => match claim {
+                Revealed::Claim(claim) => {
+                    abi::slashForValueCall::new((exchange, report, header.into(), claim, proof_hash, true_proof))
+                        .abi_encode()
+                }
+                Revealed::Subclaim(claim) => abi::slashForSubclaimValueCall::new((
+                    exchange,
+                    report,
+                    header.into(),
+                    claim,
+                    proof_hash,
+                    true_proof,
+                ))
+                .abi_encode(),
+            },
+            Exhibit::List { header, claim: Revealed::Claim(claim), difference } => {
                 abi::slashForListCall { exchange, report, header: header.into(), claim, difference }.abi_encode()
+            }
+            Exhibit::List { header, claim: Revealed::Subclaim(claim), difference } => {
+                abi::slashForSubclaimListCall { exchange, report, header: header.into(), claim, difference }
+                    .abi_encode()
             }
         }
         .into()
@@ -232,6 +292,9 @@ impl Evidence {
     fn from_input(input: &[u8]) -> Option<(Self, abi::Report)> {
         use abi::FraudProofsCalls as Calls;
         let call = Calls::abi_decode_with_config(input, AbiDecoderConfig::new().strict(true)).ok()?;
+        let value =
+            |Hex(header), claim, proof_hash, true_proof| Exhibit::Value { header, claim, proof_hash, true_proof };
+        let list = |Hex(header), claim, difference| Exhibit::List { header, claim, difference };
         let (exchange, report, offence, exhibit) = match call {
             Calls::slashForTerms(call) => {
                 let is_amount = call.exchange.request.amount != call.exchange.response.amount;
@@ -240,12 +303,23 @@ impl Evidence {
             Calls::slashForProof(abi::slashForProofCall { exchange, report, header, claim, proof }) => {
                 (exchange, report, Offence::Proof, Exhibit::Proof { header: header.0, claim, proof })
             }
-            Calls::slashForValue(abi::slashForValueCall { exchange, report, header, claim, proofHash, trueProof }) => {
-                let exhibit = Exhibit::Value { header: header.0, claim, proof_hash: proofHash, true_proof: trueProof };
-                (exchange, report, Offence::Value, exhibit)
+            Calls::slashForValue(call) => {
+                let exhibit = value(call.header, Revealed::Claim(call.claim), call.proofHash, call.trueProof);
+                (call.exchange, call.report, Offence::Value, exhibit)
             }
-            Calls::slashForList(abi::slashForListCall { exchange, report, header, claim, difference }) => {
-                (exchange, report, Offence::List, Exhibit::List { header: header.0, claim, difference })
+            Calls::slashForSubclaimValue(call) => {
+                let exhibit = value(call.header, Revealed::Subclaim(call.claim), call.proofHash, call.trueProof);
+                (call.exchange, call.report, Offence::Value, exhibit)
+            }
+            Calls::slashForList(call) => (
+                call.exchange,
+                call.report,
+                Offence::List,
+                list(call.header, Revealed::Claim(call.claim), call.difference),
+            ),
+            Calls::slashForSubclaimList(call) => {
+                let exhibit = list(call.header, Revealed::Subclaim(call.claim), call.difference);
+                (call.exchange, call.report, Offence::List, exhibit)
             }
             _ => return None,
         };
@@ -297,21 +371,25 @@ pub(crate) fn calldata_bytes(proof: &[Node]) -> usize {
     proof.iter().map(|node| 64 + node.rlp().len().next_multiple_of(32)).sum()
 }
 
-fn reveal(exchange: &Exchange, index: usize) -> abi::Claim {
-    let (calls, claims) = (exchange.request.calls(), &exchange.response.claims);
-    let (account, key) = calls[index].subject();
-    abi::Claim {
+fn reveal(exchange: &Exchange, Statement { index, call, claim, is_subclaim, .. }: Statement<'_>) -> Revealed {
+    let (account, key) = call.subject();
+    let revealed = abi::Claim {
         index: index as u32,
-        call: abi::Call { kind: calls[index].kind(), account, key },
-        callPath: commitment::path(calls.iter().map(Call::content), index),
-        valueHash: keccak256(&claims[index].value),
-        listLength: claims[index].items.len() as u32,
-        listRoot: commitment::root(claims[index].item_hashes()),
-        claimPath: commitment::path(claims.iter().map(Claim::content), index),
+        call: abi::Call { kind: call.kind(), account, key },
+        callPath: Vec::new(),
+        valueHash: keccak256(&claim.value),
+        listLength: claim.items.len() as u32,
+        listRoot: commitment::root(claim.item_hashes()),
+        claimPath: commitment::path(exchange.response.contents(), index),
+    };
+    if is_subclaim {
+        return Revealed::Subclaim(revealed);
     }
+    let calls = exchange.request.calls().iter().map(Call::content);
+    Revealed::Claim(abi::Claim { callPath: commitment::path(calls, index), ..revealed })
 }
 
-fn to_abi(proof: &[Node]) -> Vec<alloy_primitives::Bytes> {
+fn to_abi(proof: &[Node]) -> Vec<Hex> {
     proof.iter().map(|node| node.rlp().clone().into()).collect()
 }
 

@@ -10,9 +10,11 @@ use crate::internals::channel::{Consent, Parties};
 use crate::internals::header::Header;
 use crate::internals::key::Signature;
 use crate::internals::limits::{
-    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GREETING_ITEMS, MAX_HEADERS, MAX_NODES,
+    MAX_FREE_REPLY_BYTES, MAX_FREE_REQUEST_BYTES, MAX_GREETING_ITEMS, MAX_GROUP_ROOTS, MAX_HEADERS, MAX_NODES,
+    MAX_RING_RECORDS,
 };
 use crate::internals::refusal::{Refusal, Standing};
+use crate::internals::ring::RingRecord;
 use crate::internals::trie::Node;
 use crate::internals::wire::pb::free_request::Kind as Wire;
 use crate::internals::wire::pb::{self};
@@ -44,6 +46,10 @@ pub enum FreeRequest {
     Relay(Bytes),
     /// Asks the node to witness fraud: the input of a call to the fraud module.
     Report(Bytes),
+    /// Asks for the roots of the groups of block hashes from this one on.
+    GroupRoots(u64),
+    /// Asks for the records of the blocks from this number on.
+    RingRecords(u64),
 }
 
 /// A transaction that is yet to be given gas and fees.
@@ -89,6 +95,10 @@ pub enum FreeReply {
         /// The priority fee that the backend suggests, in wei.
         tip: u64,
     },
+    /// As many as the node has, up to the limit. Not yet checked against a root.
+    GroupRoots(Vec<B256>),
+    /// Likewise. Each is true of its block, which may not be canonical.
+    RingRecords(Vec<RingRecord>),
     /// To a bind, a relay or a report.
     Done,
 }
@@ -99,6 +109,7 @@ impl FreeRequest {
         match self {
             Self::Headers(_, count) => *count as usize * 1_024,
             Self::Proofs(_, targets) => targets.iter().map(|target| (1 + target.slots.len()) * 4_096).sum(),
+            Self::GroupRoots(_) | Self::RingRecords(_) => 32 * MAX_GROUP_ROOTS + 64,
             _ => 64 << 10,
         }
     }
@@ -132,6 +143,8 @@ impl FreeRequest {
             Self::Report(input) => Wire::Report(input.clone()),
             Self::Bootstrap(root) => Wire::Bootstrap(wire::copy(root)),
             Self::Committee(period) => Wire::Committee(*period),
+            Self::GroupRoots(first) => Wire::GroupRoots(*first),
+            Self::RingRecords(first) => Wire::RingRecords(*first),
         };
         wire::encode(&pb::FreeRequest { kind: Some(kind) })
     }
@@ -159,6 +172,8 @@ impl FreeRequest {
             Wire::Report(input) => Self::Report(input),
             Wire::Bootstrap(root) => Self::Bootstrap(wire::hash(&root)?),
             Wire::Committee(period) => Self::Committee(period),
+            Wire::GroupRoots(first) => Self::GroupRoots(first),
+            Wire::RingRecords(first) => Self::RingRecords(first),
         }))
     }
 }
@@ -181,6 +196,8 @@ impl FreeReply {
                 message.release = Some(pb::Release { standing, signature: signature.to_wire() });
             }
             Self::Fees { gas, tip } => message.fees = Some(pb::Fees { gas: *gas, tip: *tip }),
+            Self::GroupRoots(roots) => message.items = vec![wire::joined(roots)],
+            Self::RingRecords(records) => message.items = records.iter().map(RingRecord::encode).collect(),
             Self::Done => {}
         }
         wire::encode(&message)
@@ -217,6 +234,15 @@ impl FreeReply {
             FreeRequest::Quote(_) => {
                 let pb::Fees { gas, tip } = wire::required(message.fees, "fees")?;
                 Self::Fees { gas, tip }
+            }
+            FreeRequest::GroupRoots(_) => {
+                let roots = only(message.items)?;
+                wire::at_most(roots.len(), 32 * MAX_GROUP_ROOTS, "roots")?;
+                Self::GroupRoots(wire::hashes(&roots)?)
+            }
+            FreeRequest::RingRecords(_) => {
+                wire::at_most(message.items.len(), MAX_RING_RECORDS, "records")?;
+                Self::RingRecords(message.items.into_iter().map(RingRecord::decode).collect::<Result<_, _>>()?)
             }
             FreeRequest::Bind(..) | FreeRequest::Relay(_) | FreeRequest::Report(_) => Self::Done,
         }))

@@ -5,7 +5,7 @@
 //! The items listed here are those that `parp-client` and `parp-node` take and give, and they are stable.
 
 #[doc(inline)]
-pub use self::internals::{call::Prices, text::TextError};
+pub use self::internals::{prices::Prices, text::TextError};
 
 /// Channels as the contract knows them.
 pub mod channel {
@@ -49,6 +49,7 @@ pub mod units {
 #[path = "."]
 pub mod internals {
     pub mod advert;
+    pub mod answer;
     pub mod beacon;
     pub mod call;
     pub mod chain;
@@ -61,17 +62,24 @@ pub mod internals {
     pub mod free;
     pub mod gas;
     pub mod header;
+    pub mod history;
     pub mod key;
     pub mod ledger;
     pub mod limits;
     pub mod lookup;
     pub mod network;
+    mod packing;
     pub mod presets;
+    pub mod prices;
     pub mod quorum;
+    pub mod receipt;
     pub mod refusal;
     pub mod registry;
     pub mod request;
     pub mod response;
+    mod response_wire;
+    pub mod ring;
+    mod rlp;
     pub mod schedule;
     pub mod text;
     pub mod trie;

@@ -17,6 +17,22 @@ pub const MAX_CALLS: usize = 256;
 pub const MAX_NODES: usize = 1 << 15;
 /// List items in one response.
 pub const MAX_ITEMS: usize = 1 << 16;
+/// Subclaims in one response: those of 16 full hints.
+pub const MAX_SUBCLAIMS: usize = 16 * (2 * MAX_TARGETS + MAX_TARGET_SLOTS);
+/// The trie nodes in all their proofs, each counted as often as it is used.
+pub const MAX_SUBCLAIM_NODES: usize = 1 << 17;
+/// The bytes of those. A subclaim's block may be made up, with nodes of any size.
+pub const MAX_SUBCLAIM_PROOF_BYTES: usize = 64 << 20;
+/// Hops toward an older block in one call. They span more than the 14 days that a network file lasts.
+pub const MAX_HOPS: u32 = 16;
+/// Blocks whose receipts a search for a transaction names as known.
+pub const MAX_KNOWN_RECEIPTS: usize = 8;
+/// Signed transactions of one account in an answer about what is pending. geth's pool queues as many.
+pub const MAX_PENDING_TRANSACTIONS: usize = 64;
+/// Roots of groups of block hashes in one reply.
+pub const MAX_GROUP_ROOTS: usize = 1 << 14;
+/// Records of the EIP-2935 contract in one reply.
+pub const MAX_RING_RECORDS: usize = 64;
 /// Accounts in a hint or in a request for free proofs.
 pub const MAX_TARGETS: usize = 128;
 /// Storage slots in a hint or in a request for free proofs.

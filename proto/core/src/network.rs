@@ -133,9 +133,9 @@ pub trait NetworkDetails {
 
 impl NetworkDetails for Network {
     fn oldest_format(&self) -> u32 {
-        let Chain { forks, announced, .. } = &self.chain;
+        let Chain { forks, announced, history, .. } = &self.chain;
         let has_new_forks = !announced.is_empty() || forks.iter().any(|entry| entry.fork >= Fork::Amsterdam);
-        if has_new_forks || self.contracts.version > Version::V1 { 2 } else { 1 }
+        if has_new_forks || history.is_some() || self.contracts.version > Version::V1 { 2 } else { 1 }
     }
 
     fn deployment(&self) -> Deployment {

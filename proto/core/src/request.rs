@@ -40,6 +40,7 @@ pub struct Request {
     voucher: Voucher,
     block_hash: B256,
     calls: Vec<Call>,
+    takes_packed_items: bool,
 }
 
 impl Request {
@@ -54,7 +55,7 @@ impl Request {
     ) -> Self {
         let request = request_hash(block_hash, &calls);
         let signature = session_key.sign(deployment.voucher(digest::voucher_hash(channel, amount, request)));
-        Self { voucher: Voucher { channel, amount, request, signature }, block_hash, calls }
+        Self { voucher: Voucher { channel, amount, request, signature }, block_hash, calls, takes_packed_items: true }
     }
 
     /// The payment.
@@ -72,6 +73,11 @@ impl Request {
         &self.calls
     }
 
+    /// Whether its sender reads [`crate::internals::response::Response::encode_packed`]. The first release does not.
+    pub fn takes_packed_items(&self) -> bool {
+        self.takes_packed_items
+    }
+
     /// The wire form.
     pub fn encode(&self) -> Bytes {
         wire::encode(&pb::Request {
@@ -80,6 +86,7 @@ impl Request {
             block_hash: wire::copy(self.block_hash),
             calls: self.calls.iter().map(Call::to_wire).collect(),
             signature: self.voucher.signature.to_wire(),
+            takes_packed_items: self.takes_packed_items,
         })
     }
 
@@ -96,7 +103,7 @@ impl Request {
             request: request_hash(block_hash, &calls),
             signature: Signature::from_wire(&message.signature)?,
         };
-        Ok(Self { voucher, block_hash, calls })
+        Ok(Self { voucher, block_hash, calls, takes_packed_items: message.takes_packed_items })
     }
 }
 

@@ -1,19 +1,16 @@
 //! A node's signed response: one claim for each call.
 
-use alloy_primitives::map::B256Map;
 use alloy_primitives::{B256, keccak256};
 use bytes::Bytes;
-use prost::encoding::{decode_varint, encode_varint};
 
+use crate::internals::call::Call;
+use crate::internals::commitment;
 use crate::internals::digest::{self, Deployment, hash_words, word};
+use crate::internals::header::Header;
 use crate::internals::key::{Key, Signature};
-use crate::internals::limits::{MAX_CALLS, MAX_ITEMS, MAX_NODES, MAX_RESPONSE_BYTES};
 use crate::internals::lookup::Shown;
-use crate::internals::refusal::Refusal;
 use crate::internals::request::Request;
 use crate::internals::trie::Node;
-use crate::internals::wire::{self, FEW_FIELDS, pb};
-use crate::internals::{WireError, commitment};
 
 /// What a node says in answer to one call.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -24,6 +21,26 @@ pub struct Claim {
     pub proof: Vec<Node>,
     /// The items of a list. For a hint, code.
     pub items: Vec<Bytes>,
+    /// What else the node states in support. A subclaim's claim has none.
+    pub subclaims: Vec<Subclaim>,
+}
+
+/// A claim that names its own block and call. Version 2 of the contracts slashes for a false one, whatever was asked.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Subclaim {
+    /// The block, which need not be canonical.
+    pub header: Header,
+    /// Of the kinds that a proof can refute.
+    pub call: Call,
+    /// The answer at that block.
+    pub claim: Claim,
+}
+
+impl Subclaim {
+    /// Of three words, so that it cannot pass for a claim's, which is of four.
+    fn content(&self) -> B256 {
+        hash_words(&[self.header.hash(), self.call.content(), self.claim.content()])
+    }
 }
 
 impl Claim {
@@ -37,6 +54,11 @@ impl Claim {
         Self { items, ..Self::default() }
     }
 
+    /// This claim, and then those of its subclaims.
+    pub fn with_subclaims(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(self.subclaims.iter().map(|subclaim| &subclaim.claim))
+    }
+
     pub(crate) fn proof_hash(&self) -> B256 {
         hash_words(&self.proof.iter().map(Node::hash).collect::<Vec<_>>())
     }
@@ -45,7 +67,7 @@ impl Claim {
         self.items.iter().map(keccak256)
     }
 
-    pub(crate) fn content(&self) -> B256 {
+    fn content(&self) -> B256 {
         let list_root = commitment::root(self.item_hashes());
         hash_words(&[keccak256(&self.value), self.proof_hash(), word(self.items.len() as u64), list_root])
     }
@@ -53,7 +75,7 @@ impl Claim {
 
 impl From<Shown> for Claim {
     fn from(shown: Shown) -> Self {
-        Self { value: shown.value, proof: shown.proof, items: Vec::new() }
+        Self { value: shown.value, proof: shown.proof, ..Self::default() }
     }
 }
 
@@ -85,77 +107,20 @@ impl Response {
         response
     }
 
+    pub(crate) fn subclaims(&self) -> impl Iterator<Item = &Subclaim> {
+        self.claims.iter().flat_map(|claim| &claim.subclaims)
+    }
+
+    /// What the signed root is over: the claims, and then all their subclaims.
+    pub(crate) fn contents(&self) -> impl Iterator<Item = B256> {
+        self.claims.iter().map(Claim::content).chain(self.subclaims().map(Subclaim::content))
+    }
+
     pub(crate) fn claims_root(&self) -> B256 {
-        commitment::root(self.claims.iter().map(Claim::content))
+        commitment::root(self.contents())
     }
 
     pub(crate) fn hash(&self, request: &Request) -> B256 {
         digest::response_hash(request.voucher().hash(), self.amount, self.block_hash, self.claims_root())
     }
-
-    /// The wire form, in which a node that several proofs share stands once. Fails beyond the limits.
-    pub fn encode(&self) -> Result<Bytes, WireError> {
-        wire::at_most(self.claims.iter().map(|claim| claim.proof.len()).sum(), MAX_NODES, "nodes")?;
-        wire::at_most(self.claims.iter().map(|claim| claim.items.len()).sum(), MAX_ITEMS, "items")?;
-        let mut message = pb::Response {
-            amount: wire::wei(self.amount),
-            block_hash: wire::copy(self.block_hash),
-            signature: self.signature.to_wire(),
-            ..Default::default()
-        };
-        let mut places = B256Map::default();
-        for claim in &self.claims {
-            let mut proof = Vec::new();
-            for node in &claim.proof {
-                let place = places.entry(node.hash()).or_insert_with(|| {
-                    message.nodes.push(node.rlp().clone());
-                    message.nodes.len() as u64 - 1
-                });
-                encode_varint(*place, &mut proof);
-            }
-            let proof = proof.into();
-            message.claims.push(pb::Claim { value: claim.value.clone(), proof, item_count: claim.items.len() as u32 });
-            message.items.extend_from_slice(&claim.items);
-        }
-        wire::at_most(prost::Message::encoded_len(&message), MAX_RESPONSE_BYTES, "bytes")?;
-        Ok(wire::encode(&message))
-    }
-
-    /// Reads what a node sent back on `channel`: a response, or a refusal.
-    pub fn decode(bytes: Bytes, channel: B256) -> Result<Result<Self, Refusal>, WireError> {
-        let max_fields = MAX_CALLS + MAX_NODES + MAX_ITEMS + FEW_FIELDS;
-        let message: pb::Response = wire::decode(bytes, MAX_RESPONSE_BYTES, max_fields)?;
-        if let Some(refusal) = &message.refusal {
-            return Refusal::from_wire(refusal, channel).map(Err);
-        }
-        wire::at_most(message.claims.len(), MAX_CALLS, "claims")?;
-        wire::at_most(message.nodes.len(), MAX_NODES, "nodes")?;
-        // Each varint has one byte without the top bit.
-        let references = message.claims.iter().flat_map(|claim| &claim.proof).filter(|byte| **byte < 0x80);
-        wire::at_most(references.count(), MAX_NODES, "nodes")?;
-
-        let nodes: Vec<Node> = message.nodes.into_iter().map(Node::new).collect();
-        let mut items = &message.items[..];
-        let claim = |claim: pb::Claim| {
-            Ok(Claim {
-                value: claim.value,
-                proof: wire::required(read_proof(&claim.proof, &nodes), "proof")?,
-                items: wire::required(items.split_off(..claim.item_count as usize), "item count")?.to_vec(),
-            })
-        };
-        Ok(Ok(Self {
-            amount: wire::amount(&message.amount)?,
-            block_hash: wire::hash(&message.block_hash)?,
-            claims: message.claims.into_iter().map(claim).collect::<Result<_, _>>()?,
-            signature: Signature::from_wire(&message.signature)?,
-        }))
-    }
-}
-
-fn read_proof(mut places: &[u8], nodes: &[Node]) -> Option<Vec<Node>> {
-    let mut proof = Vec::new();
-    while !places.is_empty() {
-        proof.push(nodes.get(usize::try_from(decode_varint(&mut places).ok()?).ok()?)?.clone());
-    }
-    Some(proof)
 }

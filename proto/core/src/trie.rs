@@ -9,8 +9,7 @@ use alloy_trie::proof::ProofRetainer;
 use alloy_trie::{EMPTY_ROOT_HASH, HashBuilder, Nibbles};
 use bytes::Bytes;
 
-/// How RLP begins a string of 32 bytes.
-const HASH_PREFIX: u8 = alloy_rlp::EMPTY_STRING_CODE + 32;
+use crate::internals::rlp::{Item, Malformed, list_items, next_item};
 
 /// A trie node with its hash, which is computed once and cannot be wrong.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -111,6 +110,12 @@ pub enum ProofError {
     Spare,
 }
 
+impl From<Malformed> for ProofError {
+    fn from(_: Malformed) -> Self {
+        Self::Malformed
+    }
+}
+
 /// Looks `key` up under `root`, and appends the hashed nodes on its path to `proof`.
 ///
 /// `None` is proven absence, which has four forms: an empty root, an empty branch slot, a diverging
@@ -195,12 +200,6 @@ enum Step<'a> {
     Child(Item<'a>),
 }
 
-#[derive(Clone, Copy)]
-enum Item<'a> {
-    String(&'a [u8]),
-    List(&'a [u8]),
-}
-
 fn descend<'a>(mut rlp: &'a [u8], path: &mut Path<'_>) -> Result<Step<'a>, ProofError> {
     let mut items = [Item::String(&[]); 17];
     let mut count = 0;
@@ -241,25 +240,6 @@ fn follow_short_node<'a>(prefix: &[u8], target: Item<'a>, path: &mut Path<'_>) -
     }
     path.at += size;
     Ok(if leaf { Step::Value(target) } else { Step::Child(target) })
-}
-
-#[inline]
-fn next_item<'a>(rlp: &mut &'a [u8]) -> Result<Item<'a>, ProofError> {
-    // Nearly every item of a proof is a hash.
-    if let Some(([HASH_PREFIX, hash @ ..], rest)) = rlp.split_first_chunk::<33>() {
-        *rlp = rest;
-        return Ok(Item::String(hash));
-    }
-    let header = alloy_rlp::Header::decode(rlp).map_err(|_| ProofError::Malformed)?;
-    let payload = rlp.split_off(..header.payload_length).ok_or(ProofError::Malformed)?;
-    Ok(if header.list { Item::List(payload) } else { Item::String(payload) })
-}
-
-fn list_items(mut rlp: &[u8]) -> Result<&[u8], ProofError> {
-    match next_item(&mut rlp)? {
-        Item::List(items) if rlp.is_empty() => Ok(items),
-        _ => Err(ProofError::Malformed),
-    }
 }
 
 /// Item `index` of an RLP list, which must be 32 bytes. Later items are not read.

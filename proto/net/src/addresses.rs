@@ -194,6 +194,7 @@ mod tests {
             sequence: 1,
             expiry: 1,
             last_fork: None,
+            service: Default::default(),
         };
         let advert = Advert::sign(&Deployment::new(1, Address::ZERO), &seeded_key(b"node"), &offer).unwrap();
         let routed = AddressPolicy::new(&[at("11.1.0.2")]).routed(&advert);

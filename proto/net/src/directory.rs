@@ -7,7 +7,7 @@ use alloy_primitives::Address;
 use alloy_primitives::map::{AddressMap, AddressSet};
 use libp2p::{Multiaddr, PeerId};
 use parking_lot::Mutex;
-use parp_core::internals::advert::{ADVERT_LIFETIME, Advert};
+use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Service};
 use parp_core::internals::free::FreeReply;
 use parp_core::internals::limits::{CLOCK_SKEW_SECS, MAX_GREETING_ITEMS};
 use parp_core::internals::quorum::{Attestation, Committee};
@@ -175,6 +175,11 @@ impl Directory {
     /// The newest advert of a staked node.
     pub fn advert(&self, node: Address) -> Option<Advert> {
         self.adverts.borrow().get(&node).map(|listed| listed.advert.clone())
+    }
+
+    /// What that advert says that the node answers.
+    pub fn service(&self, node: Address) -> Option<Service> {
+        self.adverts.borrow().get(&node).map(|listed| listed.advert.offer().service)
     }
 
     /// The adverts that have not expired.

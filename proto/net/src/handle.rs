@@ -283,6 +283,7 @@ impl Net {
         let on_bytes = |count| {
             heard.note(peer);
             dialled.touch(peer, Instant::now());
+            self.0.link.reply_bytes.inc_by(count as u64);
             progress.inspect(|progress| progress.add(count));
         };
         let outcome = exchange(&mut stream, service, &bytes, on_bytes).await;

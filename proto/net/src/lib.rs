@@ -36,6 +36,7 @@ pub mod runtime;
 mod start;
 mod topic;
 mod transport;
+mod weighed_lru;
 
 pub use addresses::without_peer;
 pub use backoff::Backoff;
@@ -56,3 +57,4 @@ pub use proof_cache::{ProofCache, SyncError};
 pub use requests::{AskError, Inbound, Inbox};
 pub use start::StartError;
 pub use topic::Topic;
+pub use weighed_lru::WeighedLru;

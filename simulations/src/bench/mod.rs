@@ -1,10 +1,8 @@
 //! `parp-sim bench`: what a paid, verified read costs, against targets and beside the paper's figures.
 
-mod backend;
 mod crowd;
 mod program;
 mod rig;
-mod state;
 mod steps;
 mod throughput;
 
@@ -16,7 +14,6 @@ use clap::ValueEnum;
 use parp_core::internals::trie::Node;
 use serde_json::Value;
 
-pub use self::backend::serve as serve_backend;
 use self::rig::Rig;
 use crate::gas;
 use crate::local_chain::LocalChain;

@@ -16,10 +16,10 @@ use serde_json::json;
 use serde_json::value::to_raw_value;
 use tempfile::TempDir;
 
-use super::state::{ACCOUNTS, address};
 use crate::anvil::Anvil;
 use crate::devnet::Process;
 use crate::ports::allow_many_sockets;
+use crate::synthetic::state::{ACCOUNTS, address};
 use crate::testbed::{Testbed, Timing};
 use crate::world::{PATIENCE, Role};
 

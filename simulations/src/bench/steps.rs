@@ -23,8 +23,8 @@ use parp_core::units::{ETHER, GWEI};
 use serde_json::json;
 
 use super::Sheet;
-use super::state::{State, address};
 use crate::measure::{micros, percentile};
+use crate::synthetic::state::{State, address};
 
 const SAMPLES: usize = 500;
 const TRANSACTIONS: u32 = 200;

@@ -7,6 +7,7 @@ use alloy_primitives::{Address, U256};
 use anyhow::{Context, Result, ensure};
 use parking_lot::Mutex;
 use parp_core::channel::Status;
+use parp_core::internals::call::Call;
 use parp_core::units::format_wei;
 use parp_node::internals::NodeParts;
 use serde_json::{Value, json};
@@ -39,7 +40,8 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let restarts = [Lie::OtherValue(Trie::Storage), Lie::HiddenLog].map(|lie| (lie, Hardship::Restart));
 
     let mut faults = Vec::new();
-    for (lie, hardship) in Lie::all().into_iter().map(|lie| (lie, Hardship::None)).chain(hard).chain(restarts) {
+    let plain = Lie::all().into_iter().chain(Lie::IN_SUBCLAIMS).map(|lie| (lie, Hardship::None));
+    for (lie, hardship) in plain.chain(hard).chain(restarts) {
         let fault =
             tell(&mut world, sample, lie, hardship).await.with_context(|| format!("{lie:?} with {hardship:?}"))?;
         faults.extend(fault.map(|fault| format!("{lie:?}: {fault}")));
@@ -50,6 +52,10 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 
 /// Returns what is wrong with the slash, if anything.
 async fn tell(world: &mut World, sample: Sample, lie: Lie, hardship: Hardship) -> Result<Option<&'static str>> {
+    if lie == Lie::FalseHop {
+        // Nearer blocks are reached by their headers.
+        world.command("anvil_mine", json!([128])).await?;
+    }
     let script = Arc::new(Mutex::new(match hardship {
         Hardship::None => VecDeque::new(),
         Hardship::Witness(how) => [how].into(),
@@ -62,6 +68,10 @@ async fn tell(world: &mut World, sample: Sample, lie: Lie, hardship: Hardship) -
     let mut client = client_of(world, liar).await?;
     let channel = client.bonded()?.into_iter().find(|channel| channel.node == liar).and_then(|channel| channel.id);
 
+    if lie.concerns(&Call::Receipt(0)) {
+        // A client asks for single receipts once it knows the place.
+        client.read("eth_getTransactionByHash", json!([sample.transaction])).await?;
+    }
     let (method, params) = question(lie, sample);
     let correct = client.read(method, params).await?;
     // A slow liar may be overtaken by an honest node, and is judged all the same.
@@ -101,7 +111,7 @@ fn question(lie: Lie, Sample { contract, block_hash, transaction }: Sample) -> (
         Lie::BrokenProof(trie) | Lie::OtherKey(trie) | Lie::OtherValue(trie) | Lie::FalseAbsence(trie) => match trie {
             Trie::Account => ("eth_getTransactionCount", json!([contract, "latest"])),
             Trie::Storage => ("eth_getStorageAt", json!([contract, "0x0", "latest"])),
-            Trie::Transaction => ("eth_getTransactionByHash", json!([transaction])),
+            Trie::Transaction => ("eth_getTransactionByBlockHashAndIndex", json!([block_hash, "0x0"])),
             Trie::Receipt => ("eth_getTransactionReceipt", json!([transaction])),
         },
         Lie::Dropped(list) | Lie::Added(list) | Lie::Changed(list) => match list {
@@ -109,6 +119,14 @@ fn question(lie: Lie, Sample { contract, block_hash, transaction }: Sample) -> (
             List::Receipts => ("eth_getBlockReceipts", json!([block_hash])),
         },
         Lie::HiddenLog => ("eth_getLogs", json!([{ "blockHash": block_hash }])),
+        Lie::HintedValue => {
+            // It returns slot 0.
+            let code = json!({ contract.to_string(): { "code": "0x5f545f5260205ff3" } });
+            ("eth_call", json!([{ "to": contract }, "latest", code]))
+        }
+        Lie::FoundTransaction => ("eth_getTransactionByHash", json!([transaction])),
+        Lie::FoundReceipts => ("eth_getTransactionReceipt", json!([transaction])),
+        Lie::FalseHop => ("eth_getBlockTransactionCountByHash", json!([block_hash])),
         Lie::WrongCode => ("eth_getCode", json!([contract, "latest"])),
         Lie::Amount | Lie::StaleBlock | Lie::Padded { .. } => ("eth_getBalance", json!([contract, "latest"])),
     }

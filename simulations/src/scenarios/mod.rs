@@ -7,7 +7,9 @@ mod conformance;
 mod crash;
 mod dispute;
 mod flood;
+mod full;
 mod greed;
+mod history;
 mod internet;
 mod lies;
 mod partition;
@@ -59,6 +61,8 @@ scenarios! {
     internet: "Each program has a host of its own, behind routers and on slow links. It needs root",
     audience: "2,000 clients follow 5 nodes, and each must hear of every block",
     registry: "A newcomer joins a network of 10,000 stakes, and starts again from its store",
+    history: "Nodes that prove 128 blocks of state serve any block, transaction and receipt of 200,000",
+    full: "Receipts are read from the largest blocks that 60 million gas can make. It needs geth",
     reorg: "Reorgs of depth 1 to 10 undo reads, openings, closes and slashes",
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use parp_client::internals::ClientParts;
-use parp_core::internals::call::Prices;
+use parp_core::internals::prices::Prices;
 use parp_net::Net;
 use parp_node::internals::NodeParts;
 use rand::SeedableRng;
@@ -132,7 +132,7 @@ async fn observe(world: &World, clients: &[SimClient]) -> Result<Steady> {
     let nodes: Vec<&Net> = world.nodes.iter().map(|node| Ok(node.get()?.net())).collect::<Result<_>>()?;
     let nets: Vec<&Net> = clients.iter().map(|client| Ok(client.get()?.net())).collect::<Result<_>>()?;
     let received = |peers: &[&Net]| {
-        let total = |Traffic { gossip, requests, dht }| (gossip + requests + dht) as f64;
+        let total = |Traffic { gossip, requests, dht, .. }| (gossip + requests + dht) as f64;
         peers.iter().map(|net| total(Traffic::of(net))).sum::<f64>() / peers.len() as f64
     };
     let mut head = world.next_block().await?;

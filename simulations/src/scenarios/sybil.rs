@@ -10,10 +10,10 @@ use futures::future::join_all;
 use parp_client::internals::ClientParts;
 use parp_core::header::Header;
 use parp_core::internals::advert::{Advert, Offer};
-use parp_core::internals::call::Prices;
 use parp_core::internals::free::{FreeReply, FreeRequest};
 use parp_core::internals::key::seeded_key;
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::quorum::Attestation;
 use parp_core::key::Key;
 use parp_net::runtime::now_ms;
@@ -164,6 +164,7 @@ async fn burst(net: &Net, key: &Key, contraband: &Contraband) -> FreeReply {
     let Contraband { false_head, old_adverts, old_attestations } = contraband;
     let offer = Offer {
         last_fork: None,
+        service: Default::default(),
         addresses: net.presence().borrow().listening.iter().map(|address| address.to_vec().into()).collect(),
         prices: Prices::at_level(1),
         sequence: now_ms(),

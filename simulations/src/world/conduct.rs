@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use alloy_primitives::Address;
 use bytes::Bytes;
@@ -38,6 +38,7 @@ struct Switches {
     sender: Sender,
     deployment: Deployment,
     hangs: AtomicBool,
+    header_requests: AtomicU64,
     excuse: Mutex<Option<Reason>>,
     next_excuses: Mutex<VecDeque<Reason>>,
     script: Mutex<Arc<Mutex<VecDeque<BadWitness>>>>,
@@ -59,6 +60,7 @@ impl Conduct {
             sender,
             deployment: deployment.clone(),
             hangs,
+            header_requests: 0.into(),
             excuse,
             next_excuses,
             script,
@@ -81,6 +83,11 @@ impl Conduct {
     /// The node refuses its next paid requests, one for each of these reasons.
     pub fn refuse_next(&self, reasons: impl IntoIterator<Item = Reason>) {
         self.0.next_excuses.lock().extend(reasons);
+    }
+
+    /// How often the node was asked for free headers.
+    pub fn header_requests(&self) -> u64 {
+        self.0.header_requests.load(Ordering::Relaxed)
     }
 
     /// The best voucher that a refused request has brought.
@@ -114,6 +121,8 @@ impl Conduct {
         let conduct = self.clone();
         tokio::spawn(async move {
             while let Some(inbound) = from_swarm.recv().await {
+                let is_for_headers = matches!(inbound.request, FreeRequest::Headers(..));
+                conduct.0.header_requests.fetch_add(is_for_headers.into(), Ordering::Relaxed);
                 let kept = match &*conduct.0.diversion.lock() {
                     Some(Diversion { takes, to_story }) if takes(&inbound.request) => {
                         to_story.send(inbound).err().map(|unsent| unsent.0)

@@ -143,6 +143,24 @@ fn registry() {
 }
 
 #[test]
+fn history() {
+    assert_eq!(holds("history --blocks 20000")["checks"].as_array().unwrap().len(), 3);
+}
+
+#[test]
+fn full() {
+    if crate::geth::program().is_none() {
+        return;
+    }
+    // Times and memory are for a release build on a quiet machine to say.
+    let report = run("full");
+    let checks = report["checks"].as_array().unwrap();
+    let is_measured =
+        |check: &Value| ["in time", "MB"].iter().any(|end| check["name"].as_str().unwrap().ends_with(end));
+    assert!(checks.len() == 9 && checks.iter().all(|check| check["ok"] == true || is_measured(check)), "{checks:#?}");
+}
+
+#[test]
 fn internet() {
     let report = run("internet");
     let checks = report["checks"].as_array().unwrap();

@@ -1,10 +1,11 @@
 use std::time::Duration;
 
 use alloy_primitives::Address;
-use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::call::Call;
 use parp_core::internals::channel::{Consent, State, Status, derive_parties};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::key::{Signature, seeded_key};
+use parp_core::internals::prices::Prices;
 use parp_core::registry::Entry;
 use parp_net::Lottery;
 use parp_net::runtime::Instant;

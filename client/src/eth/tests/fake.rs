@@ -65,6 +65,8 @@ pub(crate) struct Fake {
     pub(crate) hint: Mutex<Vec<Target>>,
     /// What the next nodes say to unproven calls. After the last there is nobody to ask.
     pub(crate) opinions: Mutex<VecDeque<Result<Bytes, Error>>>,
+    /// What the next nodes say is pending, each a next nonce and signed transactions.
+    pub(crate) pools: Mutex<VecDeque<(u64, Vec<Bytes>)>>,
     /// How many nodes are asked before the next opinion, and are too slow to give theirs.
     pub(crate) overtaken: Mutex<usize>,
 }
@@ -209,7 +211,7 @@ impl Fake {
         let proven = |call: &Call, pool: &Pool| {
             let shown = lookup(header, call, &mut &*pool).unwrap().unwrap_or_else(|_| panic!("no proof of {call:?}"));
             let code = block.code.iter().find(|code| keccak256(code) == shown.value_hash);
-            Claim { value: code.cloned().unwrap_or(shown.value), proof: shown.proof, items: Vec::new() }
+            Claim { value: code.cloned().unwrap_or(shown.value), proof: shown.proof, ..Claim::default() }
         };
         match call {
             Call::Transaction(index) => proven(call, &trie::list_nodes(&block.transactions, [*index])),
@@ -228,6 +230,7 @@ impl Fake {
                     value: Target::encode_list(&targets),
                     proof: state.into_used().nodes().cloned().collect(),
                     items: code.filter(|code| !known.contains(&keccak256(code))).collect(),
+                    ..Claim::default()
                 }
             }
             _ => proven(call, &block.state),
@@ -270,13 +273,15 @@ impl Source for Fake {
         call: Call,
         asked: &'a mut Vec<Address>,
     ) -> BoxFuture<'a, Result<Option<Opinion>, Error>> {
-        let opinion = self.opinions.lock().pop_front().transpose();
+        let pool = |(next, sent): (u64, _)| Claim { value: next.to_be_bytes().to_vec().into(), ..Claim::of_list(sent) };
+        let opinion = match call {
+            Call::Ancestor { .. } | Call::Historic { .. } => Ok(None),
+            Call::Pending(_) => Ok(self.pools.lock().pop_front().map(pool)),
+            _ => self.opinions.lock().pop_front().transpose().map(|value| value.map(Claim::of_value)),
+        };
         let nodes = usize::from(!matches!(opinion, Ok(None))) + std::mem::take(&mut *self.overtaken.lock());
         asked.extend(vec![Address::ZERO; nodes]);
-        let verify = |value| Opinion {
-            node: Address::ZERO,
-            reply: verdict::check(header, &call, &Claim::of_value(value)).unwrap(),
-        };
+        let verify = |claim| Opinion { node: Address::ZERO, reply: verdict::check(header, &call, &claim).unwrap() };
         ready(opinion.map(|value| value.map(verify))).boxed()
     }
 

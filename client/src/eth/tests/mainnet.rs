@@ -6,11 +6,15 @@ use std::path::{Path, PathBuf};
 
 use alloy_consensus::{EMPTY_ROOT_HASH, Receipt, ReceiptEnvelope, TxType};
 use alloy_eips::Encodable2718;
-use alloy_primitives::{Address, Bytes, KECCAK256_EMPTY, U256, address};
+use alloy_primitives::{Address, B256, Bytes, KECCAK256_EMPTY, U256, address};
 use alloy_rlp::{Decodable, PayloadView};
 use alloy_rpc_types_eth::{Block, EIP1186AccountProofResponse, TransactionReceipt};
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use parp_core::internals::chain::{Activation, Chain, Fork};
+use parp_core::internals::digest::Deployment;
+use parp_core::internals::request::Request;
+use parp_core::internals::response::{Claim, Response};
 use parp_core::internals::trie::Node;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -184,6 +188,15 @@ fn gas_and_log_numbers_follow_from_the_receipts() {
     let raw = recorded.iter().map(|receipt| receipt.inner.clone().map_logs(|log| log.inner).encoded_2718().into());
     let raw = Vec::from_iter(raw);
     assert_eq!(parp_core::internals::trie::list_root(&raw), header.receipts_root);
+
+    let key = super::fake::sender();
+    let deployment = Deployment::new(1, Address::ZERO);
+    let request = Request::sign(&deployment, &key, B256::ZERO, 1, header.hash(), vec![Call::Receipts]);
+    let response = Response::sign(&deployment, &key, &request, 1, header.hash(), vec![Claim::of_list(raw.clone())]);
+    let [plain, packed] = [response.encode(), response.encode_packed()].map(Result::unwrap);
+    println!("{} bytes of receipts travel as {}", plain.len(), packed.len());
+    assert!(plain.len() > 135_000 && packed.len() < 25_000);
+    assert_eq!(Response::decode(packed, B256::ZERO), Ok(Ok(response)));
 
     let place =
         |log: &alloy_rpc_types_eth::Log| (log.inner.clone(), log.block_hash, log.transaction_index, log.log_index);

@@ -1,11 +1,15 @@
 //! Finding and sending transactions, where nodes' words have no proof.
 
+use alloy_consensus::{TxEip1559, TxEnvelope};
+use alloy_eips::Encodable2718;
 use alloy_primitives::{hex, keccak256};
 use bytes::Bytes;
 use parp_core::internals::call::{Call, Location};
+use parp_core::internals::key::seeded_key;
+use parp_core::key::Key;
 use serde_json::{Value, json};
 
-use super::fake::{BASE_FEE, Holder, World, hex, log, sender, transaction};
+use super::fake::{BASE_FEE, CHAIN_ID, Holder, World, hex, log, sender, transaction};
 use crate::Error;
 
 const NOTHING: Result<Bytes, Error> = Ok(Bytes::new());
@@ -112,6 +116,21 @@ async fn sent_transactions_are_pending_until_their_nonce_is_used() {
     say(&world, [NOTHING]);
     assert_eq!(world.get("eth_getTransactionByHash", by_hash(1)).await, Value::Null);
     assert_eq!(nonce("pending").await, "0x4");
+}
+
+#[tokio::test]
+async fn what_was_sent_elsewhere_counts_only_if_the_account_has_signed_it_for_this_chain() {
+    let world = World::new(&[]);
+    let signed = |key: Key, chain_id| {
+        let fields = TxEip1559 { chain_id, nonce: 2, ..TxEip1559::default() };
+        Bytes::from(TxEnvelope::from(key.sign_transaction(fields)).encoded_2718())
+    };
+    let foreign = [signed(seeded_key(b"stranger"), CHAIN_ID), signed(sender(), CHAIN_ID + 1), "junk".into()];
+    let own = [1, 0, 3].map(|nonce| transaction(nonce, 5));
+    for (pool, expected) in [(vec![], "0x0"), ([own.clone(), foreign].concat(), "0x2")] {
+        *world.pools.lock() = [(99, pool)].into();
+        assert_eq!(world.get("eth_getTransactionCount", json!([sender().address(), "pending"])).await, expected);
+    }
 }
 
 #[tokio::test]

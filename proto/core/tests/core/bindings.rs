@@ -3,11 +3,12 @@
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
 use parp_contracts::{Contract, Version, channels, deposits};
-use parp_core::internals::call::{Call, Prices};
+use parp_core::internals::call::Call;
 use parp_core::internals::channel::{Action, Consent, MAX_BUDGET, Parties, State, Status, derive_parties};
 use parp_core::internals::evidence::{Evidence, Offence};
 use parp_core::internals::key::seeded_key;
 use parp_core::internals::lookup::StateReader;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::registry::{Entry, Incomplete, Registry};
 use parp_core::internals::request::{Request, Voucher};
 use parp_core::internals::trie::Pool;

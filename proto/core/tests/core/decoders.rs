@@ -63,6 +63,19 @@ fn responses_and_their_verdicts() {
 }
 
 #[test]
+fn packed_responses_with_subclaims() {
+    let block = Block::with_items((0..9).map(|byte| vec![byte; 300].into()).collect());
+    let packed = block.honest(Block::later_calls()).response.encode_packed().unwrap();
+    assert!(Response::unpacked_len(&packed) > packed.len());
+    let truths = block.truths();
+    survives(&[packed], 1_500, |bytes| {
+        let Ok(Ok(response)) = Response::decode(bytes, CAST.parties.id()) else { return false };
+        judge(&CAST.deployment, &exchange(&block.header, Block::later_calls(), response.claims), &truths);
+        true
+    });
+}
+
+#[test]
 fn free_requests_and_replies() {
     let pairs = wire::free_pairs();
     let requests: Vec<_> = pairs.iter().map(|(request, _)| request.encode()).collect();

@@ -7,14 +7,14 @@ use bytes::Bytes;
 use parp_contracts::Version;
 use parp_core::channel::Parties;
 use parp_core::header::Header;
-use parp_core::internals::call::{Call, Execution, Location, Target};
+use parp_core::internals::call::{Call, Execution, Find, Location, Target};
 use parp_core::internals::channel::derive_parties;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::evidence::Exchange;
 use parp_core::internals::key::seeded_key;
 use parp_core::internals::lookup::Account;
 use parp_core::internals::request::Request;
-use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::response::{Claim, Response, Subclaim};
 use parp_core::internals::trie::Node;
 use parp_core::internals::verdict::{self, Verified};
 use parp_core::key::Key;
@@ -64,7 +64,7 @@ pub(crate) fn header(fields: alloy_consensus::Header) -> Header {
 }
 
 pub(crate) fn claim(value: impl Into<Bytes>, proof: Vec<Node>) -> Claim {
-    Claim { value: value.into(), proof, items: Vec::new() }
+    Claim { value: value.into(), proof, ..Claim::default() }
 }
 
 pub(crate) fn seeded(seed: u64) -> StdRng {
@@ -190,10 +190,31 @@ impl Block {
                 value: Target::encode_list(&[Target { account: CONTRACT, slots: vec![SLOT] }]),
                 proof: self.claim(&Call::Storage(CONTRACT, SLOT)).proof,
                 items: vec![CODE.into()],
+                ..Claim::default()
             },
             Call::Locate(_) => Claim::of_value(Location { number: 3, index: 4 }.encode()),
             Call::Send(_) => Claim::default(),
+            Call::Hint(_) => {
+                let calls = [Call::Code(CONTRACT), Call::Storage(CONTRACT, SLOT), Call::Account(NOBODY)];
+                Claim { subclaims: calls.map(|call| self.subclaim(call)).into(), ..Claim::default() }
+            }
+            Call::Find(_) => Claim {
+                subclaims: [Call::Transaction(2), Call::Receipts].map(|call| self.subclaim(call)).into(),
+                ..Claim::of_value(Location { number: 0, index: 2 }.encode())
+            },
+            Call::Pending(_) => Claim { value: vec![0; 8].into(), ..Claim::of_list(self.items.clone()) },
+            Call::Ancestor { .. } | Call::Historic { .. } => panic!("the block has no past"),
         }
+    }
+
+    pub(crate) fn subclaim(&self, call: Call) -> Subclaim {
+        Subclaim { header: self.header.clone(), claim: self.claim(&call), call }
+    }
+
+    /// The kinds that the first release lacks, as far as one block can answer them.
+    pub(crate) fn later_calls() -> Vec<Call> {
+        let find = Find { hash: SLOT, wants_receipts: true, known_receipts: vec![B256::ZERO; 2] };
+        vec![Call::Hint(Execution::default().encode()), Call::Find(find), Call::Pending(NOBODY)]
     }
 
     pub(crate) fn honest(&self, calls: Vec<Call>) -> Exchange {

@@ -11,6 +11,7 @@ mod evm;
 mod fees;
 mod fixture;
 mod ledger;
+mod lineage;
 mod network;
 mod proofs;
 mod quorum;

@@ -53,7 +53,7 @@ pub(crate) fn mainnet() -> Option<Vec<Recorded>> {
         let (address, account_proof): (Address, _) = (parse(&entry["address"]), nodes(&entry["accountProof"]));
         let mut add = |call, of: &Value, value: Vec<u8>, proof| {
             let value = if of["exists"] == true { value.into() } else { Default::default() };
-            all.push(Recorded { header: header.clone(), call, claim: Claim { value, proof, items: Vec::new() } });
+            all.push(Recorded { header: header.clone(), call, claim: Claim { value, proof, ..Claim::default() } });
         };
         let account = Account {
             nonce: parse::<U256>(&entry["nonce"]).to(),

@@ -3,14 +3,16 @@
 use alloy_primitives::{B256, U256};
 use bytes::Bytes;
 use parp_core::internals::WireError;
-use parp_core::internals::advert::{Advert, Offer};
-use parp_core::internals::call::{Call, Execution, Prices, Target};
+use parp_core::internals::advert::{Advert, Offer, OldestBlocks, Service};
+use parp_core::internals::call::{Call, Execution, Target};
 use parp_core::internals::channel::{Consent, MAX_BUDGET};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
+use parp_core::internals::history::HistoryRoot;
 use parp_core::internals::limits::{
     MAX_ADDRESSES, MAX_CALLS, MAX_HEADERS, MAX_NODES, MAX_RESPONSE_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
 };
+use parp_core::internals::prices::Prices;
 use parp_core::internals::quorum::Attestation;
 use parp_core::internals::refusal::{Reason, Refusal, Standing};
 use parp_core::internals::request::Request;
@@ -25,6 +27,10 @@ pub(crate) fn offer() -> Offer {
         prices: Prices::at_level(3),
         proof_window: 128,
         last_fork: parp_core::internals::schedule::AnnouncedFork::new("heze", 77),
+        service: Service {
+            last_call_kind: 99,
+            oldest: OldestBlocks { body: Some(0), receipts: None, indexed: Some(5) },
+        },
         sequence: 4,
         expiry: 5,
     }
@@ -84,7 +90,15 @@ pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
 
 #[test]
 fn paid_messages_of_every_kind_round_trip() {
-    let exchange = Block::new().honest(Block::calls());
+    let root = HistoryRoot { blocks: 9, root: SLOT };
+    let past = request(1, SLOT, vec![Call::Ancestor { number: 5, hops: 16 }, Call::Historic { number: 4, root }]);
+    assert_eq!(Request::decode(past.encode()), Ok(past));
+    for hops in [0, 17] {
+        let request = request(1, SLOT, vec![Call::Ancestor { number: 5, hops }]);
+        assert_eq!(Request::decode(request.encode()), Err(WireError::Field("hops")));
+    }
+
+    let exchange = Block::new().honest([Block::calls(), Block::later_calls()].concat());
     let request = Request::decode(exchange.request.encode()).unwrap();
     assert_eq!(request, exchange.request);
     assert!(request.voucher().is_signed_by(&CAST.deployment, CAST.session.address()));

@@ -70,6 +70,7 @@ pub(crate) struct Link {
     pub(crate) spares: Weak<Spares>,
     /// Requests and replies.
     pub(crate) received: Counter,
+    pub(crate) reply_bytes: Counter,
     pub(crate) heard: Heard,
     /// How often every peer has fallen silent at once, which is this one's own link failing.
     pub(crate) outages: Counter,
@@ -119,6 +120,8 @@ impl Driver {
         let metrics = Metrics::new(&mut registry);
         let received = Counter::default();
         registry.register("parp_messages_received", "Requests and replies, paid and free", received.clone());
+        let reply_bytes = Counter::default();
+        registry.register("parp_reply_bytes_received", "Bytes of replies, paid and free", reply_bytes.clone());
         let outages = Counter::default();
         registry.register("parp_link_outages", "Times that every peer fell silent at once", outages.clone());
         let link = Link {
@@ -129,6 +132,7 @@ impl Driver {
             dialled: Dialled::keeping(if config.serving_key.is_some() { NODE_KEEPS } else { CONNECTED_NODES }),
             spares: Arc::downgrade(&spares),
             received,
+            reply_bytes,
             metrics: registry,
         };
         let (server, inbox) =

@@ -174,6 +174,7 @@ fn cost(request: &FreeRequest) -> u32 {
         }
         FreeRequest::Quote(_) | FreeRequest::Relay(_) | FreeRequest::Bootstrap(_) | FreeRequest::Committee(_) => 20,
         FreeRequest::Report(_) => 50,
+        FreeRequest::GroupRoots(_) | FreeRequest::RingRecords(_) => 100,
         _ => USUAL_COST,
     }
 }

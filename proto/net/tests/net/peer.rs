@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use alloy_primitives::Address;
 use parp_core::internals::advert::{ADVERT_LIFETIME, Advert, Offer};
-use parp_core::internals::call::Prices;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::free::{FreeReply, FreeRequest};
 use parp_core::internals::key::seeded_key;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::registry::{Entry, Registry};
 use parp_core::key::Key;
@@ -80,6 +80,7 @@ pub(crate) fn offer(sequence: u64, addresses: &[Multiaddr]) -> Offer {
         sequence,
         expiry: now_secs() + ADVERT_LIFETIME,
         last_fork: None,
+        service: Default::default(),
     }
 }
 

@@ -16,7 +16,7 @@ use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use parp_client::{ChannelState, ChannelStatus, Status};
-use parp_core::internals::call::Prices;
+use parp_core::internals::prices::Prices;
 use parp_core::units::GWEI;
 use parp_node::Backend;
 use parp_node::internals::BackendReads;

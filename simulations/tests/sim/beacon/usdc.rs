@@ -242,7 +242,7 @@ impl State {
             Some(shown) => {
                 let shown = shown.unwrap_or_else(|_| panic!("the record has no proof of {call:?}"));
                 let code = self.code.iter().find(|code| keccak256(code) == shown.value_hash);
-                Claim { value: code.cloned().map_or(shown.value, Into::into), proof: shown.proof, items: Vec::new() }
+                Claim { value: code.cloned().map_or(shown.value, Into::into), proof: shown.proof, ..Claim::default() }
             }
             None => Claim::of_value(Target::encode_list(&[])),
         };

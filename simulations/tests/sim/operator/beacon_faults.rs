@@ -131,7 +131,8 @@ async fn a_poll_for_a_receipt_just_past_the_head_is_bought_once_from_two_nodes()
     for _ in 0..5 {
         assert_eq!(poll().await?, Value::Null);
     }
-    assert_eq!(spent()? - before, 2 * GWEI);
+    // One search that would bring the receipts, and one plain lookup.
+    assert_eq!(spent()? - before, (10 + 1) * GWEI);
     beacon.set(None);
     client.until_synced().await?;
     assert_eq!(poll().await?["status"], "0x1");

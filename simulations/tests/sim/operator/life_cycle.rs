@@ -3,8 +3,8 @@
 use alloy_primitives::{Address, B256};
 use alloy_rpc_types_eth::TransactionReceipt;
 use anyhow::{Context, Result};
-use parp_core::internals::call::Prices;
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::prices::Prices;
 use parp_core::units::{ETHER, GWEI};
 use parp_host::read_network;
 use parp_node::Backend;

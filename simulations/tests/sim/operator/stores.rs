@@ -95,7 +95,8 @@ async fn a_nodes_first_schema_is_migrated_with_its_vouchers() -> Result<()> {
     let (site, _) = used_site().await?;
     Connection::open(site.folder.path("node/node.sqlite"))?.execute_batch(
         "DROP TABLE earnings; DROP TABLE last_head; DROP TABLE beacon; DROP TABLE debtors; \
-         DROP TABLE witness_losses; PRAGMA user_version = 1",
+         DROP TABLE witness_losses; DROP TABLE group_roots; DROP TABLE group_hashes; DROP TABLE ring_records; \
+         PRAGMA user_version = 1",
     )?;
     assert_eq!(wei(&site.folder.json("parp-node redeem --config node.toml --close").await?["redeemed"])?, 3 * GWEI);
 

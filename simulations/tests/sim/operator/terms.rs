@@ -3,10 +3,10 @@
 use anyhow::{Context, Result};
 use parp_client::internals::ClientParts;
 use parp_core::channel::Status;
-use parp_core::internals::call::Prices;
 use parp_core::internals::channel::derive_parties;
 use parp_core::internals::free::FreeRequest;
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::refusal::Reason;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::AskError;

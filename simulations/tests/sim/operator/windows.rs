@@ -2,8 +2,8 @@
 
 use alloy_primitives::{Address, U64};
 use anyhow::{Context, Result};
-use parp_core::internals::call::Prices;
 use parp_core::internals::network::Heads;
+use parp_core::internals::prices::Prices;
 use parp_node::internals::{BackendReads, NodeParts};
 use parp_node::{Backend, BeaconApi};
 use parp_sim::beacon::MockBeacon;

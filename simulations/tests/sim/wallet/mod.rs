@@ -5,6 +5,8 @@ mod calls;
 mod chain;
 mod following;
 mod library;
+mod pending;
+mod receipts;
 
 use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
 use alloy_eips::Encodable2718;

@@ -2,6 +2,7 @@
 
 mod lists;
 mod parsers;
+mod subclaims;
 mod values;
 
 use std::collections::BTreeMap;
@@ -10,7 +11,7 @@ use parp_contracts::Version;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::digest::Deployment;
-use parp_core::internals::evidence::{Evidence, Exchange, Offence};
+use parp_core::internals::evidence::{Evidence, Exchange, Offence, Statement};
 use parp_core::internals::response::Claim;
 use parp_core::internals::trie::Node;
 use parp_core::internals::verdict::{Answer, Verdict, Verified, judge};
@@ -77,7 +78,7 @@ impl Court {
     fn hear_with_proofs(&mut self, exchange: &Exchange, truths: &[Verified], proofs: &[Vec<Node>]) -> String {
         let name = self.hear(exchange, truths);
         if self.deployment.version() >= Version::V2 && !["Proof", "Value", "List"].contains(&&*name) {
-            for index in 0..exchange.response.claims.len() {
+            for Statement { index, .. } in exchange.statements() {
                 for proof in proofs {
                     let outcome = self.slash(&Evidence::of_value(exchange, index, proof));
                     let fair = ["NoFraud", "BadTrueProof", "UnprovableCall"];
@@ -108,9 +109,10 @@ impl Court {
 /// The best that a hostile client can do: the terms, each proof, and each item of each list.
 fn accusations(exchange: &Exchange, truths: &[Verified]) -> Vec<Evidence> {
     let mut all = vec![Evidence::of_terms(exchange, Offence::Amount)];
-    for (index, (call, claim)) in exchange.request.calls().iter().zip(&exchange.response.claims).enumerate() {
-        all.push(Evidence::of_proof(exchange, Offence::Proof, index));
-        let truth = truths.iter().find(|truth| truth.call() == call).map(Verified::answer);
+    for Statement { index, header, call, claim, is_subclaim } in exchange.statements() {
+        let truth = truths.iter().find(|truth| truth.call() == call && truth.block_hash() == header.hash());
+        let truth = truth.map(Verified::answer);
+        all.extend((!is_subclaim).then(|| Evidence::of_proof(exchange, Offence::Proof, index)));
         if let (Call::Transactions | Call::Receipts, Some(Answer::List(truth))) = (call, truth) {
             let entries = tries::of_items(truth);
             let end = truth.len().max(claim.items.len());

@@ -16,16 +16,16 @@ const SHARED_DEPTH: usize = 5;
 const FILLER: B256 = B256::repeat_byte(0xf1);
 
 /// How many accounts there are to read. They outnumber what the client's and the node's caches hold.
-pub(super) const ACCOUNTS: usize = 1 << 17;
+pub(crate) const ACCOUNTS: usize = 1 << 17;
 
 /// The address of an account to read, whose balance is its number.
-pub(super) fn address(number: usize) -> Address {
+pub(crate) fn address(number: usize) -> Address {
     Address::from_word(keccak256(number.to_be_bytes()))
 }
 
 /// A version of the trie. Versions share what they have in common.
 #[derive(Clone)]
-pub(super) struct State(Arc<Subtrie>);
+pub(crate) struct State(Arc<Subtrie>);
 
 struct Subtrie {
     hash: B256,
@@ -43,27 +43,27 @@ type Entry = (B256, Account);
 
 impl State {
     /// The first `count` accounts to read.
-    pub(super) fn new(count: usize) -> Self {
+    pub(crate) fn new(count: usize) -> Self {
         let account = |number| Account { nonce: 1, balance: U256::from(number), ..Account::default() };
         Self(put(None, 0, &entries((0..count).map(|number| (address(number), account(number))))))
     }
 
     /// This state with accounts added or replaced.
-    pub(super) fn with(&self, accounts: impl IntoIterator<Item = (Address, Account)>) -> Self {
+    pub(crate) fn with(&self, accounts: impl IntoIterator<Item = (Address, Account)>) -> Self {
         Self(put(Some(&self.0), 0, &entries(accounts)))
     }
 
-    pub(super) fn root(&self) -> B256 {
+    pub(crate) fn root(&self) -> B256 {
         self.0.hash
     }
 
     /// The account and its proof, if it is one of the trie's own.
-    pub(super) fn prove(&self, address: Address) -> Option<(Account, Vec<Bytes>)> {
+    pub(crate) fn prove(&self, address: Address) -> Option<(Account, Vec<Bytes>)> {
         self.path(address, |subtrie, depth| encode(&subtrie.content, depth).into())
     }
 
     /// The same with each node as JSON, for a backend that must leave the cores to what is measured.
-    pub(super) fn prove_as_json(&self, address: Address) -> Option<(Account, Vec<Cow<'_, RawValue>>)> {
+    pub(crate) fn prove_as_json(&self, address: Address) -> Option<(Account, Vec<Cow<'_, RawValue>>)> {
         self.path(address, |subtrie, depth| {
             let json = || to_raw_value(&Bytes::from(encode(&subtrie.content, depth))).expect("hex is a JSON string");
             if depth < SHARED_DEPTH { Cow::Borrowed(&**subtrie.json.get_or_init(json)) } else { Cow::Owned(json()) }

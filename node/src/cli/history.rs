@@ -1,0 +1,96 @@
+//! `parp-node history`, and the history root that `deploy` and `checkpoint` write.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use clap::{Args, ValueEnum};
+use parp_core::internals::history::HistoryRoot;
+use parp_core::internals::network::{Network, NetworkDetails};
+use parp_host::{Exit, Failure, read_network};
+use serde_json::json;
+
+use super::Output;
+use super::args::ChainArgs;
+use super::output::Lines;
+use crate::history::{finalized_blocks, survey};
+use crate::{Backend, startup};
+
+const REPORT_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+pub(super) struct HistoryArgs {
+    /// Whether the file gets a new root over all finalized blocks, by which clients prove old ones. That reads every header once
+    #[arg(long, value_name = "WHEN", default_value = "auto")]
+    history: When,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum When {
+    /// Unless the file is of format 1, which the first release reads
+    Auto,
+    /// Even if the file then needs format 2
+    Always,
+    /// Leave the root that it has, if any
+    Never,
+}
+
+impl HistoryArgs {
+    pub(super) fn is_wanted(&self, network: &Network) -> bool {
+        match self.history {
+            When::Auto => network.oldest_format() > 1,
+            When::Always => true,
+            When::Never => false,
+        }
+    }
+}
+
+/// Gives the network a root that reaches the backend's finalized block. `path` is its file.
+pub(super) async fn renew(network: &mut Network, backend: &Backend, path: &Path) -> Result<(), Failure> {
+    let blocks = finalized_blocks(backend, network).await.map_err(|cause| backend.blame(cause))?;
+    network.chain.history = Some(compute(backend, blocks, Some(&notes_of(path))).await?);
+    Ok(())
+}
+
+fn notes_of(network: &Path) -> PathBuf {
+    network.with_added_extension("history")
+}
+
+async fn compute(backend: &Backend, blocks: u64, notes: Option<&Path>) -> Result<HistoryRoot, Failure> {
+    let mut reported = Instant::now();
+    let progress = |done: u64| {
+        if reported.elapsed() >= REPORT_PAUSE {
+            reported = Instant::now();
+            eprintln!("history: {done} of {blocks} blocks ({}%)", done * 100 / blocks);
+        }
+    };
+    Ok(survey(backend, blocks, notes, progress).await.map_err(|cause| backend.blame(cause))?)
+}
+
+#[derive(Args)]
+pub(super) struct CheckHistory {
+    #[command(flatten)]
+    chain: ChainArgs,
+    /// A file in which to keep its progress, so that an interrupted run goes on. Use only one that you have made
+    #[arg(long, value_name = "FILE")]
+    notes: Option<PathBuf>,
+    #[command(flatten)]
+    output: Output,
+}
+
+impl CheckHistory {
+    pub(super) async fn execute(self) -> Result<(), Failure> {
+        let network = read_network(&self.chain.network)?;
+        let none = || Exit::Input.because("the network file has no history root. `parp-node checkpoint` writes one");
+        let written = network.chain.history.ok_or_else(none)?;
+        let backend = Backend::new(&self.chain.backend)?;
+        startup::check_backend(&backend, &network.deployment()).await?;
+        let HistoryRoot { blocks, root } = compute(&backend, written.blocks, self.notes.as_deref()).await?;
+        if root != written.root {
+            let cause = format!("the first {blocks} blocks give the root {root}, and the file has {}", written.root);
+            return Err(Exit::Input.because(cause + ". Do not use that file"));
+        }
+        let text =
+            Lines::default().with("History", format_args!("the first {blocks} blocks give the file's root, {root}"));
+        self.output.print(json!({ "blocks": blocks, "root": root }), text)
+    }
+}

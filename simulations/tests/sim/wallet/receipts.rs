@@ -1,0 +1,70 @@
+//! What receipts and old blocks cost.
+
+use alloy_eips::eip2935::HISTORY_STORAGE_ADDRESS;
+use anyhow::{Context, Result};
+use futures::future::try_join_all;
+use parp_core::internals::call::Call;
+use parp_core::internals::ring::{self, RingRecord};
+use parp_node::internals::{BackendReads, Prover};
+use parp_sim::report::Recorder;
+use parp_sim::world::World;
+use serde_json::{Value, json};
+
+use super::Stage;
+
+/// A block with twelve transactions that log, and their hashes.
+async fn busy_block(stage: &Stage, first_nonce: u64) -> Result<Vec<Value>> {
+    stage.world.hold_blocks().await?;
+    let mut hashes = Vec::new();
+    for nonce in first_nonce..first_nonce + 12 {
+        hashes.push(
+            stage.anvil("eth_sendRawTransaction", json!([stage.signed(stage.transaction(nonce, nonce + 1))])).await?,
+        );
+    }
+    stage.mine().await.map(|()| hashes)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_receipt_takes_one_request_and_its_block_is_fetched_once() -> Result<()> {
+    let mut world = World::staked(&Recorder::new("wallet", 0), 1, 0).await?;
+    let tap = world.tap().await?;
+    world.start_nodes().await?;
+    let stage = Stage::on(world, |_| {}).await?;
+    for (first_nonce, later_blocks) in [(0, 0), (12, 3), (24, 20)] {
+        let hashes = busy_block(&stage, first_nonce).await?;
+        stage.world.command("anvil_mine", json!([later_blocks])).await?;
+        stage.client.until_synced().await?;
+        let paid = stage.round_trips()?;
+        let receipt = stage.same("eth_getTransactionReceipt", json!([hashes[11]])).await?;
+        assert_eq!(stage.round_trips()?, paid + 1, "{later_blocks} blocks back");
+
+        try_join_all(hashes.iter().map(|hash| stage.same("eth_getTransactionReceipt", json!([hash])))).await?;
+        assert_eq!(stage.round_trips()?, paid + 12);
+        let fetches = |method, params: Value| tap.calls(method).iter().filter(|asked| **asked == params).count();
+        assert_eq!(fetches("eth_getBlockReceipts", json!([receipt["blockHash"]])), 1);
+        assert_eq!(fetches("eth_getBlockByHash", json!([receipt["blockHash"], true])), 1);
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_record_and_the_hashes_give_the_proof_that_a_real_geth_gives() -> Result<()> {
+    let Some(chain) = crate::geth::start(parp_sim::geth::Era::Osaka).await? else { return Ok(()) };
+    let backend = parp_node::Backend::new(chain.url())?;
+    for _ in 0..40 {
+        chain.warp(0).await?;
+    }
+    let head = backend.head().await?;
+    let mut hashes = vec![head.parent_hash];
+    while hashes.len() < head.number as usize {
+        hashes.insert(0, backend.header(hashes[0]).await?.parent_hash);
+    }
+    let calls = [Call::Account(HISTORY_STORAGE_ADDRESS), ring::hash_of(0), ring::hash_of(33)];
+    let claims = Prover::new(backend).claims(&head, &calls).await?;
+    let record = RingRecord::new(head, &claims[0].proof.iter().cloned().collect()).context("there is no ring")?;
+    let record = RingRecord::decode(record.encode())?;
+    assert_eq!([0, 33].map(|number| record.claim(number, &hashes)), [1, 2].map(|at| Some(claims[at].clone())));
+    hashes.swap(3, 4);
+    assert_eq!(record.claim(33, &hashes), None);
+    Ok(())
+}
