@@ -3,20 +3,22 @@
 //! The `Origin` check stops such a page. The `Host` check stops one that has pointed its own name at 127.0.0.1.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::future::{self, BoxFuture};
 use http::header::{self, HeaderValue};
 use http::uri::Authority;
 use http::{Method, StatusCode};
 use http_body::Body;
-use http_body_util::BodyExt;
+use http_body_util::{BodyExt, LengthLimitError, Limited};
 use jsonrpsee::server::http::response::too_large;
 use jsonrpsee::server::ws::is_upgrade_request;
 use jsonrpsee::server::{HttpBody, HttpRequest, HttpResponse};
 use parp_host::local_page::{is_loopback, names_loopback};
-use tower::Service;
+use tower::{BoxError, Service};
 
 use super::{EndpointError, MAX_BODY_BYTES, page};
 
@@ -73,8 +75,8 @@ impl<S> Guard<S> {
 
 impl<S, B> Service<HttpRequest<B>> for Guard<S>
 where
-    S: Service<HttpRequest<B>, Response = HttpResponse, Error: Send + 'static, Future: Send + 'static>,
-    B: Body + Send + Unpin + 'static,
+    S: Service<HttpRequest, Response = HttpResponse, Error: Send + 'static, Future: Send + 'static>,
+    B: Body<Data = Bytes, Error: Into<BoxError>> + Send + Unpin + 'static,
 {
     type Response = HttpResponse;
     type Error = S::Error;
@@ -104,9 +106,27 @@ where
         } else if matches!(*request.method(), Method::GET | Method::HEAD) {
             return Box::pin(future::ok(page::file(request.uri().path())));
         }
-        let response = self.inner.call(request);
-        Box::pin(async move { Ok(shared_with(origin, response.await?)) })
+        // A body in chunks does not tell its size beforehand.
+        let is_too_large = Arc::new(AtomicBool::new(false));
+        let response = self.inner.call(request.map(|body| limited(body, is_too_large.clone())));
+        Box::pin(async move {
+            let response = response.await?;
+            Ok(shared_with(
+                origin,
+                if is_too_large.load(Ordering::Relaxed) { too_large(MAX_BODY_BYTES) } else { response },
+            ))
+        })
     }
+}
+
+fn limited(
+    body: impl Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static,
+    is_too_large: Arc<AtomicBool>,
+) -> HttpBody {
+    HttpBody::new(Limited::new(body, MAX_BODY_BYTES as usize).map_err(move |error| {
+        is_too_large.store(error.is::<LengthLimitError>(), Ordering::Relaxed);
+        error
+    }))
 }
 
 /// If the connection closed under a sender that is still writing, it would see a broken pipe and not the refusal.

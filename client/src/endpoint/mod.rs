@@ -21,6 +21,8 @@ use crate::eth::Eth;
 
 /// As on geth. A transaction with six blobs takes 1.6 MB.
 const MAX_BODY_BYTES: u32 = 5 << 20;
+/// One message on a WebSocket, as on geth.
+const MAX_MESSAGE_BYTES: u32 = 32 << 20;
 /// One response, or all of a batch.
 const MAX_RESPONSE_BYTES: u32 = 32 << 20;
 const MAX_BATCH: u32 = 1000;
@@ -79,7 +81,8 @@ impl Endpoint {
     async fn start(eth: Eth, owner: Option<Owner>, config: EndpointConfig) -> Result<Self, EndpointError> {
         let origins = Origins::new(&config.allowed_origins)?;
         let limits = ServerConfig::builder()
-            .max_request_body_size(MAX_BODY_BYTES)
+            // jsonrpsee has one limit for both. The guard holds HTTP to its own.
+            .max_request_body_size(MAX_MESSAGE_BYTES)
             .max_response_body_size(MAX_RESPONSE_BYTES)
             .set_batch_request_config(BatchRequestConfig::Limit(MAX_BATCH))
             .max_connections(MAX_CONNECTIONS)

@@ -102,6 +102,37 @@ async fn too_much_is_refused_unread() {
     assert!(world.take_reads().is_empty());
 }
 
+/// A request of exactly this size.
+fn padded(bytes: u32) -> String {
+    let request = request(1, "net_listening", json!([])).to_string();
+    format!("{request}{}", " ".repeat(bytes as usize - request.len()))
+}
+
+#[tokio::test]
+async fn a_body_in_chunks_has_the_same_limit() {
+    let (_world, endpoint) = start().await;
+    let head = format!("POST / HTTP/1.1\r\n{LOCAL}Transfer-Encoding: chunked\r\n");
+    let whole = format!("{MAX_BODY_BYTES:x}\r\n{}\r\n0\r\n\r\n", padded(MAX_BODY_BYTES));
+    assert!(exchange(&endpoint, &head, &whole).await.starts_with("HTTP/1.1 200"));
+    let beyond = format!("{:x}\r\n{}", MAX_BODY_BYTES + 1, padded(MAX_BODY_BYTES + 1));
+    assert!(exchange(&endpoint, &head, &beyond).await.starts_with("HTTP/1.1 413"));
+}
+
+#[tokio::test]
+async fn a_socket_takes_messages_as_large_as_geth_does() {
+    let (_world, endpoint) = start().await;
+    let mut client = Client::new(TcpStream::connect(endpoint.address()).await.unwrap().compat(), "localhost", "/");
+    client.handshake().await.unwrap();
+    let (mut sender, mut receiver) = client.into_builder().finish();
+    for (bytes, is_served) in [(32 << 20, true), ((32 << 20) + 1, false)] {
+        sender.send_text(padded(bytes)).await.unwrap();
+        sender.flush().await.unwrap();
+        let mut reply = Vec::new();
+        receiver.receive_data(&mut reply).await.unwrap();
+        assert_eq!(serde_json::from_slice::<Value>(&reply).unwrap()["result"] == true, is_served);
+    }
+}
+
 #[tokio::test]
 async fn a_socket_is_guarded_and_carries_subscriptions() {
     let (world, endpoint) = start().await;
