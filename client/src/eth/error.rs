@@ -1,7 +1,6 @@
 //! Errors as wallets expect them: the codes and the wording that their libraries match on.
 
 use alloy_primitives::Bytes;
-use alloy_sol_types::{Panic, Revert, SolError};
 
 use crate::Error;
 use crate::reader::ReadError;
@@ -29,11 +28,22 @@ pub enum RpcError {
     #[error("filter not found: it was dropped after a reorg or a gap that it could not follow")]
     LostTrack,
     /// The call reverted with this data.
-    #[error("execution reverted{}", reason(.0))]
+    #[error("{}", parp_evm::revert_message(.0))]
     Reverted(Bytes),
     /// The call is no valid transaction, or it halted.
     #[error("{0}")]
     Execution(String),
+    /// The blocks of `eth_simulateV1` break a rule.
+    #[error("{message}")]
+    Simulation {
+        /// The specification's code for that rule.
+        code: i32,
+        /// How it is broken.
+        message: String,
+    },
+    /// No node knows of a block with that transaction.
+    #[error("transaction not found")]
+    UnknownTransaction,
     /// A backend's own words for why it did not take a transaction.
     #[error("{0}")]
     NotAccepted(String),
@@ -80,6 +90,8 @@ impl RpcError {
             parp_evm::Error::Request(words) => Self::InvalidParams(words),
             parp_evm::Error::Reverted(data) => Self::Reverted(data),
             parp_evm::Error::Unsettled(runs) => Self::limit(runs, "runs to settle an access list"),
+            parp_evm::Error::TooLarge(bytes) => Self::limit(bytes, "bytes in a trace or a simulation"),
+            parp_evm::Error::Violated(violation, message) => Self::Simulation { code: violation as i32, message },
             parp_evm::Error::Rules(_) | parp_evm::Error::Failed(_) => Self::Execution(error.to_string()),
         }
     }
@@ -88,6 +100,7 @@ impl RpcError {
     pub fn code(&self) -> i32 {
         match self {
             Self::Reverted(_) => 3,
+            Self::Simulation { code, .. } => *code,
             Self::UnknownMethod(_) => -32601,
             Self::InvalidParams(_) => -32602,
             Self::Internal(_) => -32603,
@@ -116,26 +129,4 @@ pub(super) async fn compute<T: Send + 'static>(work: impl FnOnce() -> T + Send +
 /// Refuses a `count` of `what` beyond `max`.
 pub(super) fn at_most(count: usize, max: usize, what: &'static str) -> Result<(), RpcError> {
     if count <= max { Ok(()) } else { Err(RpcError::limit(max, what)) }
-}
-
-/// What Solidity's two built-in errors say, in geth's words.
-fn reason(data: &[u8]) -> String {
-    if let Ok(revert) = Revert::abi_decode(data) {
-        return format!(": {}", revert.reason);
-    }
-    let Ok(panic) = Panic::abi_decode(data) else { return String::new() };
-    let words = match panic.code.saturating_to::<u8>() {
-        0x00 => "generic panic",
-        0x01 => "assert(false)",
-        0x11 => "arithmetic underflow or overflow",
-        0x12 => "division or modulo by zero",
-        0x21 => "enum overflow",
-        0x22 => "invalid encoded storage byte array accessed",
-        0x31 => "out-of-bounds array access; popping on an empty array",
-        0x32 => "out-of-bounds access of an array or bytesN",
-        0x41 => "out of memory",
-        0x51 => "uninitialized function",
-        _ => return format!(": unknown panic code: {:#x}", panic.code),
-    };
-    format!(": {words}")
 }

@@ -29,10 +29,8 @@ const TIP_PERCENTILE: usize = 40;
 const DEFAULT_TIP: u128 = GWEI;
 /// As on geth: a few odd blocks must not make a wallet burn its funds.
 const MAX_TIP: u128 = 500 * GWEI;
-/// Blocks in a fee history. A longer one is cut short, as the specification allows.
+/// Blocks in a fee history, as on geth. A longer one is cut short, as the specification allows.
 const MAX_HISTORY: u64 = 1024;
-/// The same when rewards are asked for, which take each block's transactions and receipts.
-const MAX_REWARD_HISTORY: u64 = 128;
 const MAX_PERCENTILES: usize = 100;
 const REMEMBERED_BLOCKS: NonZeroUsize = NonZeroUsize::new(2 * TIP_BLOCKS).unwrap();
 
@@ -84,7 +82,7 @@ impl Eth {
                 head.number
             )));
         }
-        let count = count.to::<u64>().min(if percentiles.is_empty() { MAX_HISTORY } else { MAX_REWARD_HISTORY });
+        let count = count.to::<u64>().min(MAX_HISTORY);
         if count == 0 {
             return Ok(FeeHistory::default());
         }

@@ -2,6 +2,7 @@
 
 mod blocks;
 mod calls;
+mod config;
 mod decode;
 mod error;
 mod fees;
@@ -41,7 +42,7 @@ const MAX_REQUESTS: usize = 4096;
 pub struct Eth {
     reader: Arc<Reader>,
     requests: Arc<Semaphore>,
-    executions: Arc<Semaphore>,
+    turns: Arc<calls::Turns>,
     subscriptions: Arc<Semaphore>,
     profiles: Arc<calls::CallProfiles>,
     filters: Arc<Mutex<filters::Filters>>,
@@ -56,7 +57,7 @@ impl Eth {
         Self {
             reader: Arc::new(Reader::new(source, chain)),
             requests: Arc::new(Semaphore::new(MAX_REQUESTS)),
-            executions: Arc::new(Semaphore::new(calls::MAX_EXECUTIONS)),
+            turns: Arc::default(),
             subscriptions: Arc::new(Semaphore::new(subscription::MAX_SUBSCRIPTIONS)),
             profiles: Arc::default(),
             filters: Arc::default(),
@@ -85,6 +86,7 @@ impl Eth {
             "eth_accounts" => json(&[Address::ZERO; 0]),
             "parp_status" => json(&self.reader.source().status()),
             "eth_blockNumber" => json(&U64::from(self.reader.latest().await?.number)),
+            "eth_config" => json(&Box::pin(self.fork_configs()).await?),
             "eth_syncing" => json(&self.reader.latest().await.map(|_| false)?),
 
             "eth_getBalance" => answer!(balance(address, block)),
@@ -97,6 +99,9 @@ impl Eth {
             "eth_call" => answer!(execute(request, block, state, environment)),
             "eth_estimateGas" => answer!(estimate_gas(request, block, state, environment)),
             "eth_createAccessList" => answer!(access_list(request, block, state)),
+            "eth_simulateV1" => answer!(simulate(blocks, block)),
+            "debug_traceCall" => answer!(trace_call(request, block, options)),
+            "debug_traceTransaction" => answer!(trace_transaction(hash, options)),
 
             "eth_getBlockByNumber" | "eth_getBlockByHash" => answer!(block(block, full)),
             "eth_getBlockTransactionCountByNumber" | "eth_getBlockTransactionCountByHash" => {

@@ -50,8 +50,8 @@ impl Default for Places {
 
 /// A transaction that is proven to be in a canonical block.
 pub(super) struct Included {
-    header: Header,
-    index: u32,
+    pub(super) header: Header,
+    pub(super) index: u32,
     pub(super) raw: Bytes,
 }
 

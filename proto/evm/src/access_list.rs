@@ -15,7 +15,7 @@ use crate::machine::Machine;
 const MAX_ROUNDS: usize = 8;
 
 pub(crate) fn create(machine: &mut Machine) -> Result<AccessListResult, Stop> {
-    machine.cap_execution();
+    machine.scene.cap_execution();
     machine.afford(machine.transaction.gas_limit);
     let mut listed: BTreeMap<Address, BTreeSet<B256>> = BTreeMap::new();
     for item in machine.transaction.access_list.iter() {
@@ -53,7 +53,7 @@ fn warm_anyway(machine: &Machine, state: &EvmState) -> BTreeSet<Address> {
         Either::Left(signed) => signed.recover_authority().ok(),
         Either::Right(recovered) => recovered.authority(),
     });
-    let precompiles = Precompiles::new(PrecompileSpecId::from_spec_id(machine.config.spec)).addresses().copied();
-    let parties = [transaction.caller, machine.block.beneficiary];
+    let precompiles = Precompiles::new(PrecompileSpecId::from_spec_id(machine.scene.config.spec)).addresses().copied();
+    let parties = [transaction.caller, machine.scene.block.beneficiary];
     parties.into_iter().chain(to).chain(delegate).chain(authorities).chain(precompiles).collect()
 }

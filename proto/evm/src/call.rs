@@ -1,4 +1,4 @@
-//! What can be asked about a call: its output, its gas, and its access list.
+//! What can be asked about a call: its output, its gas, its access list and its trace.
 
 use alloy_primitives::Bytes;
 use alloy_rpc_types_eth::state::StateOverride;
@@ -7,33 +7,24 @@ use parp_core::header::Header;
 use parp_core::internals::call::Execution;
 use parp_core::internals::chain::Chain;
 
+use crate::attempt::Attempt;
 use crate::environment::Environment;
 use crate::error::{Error, Stop};
 use crate::machine::Machine;
-use crate::overlay::{Overlay, Overrides};
-use crate::state::{Missing, State};
+use crate::overrides::Overrides;
+use crate::state::State;
+use crate::trace::{Trace, Tracer};
 use crate::{access_list, estimate};
 
 /// One request at one block.
 #[derive(Debug)]
-pub struct Simulation {
+pub struct MessageCall {
     environment: Environment,
     overrides: Overrides,
     head: u64,
 }
 
-/// What came of a [`Simulation`] over the state that was known.
-#[derive(Debug)]
-pub struct Attempt<T> {
-    /// The outcome, unless state was missing.
-    pub outcome: Result<Result<T, Error>, Missing>,
-    /// Of all its runs.
-    pub gas_spent: u64,
-    /// How many accounts, codes and slots it has read.
-    pub reads: usize,
-}
-
-impl Simulation {
+impl MessageCall {
     /// Checks the request, and reads no state.
     pub fn new(
         chain: &Chain,
@@ -43,15 +34,12 @@ impl Simulation {
         block: BlockOverrides,
     ) -> Result<Self, Error> {
         let environment = Environment::new(chain, header, request, &block)?;
-        Ok(Self {
-            environment,
-            overrides: Overrides::new(accounts, block.block_hash.unwrap_or_default())?,
-            head: header.number,
-        })
+        let overrides = Overrides::new(environment.scene.config.spec, accounts, block.block_hash)?;
+        Ok(Self { environment, overrides, head: header.number })
     }
 
     /// The call that a client has told a node of.
-    pub fn of_execution(chain: &Chain, header: &Header, execution: &Execution) -> Result<Self, Error> {
+    pub(crate) fn of_execution(chain: &Chain, header: &Header, execution: &Execution) -> Result<Self, Error> {
         let request = TransactionRequest {
             from: Some(execution.from),
             to: Some(execution.to.into()),
@@ -88,29 +76,39 @@ impl Simulation {
 
     /// As `eth_call`.
     pub fn output(&self, state: &mut dyn State) -> Attempt<Bytes> {
-        self.attempt(state, |machine| machine.call())
+        self.attempt(state, self.pays_fees(), |machine| machine.call())
     }
 
     /// As `eth_estimateGas`.
     pub fn gas(&self, state: &mut dyn State) -> Attempt<u64> {
-        self.attempt(state, estimate::estimate)
+        self.attempt(state, self.pays_fees(), estimate::estimate)
     }
 
     /// As `eth_createAccessList`.
     pub fn access_list(&self, state: &mut dyn State) -> Attempt<AccessListResult> {
-        self.attempt(state, access_list::create)
+        self.attempt(state, self.pays_fees(), access_list::create)
     }
 
-    fn attempt<T>(&self, state: &mut dyn State, job: fn(&mut Machine) -> Result<T, Stop>) -> Attempt<T> {
-        let mut machine = Machine::new(Overlay::new(state, &self.overrides, self.head), self.environment.clone());
-        let outcome = match (job(&mut machine), machine.state.missing) {
-            (_, Some(missing)) => Err(missing),
-            (Ok(value), None) => Ok(Ok(value)),
-            (Err(Stop::Invalid(invalid)), None) => Ok(Err(Error::invalid(invalid))),
-            (Err(Stop::Error(error)), None) => Ok(Err(error)),
-            (Err(Stop::Missing), None) => unreachable!("a run stops for that only once something is missing"),
-        };
-        Attempt { outcome, gas_spent: machine.gas_spent, reads: machine.state.reads }
+    /// As `debug_traceCall`.
+    pub fn trace(&self, state: &mut dyn State, tracer: Tracer) -> Attempt<Trace> {
+        let reads_beneficiary = self.pays_fees() || matches!(tracer, Tracer::Prestate(_));
+        self.attempt(state, reads_beneficiary, |machine| machine.trace(tracer))
+    }
+
+    fn attempt<T>(
+        &self,
+        known: &mut dyn State,
+        reads_beneficiary: bool,
+        job: impl FnOnce(&mut Machine) -> Result<T, Stop>,
+    ) -> Attempt<T> {
+        Attempt::of(known, self.head, |state| {
+            state.apply(&self.overrides);
+            // The node runs without fees, so its hint lacks this account. A run's first miss is bought with the hint.
+            if reads_beneficiary {
+                state.account(self.environment.scene.block.beneficiary);
+            }
+            job(&mut Machine::new(state, self.environment.clone()))
+        })
     }
 }
 
@@ -153,7 +151,7 @@ mod tests {
         let header = Header::from_fields(&Default::default()).unwrap();
         let request = TransactionRequest::default().to(contract);
         let simulation =
-            Simulation::new(&Chain::always(1, Fork::Osaka), &header, request, overrides, Default::default());
+            MessageCall::new(&Chain::always(1, Fork::Osaka), &header, request, overrides, Default::default());
         let simulation = simulation.unwrap();
         let with = |known: &[u8]| simulation.output(&mut Slots(known.into())).outcome.map_err(|missing| missing.needs);
         let slots =

@@ -1,38 +1,18 @@
-//! A fork's rules as revm has them, and what they charge for the wallet's own transactions.
+//! What a fork's rules charge for the wallet's own transactions.
 
 use parp_core::header::Header;
-use parp_core::internals::chain::{Chain, Fork};
+use parp_core::internals::chain::Chain;
 use parp_core::internals::gas::{GasCosts, Probe};
 use revm::context::{CfgEnv, TxEnv};
 use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
 use revm::primitives::hardfork::SpecId;
 
-use crate::overlay::{Overlay, Overrides};
+use crate::environment::Scene;
+use crate::overlay::Overlay;
+use crate::rules::spec;
 use crate::state::Empty;
 
 const NEWEST: SpecId = SpecId::AMSTERDAM;
-
-/// revm's name for the rules of a fork.
-pub fn spec(fork: Fork) -> Option<SpecId> {
-    Some(match fork {
-        Fork::Frontier => SpecId::FRONTIER,
-        Fork::Homestead => SpecId::HOMESTEAD,
-        Fork::TangerineWhistle => SpecId::TANGERINE,
-        Fork::SpuriousDragon => SpecId::SPURIOUS_DRAGON,
-        Fork::Byzantium => SpecId::BYZANTIUM,
-        Fork::Petersburg => SpecId::PETERSBURG,
-        Fork::Istanbul => SpecId::ISTANBUL,
-        Fork::Berlin => SpecId::BERLIN,
-        Fork::London => SpecId::LONDON,
-        Fork::Paris => SpecId::MERGE,
-        Fork::Shanghai => SpecId::SHANGHAI,
-        Fork::Cancun => SpecId::CANCUN,
-        Fork::Prague => SpecId::PRAGUE,
-        Fork::Osaka | Fork::Bpo1 | Fork::Bpo2 => SpecId::OSAKA,
-        Fork::Amsterdam => SpecId::AMSTERDAM,
-        _ => return None,
-    })
-}
 
 /// The costs at `header`. Under unknown rules they are the newest known, and the nodes' quotes do the rest.
 pub fn gas_costs(chain: &Chain, header: &Header) -> GasCosts {
@@ -46,14 +26,11 @@ pub fn newest_gas_costs() -> GasCosts {
 }
 
 fn gas_costs_under(spec: SpecId) -> GasCosts {
+    let scene = Scene { config: CfgEnv::new_with_spec(spec), block: Default::default() };
     let run = |Probe { to, input }| {
         let transaction =
             TxEnv { kind: to.into(), data: input.into(), gas_limit: TX_GAS_LIMIT_CAP, ..TxEnv::default() };
-        let outcome = Overlay::new(&mut Empty, &Overrides::default(), 0).transact(
-            CfgEnv::new_with_spec(spec),
-            Default::default(),
-            transaction,
-        );
+        let outcome = Overlay::new(&mut Empty, 0).transact(&scene, transaction);
         outcome.expect("a probe is valid in every fork").result.tx_gas_used()
     };
     GasCosts::measured(GasCosts::probes().map(run))

@@ -8,19 +8,76 @@ use parp_core::internals::chain::{Chain, Fork, Rules, UnknownRules};
 use revm::context::{BlockEnv, CfgEnv, TxEnv};
 use revm::context_interface::block::BlobExcessGasAndPrice;
 use revm::context_interface::either::Either;
+use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
+use revm::primitives::hardfork::SpecId;
 
 use crate::error::Error;
 use crate::rules::spec;
 
 /// The gas of one call. A call that names more runs with this much.
 pub(crate) const MAX_GAS: u64 = 50_000_000;
-/// The memory of all a call's frames together. One frame can pay for 5 MB.
-const MAX_MEMORY_BYTES: u64 = 32 << 20;
+/// The memory of all a call's frames together. Gas runs out first: one frame can pay for 5 MB, and a stack of them for 40.
+const MAX_MEMORY_BYTES: u64 = 64 << 20;
+
+/// A block and its rules. No transaction is refused for its nonce, its sender's code or its gas limit.
+#[derive(Debug, Clone)]
+pub(crate) struct Scene {
+    pub(crate) config: CfgEnv,
+    pub(crate) block: BlockEnv,
+}
+
+impl Scene {
+    pub(crate) fn new(
+        chain_id: u64,
+        rules: Rules,
+        header: &alloy_consensus::Header,
+        changes: &BlockOverrides,
+    ) -> Result<Self, Error> {
+        let mut config =
+            CfgEnv::new_with_spec(spec(rules.fork).ok_or(UnknownRules::LaterFork)?).with_chain_id(chain_id);
+        config.disable_nonce_check = true;
+        config.disable_eip3607 = true;
+        config.disable_block_gas_limit = true;
+        config.tx_gas_limit_cap = Some(u64::MAX);
+        config.memory_limit = MAX_MEMORY_BYTES;
+        config.max_blobs_per_tx = rules.blobs.map(|blobs| blobs.max_blobs_per_tx);
+        Ok(Self { config, block: block(header, rules, changes) })
+    }
+
+    pub(crate) fn has(&self, fork: SpecId) -> bool {
+        self.config.spec.is_enabled_in(fork)
+    }
+
+    pub(crate) fn is_amsterdam(&self) -> bool {
+        self.has(SpecId::AMSTERDAM)
+    }
+
+    /// From Amsterdam on, a transaction's limit may pass EIP-7825's cap, and what is above it pays for new state only.
+    /// A call is free of that, and what stands for a real transaction is not.
+    pub(crate) fn cap_execution(&mut self) {
+        if self.is_amsterdam() {
+            self.config.tx_gas_limit_cap = Some(TX_GAS_LIMIT_CAP);
+        }
+    }
+
+    /// A call that offers no fee pays none, as on geth, and the fee recipient need not be proven.
+    pub(crate) fn waive_unnamed_fees(&mut self, call: &TxEnv) {
+        if call.gas_price == 0 && call.gas_priority_fee.unwrap_or_default() == 0 {
+            self.config.disable_base_fee = true;
+            self.config.disable_fee_charge = call.max_fee_per_blob_gas == 0 || call.blob_hashes.is_empty();
+        }
+        if let Some(blobs) = &mut self.block.blob_excess_gas_and_price
+            && !call.blob_hashes.is_empty()
+            && call.max_fee_per_blob_gas == 0
+        {
+            blobs.blob_gasprice = 0;
+        }
+    }
+}
 
 #[derive(Debug, Clone)]
 pub(crate) struct Environment {
-    pub(crate) config: CfgEnv,
-    pub(crate) block: BlockEnv,
+    pub(crate) scene: Scene,
     pub(crate) transaction: TxEnv,
     /// The gas limit that the request named.
     pub(crate) stated_gas: Option<u64>,
@@ -35,35 +92,19 @@ impl Environment {
     ) -> Result<Self, Error> {
         let number = changes.number.map_or(header.number, |number| number.saturating_to());
         let rules = chain.rules_on(header, number, changes.time.unwrap_or(header.timestamp))?;
-        let spec = spec(rules.fork).ok_or(UnknownRules::LaterFork)?;
+        let mut scene = Scene::new(chain.id, rules, header, changes)?;
         let stated_gas = request.gas;
         let transaction = transaction(request, chain.id, rules.fork)?;
-        let mut block = block(header, rules, changes);
-
-        let mut config = CfgEnv::new_with_spec(spec).with_chain_id(chain.id);
-        config.disable_nonce_check = true;
-        config.disable_eip3607 = true;
-        config.disable_block_gas_limit = true;
-        config.tx_gas_limit_cap = Some(u64::MAX);
-        config.memory_limit = MAX_MEMORY_BYTES;
-        config.max_blobs_per_tx = rules.blobs.map(|blobs| blobs.max_blobs_per_tx);
-        // A call that offers no fee sees a base fee of zero, as on geth, and the fee recipient need not be proven.
+        scene.waive_unnamed_fees(&transaction);
+        // Such a call also sees a base fee of zero.
         if transaction.gas_price == 0 {
-            block.basefee = 0;
-            config.disable_fee_charge = true;
+            scene.block.basefee = 0;
         }
-        if let Some(blobs) = &mut block.blob_excess_gas_and_price
-            && !transaction.blob_hashes.is_empty()
-            && transaction.max_fee_per_blob_gas == 0
-        {
-            blobs.blob_gasprice = 0;
-        }
-
-        Ok(Self { config, block, transaction, stated_gas })
+        Ok(Self { scene, transaction, stated_gas })
     }
 }
 
-fn transaction(request: TransactionRequest, chain_id: u64, fork: Fork) -> Result<TxEnv, Error> {
+pub(crate) fn transaction(request: TransactionRequest, chain_id: u64, fork: Fork) -> Result<TxEnv, Error> {
     let data = request.input.try_into_unique_input();
     let data = data.map_err(|_| Error::request(r#"both "data" and "input" are set and not equal"#))?;
     let dynamic = request.max_fee_per_gas.is_some() || request.max_priority_fee_per_gas.is_some();
@@ -111,7 +152,7 @@ fn transaction(request: TransactionRequest, chain_id: u64, fork: Fork) -> Result
     })
 }
 
-fn block(header: &Header, rules: Rules, changes: &BlockOverrides) -> BlockEnv {
+fn block(header: &alloy_consensus::Header, rules: Rules, changes: &BlockOverrides) -> BlockEnv {
     let blobs = rules.blobs.map(|blobs| {
         let excess_blob_gas = header.excess_blob_gas.unwrap_or_default();
         let price = changes.blob_base_fee.map(|fee| fee.saturating_to());

@@ -22,6 +22,36 @@ pub enum Error {
     /// Its access list still changed after this many runs.
     #[error("the access list has not settled in {0} runs")]
     Unsettled(usize),
+    /// Its trace or its simulated blocks take more than this many bytes.
+    #[error("the result takes more than {0} bytes")]
+    TooLarge(usize),
+    /// A series of blocks breaks a rule that has an error code of its own.
+    #[error("{1}")]
+    Violated(Violation, String),
+}
+
+/// The errors of `eth_simulateV1`. Each one's number is its code.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Violation {
+    NonceTooLow = -38010,
+    NonceTooHigh = -38011,
+    BaseFee = -38012,
+    IntrinsicGas = -38013,
+    Funds = -38014,
+    BlockGas = -38015,
+    BlockNumber = -38020,
+    BlockTimestamp = -38021,
+    InitCodeSize = -38025,
+    Limit = -38026,
+    /// A transaction is invalid in a way that the specification has no code for.
+    Other = -32603,
+}
+
+impl Violation {
+    pub(crate) fn because(self, words: impl ToString) -> Error {
+        Error::Violated(self, words.to_string())
+    }
 }
 
 impl Error {
@@ -42,12 +72,14 @@ impl Error {
             InvalidTransaction::PriorityFeeGreaterThanMaxFee => {
                 "max priority fee per gas higher than max fee per gas".into()
             }
+            InvalidTransaction::CreateInitCodeSizeLimit => "max initcode size exceeded".into(),
             other => other.to_string(),
         })
     }
 }
 
 /// What ends the work on a call early.
+#[derive(Debug)]
 pub(crate) enum Stop {
     /// A run has missed state, so nothing follows from it.
     Missing,

@@ -14,7 +14,7 @@ const STIPEND: u64 = 2300;
 const TOLERANCE_PER_MILLE: u64 = 15;
 
 pub(crate) fn estimate(machine: &mut Machine) -> Result<u64, Stop> {
-    machine.cap_execution();
+    machine.scene.cap_execution();
     let mut enough = ceiling(machine);
     machine.transaction.gas_limit = enough;
     let result = machine.run()?.result;
@@ -45,8 +45,8 @@ pub(crate) fn estimate(machine: &mut Machine) -> Result<u64, Stop> {
 
 /// The most that a real transaction could have.
 fn ceiling(machine: &mut Machine) -> u64 {
-    let wanted = machine.stated_gas.filter(|gas| *gas >= TRANSFER_GAS).unwrap_or(machine.block.gas_limit);
-    let is_capped = machine.config.spec.is_enabled_in(SpecId::OSAKA) && !machine.is_amsterdam();
+    let wanted = machine.stated_gas.filter(|gas| *gas >= TRANSFER_GAS).unwrap_or(machine.scene.block.gas_limit);
+    let is_capped = machine.scene.has(SpecId::OSAKA) && !machine.scene.is_amsterdam();
     let cap = if is_capped { TX_GAS_LIMIT_CAP } else { MAX_GAS };
     wanted.min(cap).min(machine.allowance())
 }

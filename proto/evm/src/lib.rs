@@ -8,16 +8,44 @@
 #![doc(hidden)]
 
 mod access_list;
+mod attempt;
+mod call;
+mod changes;
+mod costs;
 mod environment;
 mod error;
 mod estimate;
+mod fork_config;
+mod gas_pool;
+mod last_step;
+mod lineage;
 mod machine;
 mod overlay;
+mod overrides;
+mod plan;
+mod precompiles;
+mod replay;
+mod revert;
+mod room;
 mod rules;
+mod series;
 mod simulation;
 mod state;
+mod system;
+#[cfg(test)]
+mod tests;
+mod trace;
 
-pub use self::error::Error;
-pub use self::rules::{gas_costs, newest_gas_costs, spec};
-pub use self::simulation::{Attempt, Simulation};
+pub use self::attempt::Attempt;
+pub use self::call::MessageCall;
+pub use self::costs::{gas_costs, newest_gas_costs};
+pub use self::error::{Error, Violation};
+pub use self::fork_config::ForkConfigs;
+pub use self::lineage::Lineage;
+pub use self::replay::Replay;
+pub use self::revert::revert_message;
+pub use self::rules::spec;
+pub use self::series::{Series, SimulatedBlock};
+pub use self::simulation::Simulation;
 pub use self::state::{Missing, Need, State};
+pub use self::trace::{Trace, Tracer};

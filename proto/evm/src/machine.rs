@@ -1,48 +1,32 @@
 //! One call over one state, ready to be run any number of times.
 
 use alloy_primitives::{Bytes, U256};
-use revm::context::result::{EVMError, ExecutionResult, HaltReason, ResultAndState};
-use revm::context::{BlockEnv, CfgEnv, TxEnv};
+use revm::context::TxEnv;
+use revm::context::result::{ExecutionResult, HaltReason, InvalidTransaction, ResultAndState};
 use revm::primitives::eip2780;
-use revm::primitives::eip7825::TX_GAS_LIMIT_CAP;
-use revm::primitives::hardfork::SpecId;
 
-use crate::environment::{Environment, MAX_GAS};
+use crate::environment::{Environment, MAX_GAS, Scene};
 use crate::error::{Error, Stop};
 use crate::overlay::Overlay;
+use crate::trace::{Trace, Tracer};
 
 pub(crate) const TRANSFER_GAS: u64 = 21_000;
 
-pub(crate) struct Machine<'a> {
-    pub(crate) state: Overlay<'a>,
-    pub(crate) config: CfgEnv,
-    pub(crate) block: BlockEnv,
+pub(crate) struct Machine<'s, 'a> {
+    pub(crate) state: &'s mut Overlay<'a>,
+    pub(crate) scene: Scene,
     pub(crate) transaction: TxEnv,
     pub(crate) stated_gas: Option<u64>,
-    /// Of all runs so far.
-    pub(crate) gas_spent: u64,
 }
 
-impl<'a> Machine<'a> {
-    pub(crate) fn new(mut state: Overlay<'a>, environment: Environment) -> Self {
-        let Environment { config, block, mut transaction, stated_gas } = environment;
+impl<'s, 'a> Machine<'s, 'a> {
+    pub(crate) fn new(state: &'s mut Overlay<'a>, environment: Environment) -> Self {
+        let Environment { scene, mut transaction, stated_gas } = environment;
         // Whether a deployment pays for a new account depends on the address that this nonce gives.
         if transaction.kind.is_create() {
             transaction.nonce = state.account(transaction.caller).unwrap_or_default().nonce;
         }
-        Self { state, config, block, transaction, stated_gas, gas_spent: 0 }
-    }
-
-    /// From Amsterdam on, a transaction's limit may pass EIP-7825's cap, and what is above it pays for new state only.
-    /// A call is free of that, and what stands for a real transaction is not.
-    pub(crate) fn cap_execution(&mut self) {
-        if self.is_amsterdam() {
-            self.config.tx_gas_limit_cap = Some(TX_GAS_LIMIT_CAP);
-        }
-    }
-
-    pub(crate) fn is_amsterdam(&self) -> bool {
-        self.config.spec.is_enabled_in(SpecId::AMSTERDAM)
+        Self { state, scene, transaction, stated_gas }
     }
 
     /// The output of the call.
@@ -69,20 +53,29 @@ impl<'a> Machine<'a> {
         let left =
             balance.saturating_sub(value).saturating_sub(U256::from(max_fee_per_blob_gas) * U256::from(blob_gas));
         let gas = (left / U256::from(gas_price)).saturating_to();
-        let cheapest = if self.is_amsterdam() { eip2780::TX_BASE_COST } else { TRANSFER_GAS };
+        let cheapest = if self.scene.is_amsterdam() { eip2780::TX_BASE_COST } else { TRANSFER_GAS };
         if gas < cheapest { u64::MAX } else { gas }
     }
 
     /// Runs the transaction, and changes no state.
     pub(crate) fn run(&mut self) -> Result<ResultAndState, Stop> {
-        let outcome = self.state.transact(self.config.clone(), self.block.clone(), self.transaction.clone());
-        self.gas_spent += outcome.as_ref().map_or(0, |run| run.result.gas().total_gas_spent());
-        match outcome {
-            _ if self.state.has_missed() => Err(Stop::Missing),
-            Ok(run) => Ok(run),
-            Err(EVMError::Transaction(invalid)) => Err(Stop::Invalid(invalid)),
-            Err(other) => Err(Error::Failed(other.to_string()).into()),
+        let outcome = self.state.transact(&self.scene, self.transaction.clone());
+        if self.state.has_missed() { Err(Stop::Missing) } else { outcome }
+    }
+
+    pub(crate) fn trace(&mut self, tracer: Tracer) -> Result<Trace, Stop> {
+        self.afford(self.transaction.gas_limit);
+        let TxEnv { caller, value, .. } = self.transaction;
+        let trace = tracer.trace(self.state, &self.scene, self.transaction.clone(), 0)?;
+        // Where fees are waived, revm would show this as a call that failed. It is no transaction at all.
+        let balance = self.state.account(caller).unwrap_or_default().balance;
+        if balance < value {
+            return Err(Stop::Invalid(InvalidTransaction::LackOfFundForMaxFee {
+                fee: value.into(),
+                balance: balance.into(),
+            }));
         }
+        Ok(trace)
     }
 
     /// The output of a run that succeeded, and the error of one that did not.

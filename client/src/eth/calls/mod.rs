@@ -3,6 +3,8 @@
 mod budget;
 mod known;
 mod profiles;
+mod traces;
+mod turns;
 
 use std::sync::Arc;
 
@@ -11,16 +13,15 @@ use alloy_primitives::{Bytes, U64};
 use alloy_rpc_types_eth::state::StateOverride;
 use alloy_rpc_types_eth::{AccessListResult, BlockOverrides, TransactionRequest};
 use parp_core::header::Header;
-use parp_evm::{Attempt, Simulation, State};
+use parp_evm::{Attempt, MessageCall, Series, State};
+use serde_json::value::RawValue;
 
 use self::budget::CallBudget;
 use self::known::KnownState;
 pub(super) use self::profiles::CallProfiles;
+pub(super) use self::turns::Turns;
 use super::error::compute;
-use super::{Eth, RpcError};
-
-/// Calls under way. Most wait for a node, and further ones wait for their turn.
-pub(super) const MAX_EXECUTIONS: usize = 32;
+use super::{Eth, RpcError, json};
 
 impl Eth {
     pub(super) async fn execute(
@@ -31,8 +32,10 @@ impl Eth {
         environment: Option<BlockOverrides>,
     ) -> Result<Bytes, RpcError> {
         let (header, call) = self.prepare(request, block, state, environment).await?;
-        let (output, reads) =
-            self.simulate(header, call.clone(), Simulation::output, self.profiles.reads(&call)).await?;
+        let call = Arc::new(call);
+        let budget = CallBudget::for_call(call.execution(), self.profiles.reads(&call));
+        let running = call.clone();
+        let Settled { value: output, reads } = self.settle(header, budget, move |state| running.output(state)).await?;
         self.profiles.note(&call, reads);
         Ok(output)
     }
@@ -45,7 +48,8 @@ impl Eth {
         environment: Option<BlockOverrides>,
     ) -> Result<U64, RpcError> {
         let (header, call) = self.prepare(request, block, state, environment).await?;
-        self.simulate(header, call, Simulation::gas, None).await.map(|(gas, _)| U64::from(gas))
+        let budget = CallBudget::for_call(call.execution(), None);
+        Ok(U64::from(self.settle(header, budget, move |state| call.gas(state)).await?.value))
     }
 
     pub(super) async fn access_list(
@@ -55,7 +59,20 @@ impl Eth {
         state: Option<StateOverride>,
     ) -> Result<AccessListResult, RpcError> {
         let (header, call) = self.prepare(request, block, state, None).await?;
-        self.simulate(header, call, Simulation::access_list, None).await.map(|(list, _)| list)
+        let budget = CallBudget::for_call(call.execution(), None);
+        Ok(self.settle(header, budget, move |state| call.access_list(state)).await?.value)
+    }
+
+    pub(super) async fn simulate(
+        &self,
+        blocks: Box<RawValue>,
+        block: Option<BlockId>,
+    ) -> Result<Box<RawValue>, RpcError> {
+        let header = self.state_header(block).await?;
+        let request = String::from(Box::<str>::from(blocks)).into();
+        let series = Series::new(self.reader.chain(), &header, request).map_err(RpcError::of_call)?;
+        let budget = CallBudget::new(series.execution());
+        self.settle(header, budget, move |state| series.blocks(state).map(|blocks| json(&blocks))).await?.value
     }
 
     async fn prepare(
@@ -64,42 +81,46 @@ impl Eth {
         block: Option<BlockId>,
         state: Option<StateOverride>,
         environment: Option<BlockOverrides>,
-    ) -> Result<(Header, Arc<Simulation>), RpcError> {
+    ) -> Result<(Header, MessageCall), RpcError> {
         let header = self.state_header(block).await?;
-        let call = Simulation::new(
+        let call = MessageCall::new(
             self.reader.chain(),
             &header,
             request,
             state.unwrap_or_default(),
             environment.unwrap_or_default(),
         );
-        Ok((header, call.map_err(RpcError::of_call)?.into()))
+        Ok((header, call.map_err(RpcError::of_call)?))
     }
 
-    /// Runs `job` and fetches what it misses, until it has an outcome. Also gives how much state that has read.
-    async fn simulate<T: Send + 'static>(
+    /// Runs `job` and fetches what it misses, until it has an outcome.
+    async fn settle<T: Send + 'static>(
         &self,
         header: Header,
-        call: Arc<Simulation>,
-        job: fn(&Simulation, &mut dyn State) -> Attempt<T>,
-        usual_reads: Option<usize>,
-    ) -> Result<(T, usize), RpcError> {
-        let turn = Arc::new(self.executions.clone().acquire_owned().await);
-        let mut budget = CallBudget::new(call.execution(), usual_reads);
+        mut budget: CallBudget,
+        mut job: impl FnMut(&mut dyn State) -> Attempt<T> + Send + 'static,
+    ) -> Result<Settled<T>, RpcError> {
+        let mut turn = self.turns.take().await;
         let mut state = KnownState::new(self.reader.clone(), header);
         loop {
-            let call = call.clone();
-            // A run cannot be interrupted, so it keeps the turn even if its caller has gone.
-            let turn = turn.clone();
             let attempt;
-            (attempt, state, _) = compute(move || (job(&call, &mut state), state, turn)).await?;
-            match attempt.outcome {
-                Ok(outcome) => return outcome.map(|value| (value, attempt.reads)).map_err(RpcError::of_call),
+            // A run cannot be interrupted, so it keeps the turn even if its caller has gone.
+            (attempt, job, state, turn) = compute(move || (job(&mut state), job, state, turn)).await?;
+            let Attempt { outcome, gas_spent, reads } = attempt;
+            match outcome {
+                Ok(outcome) => return outcome.map(|value| Settled { value, reads }).map_err(RpcError::of_call),
                 Err(missing) => {
-                    let purchase = budget.next_purchase(missing, attempt.gas_spent, state.usage())?;
+                    let purchase = budget.next_purchase(missing, gas_spent, state.usage())?;
+                    self.turns.fit(&mut turn, state.bytes() + purchase.needs.len() * known::ENTRY_BYTES).await;
                     state.fetch(purchase).await?;
                 }
             }
         }
     }
+}
+
+struct Settled<T> {
+    value: T,
+    /// How many accounts, codes and slots its last run has read.
+    reads: usize,
 }

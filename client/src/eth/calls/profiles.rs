@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use alloy_primitives::Address;
 use lru::LruCache;
 use parking_lot::Mutex;
-use parp_evm::Simulation;
+use parp_evm::MessageCall;
 
 const FUNCTIONS: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
 
@@ -19,7 +19,7 @@ struct Function {
 }
 
 impl Function {
-    fn of(call: &Simulation) -> Self {
+    fn of(call: &MessageCall) -> Self {
         let execution = call.execution();
         Self {
             contract: execution.to,
@@ -40,11 +40,11 @@ impl Default for CallProfiles {
 
 impl CallProfiles {
     /// How many accounts, codes and slots the last successful call like this one read.
-    pub(super) fn reads(&self, call: &Simulation) -> Option<usize> {
+    pub(super) fn reads(&self, call: &MessageCall) -> Option<usize> {
         self.0.lock().get(&Function::of(call)).copied()
     }
 
-    pub(super) fn note(&self, call: &Simulation, reads: usize) {
+    pub(super) fn note(&self, call: &MessageCall, reads: usize) {
         self.0.lock().put(Function::of(call), reads);
     }
 }

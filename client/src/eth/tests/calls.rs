@@ -64,15 +64,46 @@ async fn a_call_that_lacks_only_its_last_read_buys_no_hint() {
 }
 
 #[tokio::test]
-async fn what_the_hint_misses_is_fetched_up_to_a_limit() {
+async fn what_the_hint_misses_is_fetched_as_far_as_gas_reaches() {
     assert_eq!(world(&CHASE).get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(42)));
 
     // `for (;;) sload(gas())`
     let greedy = world(&hex!("5b 5a5450 5f56"));
-    greedy.refuses("eth_call", json!([{ "to": CONTRACT }]), -32005, "at most 1024 fetches").await;
+    greedy.refuses("eth_call", json!([{ "to": CONTRACT }]), -32000, "out of gas").await;
     let reads = greedy.take_reads();
-    assert_eq!(reads.iter().flatten().filter(|call| !matches!(call, Call::Touched(_))).count(), 1024);
-    assert!(reads.len() < 10, "reads that do not depend on each other share a request");
+    let slots = reads.iter().flatten().filter(|call| matches!(call, Call::Storage(..))).count();
+    assert_eq!(slots, (50_000_000 - 21_000) / 2_115);
+    assert!(reads.len() < 16, "reads that do not depend on each other share a request");
+}
+
+#[tokio::test]
+async fn a_call_holds_a_bounded_amount_of_code() {
+    // `for (n = calldataload(0); n > 0; n--) extcodesize(0x1000 + n)`
+    let sizes = returning(&hex!("5f35 5b 80611000013b50 600190 03 80 600257"));
+    let large = |number| {
+        let code = [&word(number)[..], &vec![0; (1 << 20) - 32]].concat().into();
+        (Address::from_word(word(0x1000 + number)), Holder { code, ..Holder::default() })
+    };
+    let world = World::new(&Vec::from_iter((1..=24).map(large).chain([(CONTRACT, sizes)])));
+    // Twice the cache, so each run needs what the cache has dropped.
+    assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT, "input": word(23) }])).await, json!(word(0)));
+    world.refuses("eth_call", json!([{ "to": CONTRACT, "input": word(24) }]), -32005, "bytes of code").await;
+}
+
+#[tokio::test]
+async fn a_precompile_can_be_moved_and_replaced() {
+    let world = world(&[]);
+    let identity = Address::with_last_byte(4);
+    let code = hex::encode_prefixed(returning(&hex!("6009")).code);
+    let moved = json!({ identity.to_string(): { "movePrecompileToAddress": USER, "code": code } });
+    let call = |to: Address, overrides: &Value| json!([{ "to": to, "input": "0x1234" }, "latest", overrides]);
+    assert_eq!(world.get("eth_call", call(USER, &moved)).await, "0x1234");
+    assert_eq!(world.get("eth_call", call(identity, &moved)).await, json!(word(9)));
+
+    let ordinary = json!({ CONTRACT.to_string(): { "movePrecompileToAddress": USER } });
+    world.refuses("eth_call", call(USER, &ordinary), -32000, "is not a precompile").await;
+    let in_place = json!({ identity.to_string(): { "movePrecompileToAddress": identity } });
+    world.refuses("eth_call", call(USER, &in_place), -32000, "is already overridden").await;
 }
 
 #[tokio::test]
@@ -150,6 +181,9 @@ async fn nothing_runs_under_a_fork_that_this_release_does_not_know() {
         for method in ["eth_call", "eth_estimateGas", "eth_createAccessList"] {
             world.refuses(method, request.clone(), -32000, "Upgrade PARP").await;
         }
+        world.refuses("eth_simulateV1", json!([{ "blockStateCalls": [{}] }]), -32000, "Upgrade PARP").await;
+        world.refuses("debug_traceCall", json!([{}, null, { "tracer": "callTracer" }]), -32000, "Upgrade PARP").await;
+        world.refuses("eth_config", json!([]), -32000, "Upgrade PARP").await;
         assert_eq!(world.get("eth_getStorageAt", json!([CONTRACT, "0x5"])).await, json!(word(42)));
     }
 }

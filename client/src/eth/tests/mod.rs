@@ -3,6 +3,9 @@
 mod calls;
 mod chain;
 pub(crate) mod fake;
+mod fees;
 mod logs;
 mod mainnet;
+mod simulation;
+mod traces;
 mod transactions;

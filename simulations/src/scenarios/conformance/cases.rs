@@ -4,20 +4,21 @@ use std::fs;
 use std::mem::discriminant;
 use std::path::Path;
 
+use alloy_consensus::Header;
+use alloy_primitives::{B256, hex};
 use anyhow::{Context, Result, ensure};
 use parp_client::RpcError;
 use parp_client::internals::Eth;
 use serde_json::{Value, json};
 
 /// By how a method's name begins. Any other method that the client lacks is a failure.
-const NOT_OFFERED: [(&str, &str); 6] = [
-    ("debug_trace", "a trace has no proof, and the client does not replay blocks"),
-    ("eth_simulateV1", "it builds blocks, whose state roots need more of the trie than proofs of reads show"),
+const NOT_OFFERED: [(&str, &str); 4] = [
+    ("debug_traceBlock", "the client traces one transaction at a time"),
     ("testing_", "it builds blocks, for testing an execution client"),
     ("txpool_", "a mempool has no proof"),
-    ("eth_config", "it describes an execution client's own settings"),
     ("eth_capabilities", "it describes an execution client's own storage"),
 ];
+const OPCODE_LOGGER: &str = "it names no tracer, and the client has only callTracer and prestateTracer";
 
 pub(super) struct Case {
     pub(super) name: String,
@@ -28,6 +29,8 @@ pub(super) struct Case {
 
 pub(super) enum Outcome {
     Exact,
+    /// A simulation that has all but the state root, and the hashes that follow from it.
+    ButForStateRoot,
     InForm(String),
     NotOffered(&'static str),
     Differs(String),
@@ -70,6 +73,10 @@ impl Case {
             let params = request.get("params").map(serde_json::value::to_raw_value).transpose()?;
             let answer = match eth.call(method, params.as_deref()).await {
                 Ok(result) => json!({ "result": result }),
+                Err(RpcError::InvalidParams(words)) if words.starts_with("this tracer is not offered") => {
+                    ensure!(request["params"][1]["tracer"].is_null(), "a tracer is refused: {words}");
+                    return Ok(Outcome::NotOffered(OPCODE_LOGGER));
+                }
                 Err(error) => match NOT_OFFERED.iter().find(|(prefix, _)| method.starts_with(prefix)) {
                     Some((_, why)) if matches!(error, RpcError::UnknownMethod(_)) => {
                         return Ok(Outcome::NotOffered(why));
@@ -79,7 +86,11 @@ impl Case {
                     }
                 },
             };
-            let (ours, expected) = (essence(&answer), essence(response));
+            let (ours, mut expected) = (essence(&answer), essence(response));
+            if let Some(blocks) = expected.get_mut("result").filter(|_| method == "eth_simulateV1") {
+                *blocks = without_state_roots(blocks)?;
+                outcome = Outcome::ButForStateRoot;
+            }
             match mismatch(&ours, &expected, Value::eq) {
                 None => {}
                 Some(difference) if self.form_only && mismatch(&ours, &expected, same_form).is_none() => {
@@ -99,6 +110,19 @@ fn essence(response: &Value) -> Value {
         Some(error) => json!({ "error": [error["code"]] }),
         None => json!({ "result": response["result"] }),
     }
+}
+
+/// Simulated blocks as they would be if each state root were zero. Each hash is computed anew, and put wherever the
+/// recorded one stands: in the next header, in logs and transactions, and in what a call has returned.
+fn without_state_roots(recorded: &Value) -> Result<Value> {
+    let mut blocks = recorded.clone();
+    for index in 0..recorded.as_array().map_or(0, Vec::len) {
+        blocks[index]["stateRoot"] = json!(B256::ZERO);
+        let old: B256 = serde_json::from_value(blocks[index]["hash"].clone())?;
+        let new = serde_json::from_value::<Header>(blocks[index].clone())?.hash_slow();
+        blocks = serde_json::from_str(&blocks.to_string().replace(&hex::encode(old), &hex::encode(new)))?;
+    }
+    Ok(blocks)
 }
 
 fn same_form(ours: &Value, expected: &Value) -> bool {

@@ -63,6 +63,7 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 /// Replays the cases, and gives a row to each that is not answered to the letter.
 async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
     let mut exact = 0;
+    let mut but_for_state_root = 0;
     let mut in_form = 0;
     let mut not_offered = 0;
     let mut faults = Vec::new();
@@ -71,6 +72,10 @@ async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
             Outcome::Exact => {
                 exact += 1;
                 continue;
+            }
+            Outcome::ButForStateRoot => {
+                but_for_state_root += 1;
+                ("passes", "in all but the state root and the hashes that follow from it".into())
             }
             Outcome::InForm(difference) => {
                 in_form += 1;
@@ -87,13 +92,15 @@ async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
         };
         recorder.row([("case", json!(case.name)), ("outcome", json!(outcome)), ("why", json!(why))]);
     }
+    let passed = exact + but_for_state_root + in_form;
     recorder.figure("cases", cases.len());
-    recorder.figure("passed", exact + in_form);
+    recorder.figure("passed", passed);
     recorder.figure("passed_to_the_letter", exact);
+    recorder.figure("passed_but_for_the_state_root", but_for_state_root);
     recorder.figure("not_offered", not_offered);
     recorder.figure("failed", faults.len());
     faults.extend((exact == 0).then(|| "no case was answered".to_owned()));
-    recorder.check_none("every case of an offered method passes", &faults, format_args!("{} cases", exact + in_form));
+    recorder.check_none("every case of an offered method passes", &faults, format_args!("{passed} cases"));
     Ok(())
 }
 

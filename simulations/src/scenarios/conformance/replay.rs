@@ -23,16 +23,20 @@ use serde_json::Value;
 
 use super::state::State;
 
-/// Each fork's key in a genesis file.
-const FORKS: [(&str, Fork); 15] = [
+/// Each fork's key in a genesis file. One that changes no rule here repeats the fork before it, for the fork id.
+const FORKS: [(&str, Fork); 19] = [
     ("homesteadBlock", Fork::Homestead),
     ("eip150Block", Fork::TangerineWhistle),
     ("eip158Block", Fork::SpuriousDragon),
     ("byzantiumBlock", Fork::Byzantium),
     ("constantinopleBlock", Fork::Petersburg),
+    ("petersburgBlock", Fork::Petersburg),
     ("istanbulBlock", Fork::Istanbul),
+    ("muirGlacierBlock", Fork::Istanbul),
     ("berlinBlock", Fork::Berlin),
     ("londonBlock", Fork::London),
+    ("arrowGlacierBlock", Fork::London),
+    ("grayGlacierBlock", Fork::London),
     ("mergeNetsplitBlock", Fork::Paris),
     ("shanghaiTime", Fork::Shanghai),
     ("cancunTime", Fork::Cancun),

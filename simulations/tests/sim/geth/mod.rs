@@ -1,6 +1,7 @@
 //! The main job on a real geth, under Osaka, under Amsterdam and across the fork.
 
 mod crash;
+mod execution;
 mod fees;
 mod money;
 mod reads;
