@@ -60,7 +60,7 @@ fn conformance() {
     let report = holds("conformance");
     let figures = &report["figures"];
     let rows = report["rows"].as_array().unwrap();
-    assert!(figures["passed_to_the_letter"].as_u64() >= Some(139), "{figures}");
+    assert!(figures["passed_to_the_letter"].as_u64() >= Some(148), "{figures}");
     assert!(figures["passed"].as_u64() >= Some(212), "{figures}");
     assert_eq!(figures["cases"], figures["passed_to_the_letter"].as_u64().unwrap() + rows.len() as u64);
 }

@@ -11,7 +11,7 @@ mod state;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use alloy_primitives::{Address, B256};
+use alloy_primitives::{Address, B256, U64};
 use anyhow::{Context, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
@@ -48,7 +48,9 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     client.read_something_new().await?;
 
     let pinned = Pinned { swarm: client.get()?.source(), head: watch::Sender::new(Some(head)) };
-    judge(&recorder, &Eth::new(Arc::new(pinned), history.chain.clone()), &cases).await?;
+    let eth = Eth::new(Arc::new(pinned), history.chain.clone());
+    judge(&recorder, &eth, &cases).await?;
+    trace_each_block(&recorder, &eth, &history).await?;
     let verdicts = client.status()?.verdicts;
     recorder.figure("signed_responses", verdicts.valid);
     recorder.check(
@@ -101,6 +103,27 @@ async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
     recorder.figure("failed", faults.len());
     faults.extend((exact == 0).then(|| "no case was answered".to_owned()));
     recorder.check_none("every case of an offered method passes", &faults, format_args!("{passed} cases"));
+    Ok(())
+}
+
+/// The cases use none of the client's tracers. So each block's last transaction is traced, under every fork that the
+/// chain has, and must use the gas that its receipt shows.
+async fn trace_each_block(recorder: &Recorder, eth: &Eth, history: &History) -> Result<()> {
+    let mut traced = 0;
+    let mut faults = Vec::new();
+    for executed in &history.blocks {
+        let Some(last) = executed.block.body.transactions.last() else { continue };
+        let mut totals = executed.receipts.iter().rev().map(|receipt| receipt.cumulative_gas_used());
+        let gas_used = totals.next().unwrap_or_default() - totals.next().unwrap_or_default();
+        let params = serde_json::value::to_raw_value(&json!([last.tx_hash(), { "tracer": "callTracer" }]))?;
+        let trace = eth.call("debug_traceTransaction", Some(&params)).await;
+        let trace = trace.with_context(|| format!("cannot trace block {}", executed.block.number))?;
+        if serde_json::from_str::<Value>(trace.get())?["gasUsed"] != json!(U64::from(gas_used)) {
+            faults.push(format!("block {}: not {gas_used} gas", executed.block.number));
+        }
+        traced += 1;
+    }
+    recorder.check_none("a trace uses the gas of its receipt", &faults, format_args!("{traced} blocks"));
     Ok(())
 }
 
