@@ -16,7 +16,7 @@ use crate::rules::spec;
 
 /// The gas of one call. A call that names more runs with this much.
 pub(crate) const MAX_GAS: u64 = 50_000_000;
-/// The memory of all a call's frames together. Gas runs out first: one frame can pay for 5 MB, and a stack of them for 40.
+/// The memory of all a call's frames together. Gas runs out first: one frame can pay for 5 MB, and all for 40.
 const MAX_MEMORY_BYTES: u64 = 64 << 20;
 
 /// A block and its rules. No transaction is refused for its nonce, its sender's code or its gas limit.

@@ -6,8 +6,8 @@ use crate::error::Error;
 
 /// As JSON it takes twice that, which a response has room for.
 const MAX_RESULT_BYTES: usize = 12 << 20;
-/// What a frame, a log or an account counts for beside its data.
-const ITEM_BYTES: usize = 320;
+/// What a frame, a log or an account counts for beside its data: about the memory that it takes on its way to JSON.
+const ITEM_BYTES: usize = 1 << 10;
 
 /// Counts what is recorded.
 #[derive(Debug, Default)]

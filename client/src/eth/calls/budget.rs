@@ -15,8 +15,8 @@ const MAX_FETCHES: usize = 1 << 16;
 const MAX_ROUNDS: usize = 1_024;
 /// What may be bought on a guess and turn out not to be needed. It grows to as much as has turned out to be.
 const WRONG_GUESSES: usize = 256;
-/// Bought at once, which leaves room in the buyer's queue for other callers.
-const FETCHES_AT_ONCE: usize = 4_096;
+/// What the buyer has under way for one block anyway. Their proofs are held until the last has come.
+const FETCHES_AT_ONCE: usize = 1_024;
 /// Of those, codes. Their size is known only once they are here.
 const CODES_AT_ONCE: usize = 256;
 /// The code that one call holds: a thousand contracts of the largest size.
@@ -28,7 +28,7 @@ const PAGES_AT_ONCE: u32 = 4;
 /// What a run must get through for each hint, before further ones are bought. A full hint has more, so a node that
 /// sends useless ones earns little.
 const READS_PER_PAGE: usize = 48;
-/// Calldata and overrides that are sent for a hint. More than a mempool takes in a transaction is rarely worth the upload.
+/// Calldata and overrides that are sent for a hint. More than a mempool takes is rarely worth the upload.
 const MAX_HINT_INPUT: usize = 128 << 10;
 /// Each hint repeats the plan. The rest of a request is for known code, and for the read that goes with the hints.
 const PLAN_BYTES_AT_ONCE: usize = MAX_REQUEST_BYTES / 8 * 7;

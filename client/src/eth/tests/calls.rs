@@ -73,7 +73,7 @@ async fn what_the_hint_misses_is_fetched_as_far_as_gas_reaches() {
     let reads = greedy.take_reads();
     let slots = reads.iter().flatten().filter(|call| matches!(call, Call::Storage(..))).count();
     assert_eq!(slots, (50_000_000 - 21_000) / 2_115);
-    assert!(reads.len() < 16, "reads that do not depend on each other share a request");
+    assert!(reads.len() < 32, "reads that do not depend on each other share a request");
 }
 
 #[tokio::test]

@@ -11,7 +11,8 @@ const CONTRACT: Address = Address::repeat_byte(0xc0);
 
 fn call_of(code: &str, config: Value) -> Value {
     let overrides = json!({ CONTRACT.to_string(): { "code": code.replace(' ', "") } });
-    json!([{ "to": CONTRACT }, "latest", { "tracer": "callTracer", "tracerConfig": config, "stateOverrides": overrides }])
+    let options = json!({ "tracer": "callTracer", "tracerConfig": config, "stateOverrides": overrides });
+    json!([{ "to": CONTRACT }, "latest", options])
 }
 
 #[tokio::test]

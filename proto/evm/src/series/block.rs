@@ -247,11 +247,11 @@ fn present(header: Header, calls: Vec<Included>, withdrawals: Option<Withdrawals
         });
         transactions.push(transaction);
     }
-    let transactions = transactions.into_iter().enumerate();
     let transactions = if is_full {
-        BlockTransactions::Full(transactions.map(|(index, unsigned)| unsigned.into_json(&header, index)).collect())
+        let placed = transactions.into_iter().enumerate().map(|(index, unsigned)| unsigned.into_json(&header, index));
+        BlockTransactions::Full(placed.collect())
     } else {
-        BlockTransactions::Hashes(transactions.map(|(_, unsigned)| unsigned.hash).collect())
+        BlockTransactions::Hashes(transactions.iter().map(|unsigned| unsigned.hash).collect())
     };
     SimulatedBlock { inner: Block { header, uncles: Vec::new(), transactions, withdrawals }, calls: results }
 }

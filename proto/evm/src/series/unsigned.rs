@@ -77,8 +77,10 @@ fn typed(request: &TransactionRequest, call: &TxEnv, has_base_fee: bool) -> Type
     // The fields that the three later types share.
     macro_rules! dynamic {
         ($kind:ident { $($own:tt)* }) => {
-            $kind { chain_id, nonce, gas_limit, max_fee_per_gas, max_priority_fee_per_gas, value, access_list, input, $($own)* }
-                .into()
+            TypedTransaction::from($kind {
+                chain_id, nonce, gas_limit, max_fee_per_gas, max_priority_fee_per_gas, value, access_list, input,
+                $($own)*
+            })
         };
     }
     let to = kind.into_to().unwrap_or(Address::ZERO);

@@ -12,8 +12,8 @@ use super::{Stage, equal, programs};
 
 const METHOD: &str = "eth_simulateV1";
 
-/// Leaves out what needs more of the state than its reads, and two fields in which this geth is its own: it numbers logs
-/// otherwise than the specification's cases, and derives a chain id from a legacy transaction's empty signature.
+/// Leaves out what needs more of the state than its reads, and two quirks of this geth: it numbers logs otherwise than
+/// the specification's cases, and derives a chain id from a legacy transaction's empty signature.
 fn comparable(value: &mut Value) {
     match value {
         Value::Array(items) => items.iter_mut().for_each(comparable),
@@ -41,8 +41,9 @@ async fn simulations_are_geths(era: Era) -> Result<()> {
         "from": staker, "to": WITHDRAWAL_REQUEST_PREDEPLOY_ADDRESS, "input": Bytes::from([1; 56]), "value": "0x10",
         "gas": "0x100000", "maxFeePerGas": "0x3b9aca00",
     });
+    let fields = json!({ "withdrawals": [withdrawal], "feeRecipient": Address::repeat_byte(0x66) });
     let blocks = json!([
-        { "calls": calls, "blockOverrides": { "withdrawals": [withdrawal], "feeRecipient": Address::repeat_byte(0x66) } },
+        { "calls": calls, "blockOverrides": fields },
         { "calls": [exit, calls[0], calls[1]] },
     ]);
     for (validation, requests) in [(true, 1), (false, 0)] {
