@@ -1,166 +1,44 @@
-//! What can be asked about a call: its output, its gas, and its access list.
+//! What a client tells a node to run, so that the node finds the state which the client will need.
 
-use alloy_primitives::Bytes;
-use alloy_rpc_types_eth::state::StateOverride;
-use alloy_rpc_types_eth::{AccessListResult, BlockOverrides, TransactionRequest};
 use parp_core::header::Header;
 use parp_core::internals::call::Execution;
 use parp_core::internals::chain::Chain;
 
-use crate::environment::Environment;
-use crate::error::{Error, Stop};
-use crate::machine::Machine;
-use crate::overlay::{Overlay, Overrides};
-use crate::state::{Missing, State};
-use crate::{access_list, estimate};
+use crate::attempt::Attempt;
+use crate::call::MessageCall;
+use crate::error::Error;
+use crate::plan::Plan;
+use crate::replay::Replay;
+use crate::series::Series;
+use crate::state::State;
 
-/// One request at one block.
+/// The work that a request for a hint names.
 #[derive(Debug)]
-pub struct Simulation {
-    environment: Environment,
-    overrides: Overrides,
-    head: u64,
-}
-
-/// What came of a [`Simulation`] over the state that was known.
-#[derive(Debug)]
-pub struct Attempt<T> {
-    /// The outcome, unless state was missing.
-    pub outcome: Result<Result<T, Error>, Missing>,
-    /// Of all its runs.
-    pub gas_spent: u64,
-    /// How many accounts, codes and slots it has read.
-    pub reads: usize,
+#[allow(missing_docs)]
+pub enum Simulation {
+    Call(Box<MessageCall>),
+    Series(Series),
+    Replay(Box<Replay>),
 }
 
 impl Simulation {
-    /// Checks the request, and reads no state.
-    pub fn new(
-        chain: &Chain,
-        header: &Header,
-        request: TransactionRequest,
-        accounts: StateOverride,
-        block: BlockOverrides,
-    ) -> Result<Self, Error> {
-        let environment = Environment::new(chain, header, request, &block)?;
-        Ok(Self {
-            environment,
-            overrides: Overrides::new(accounts, block.block_hash.unwrap_or_default())?,
-            head: header.number,
+    /// Checks a stranger's request against the block whose state it is to read, and reads none.
+    pub fn of_execution(chain: &Chain, header: &Header, execution: &Execution) -> Result<Self, Error> {
+        if execution.plan.is_empty() {
+            return Ok(Self::Call(MessageCall::of_execution(chain, header, execution)?.into()));
+        }
+        Ok(match Plan::decode(&execution.plan)? {
+            Plan::Series(json) => Self::Series(Series::new(chain, header, json)?),
+            Plan::Replay(block) => Self::Replay(Replay::of_plan(chain, header, block)?.into()),
         })
     }
 
-    /// The call that a client has told a node of.
-    pub fn of_execution(chain: &Chain, header: &Header, execution: &Execution) -> Result<Self, Error> {
-        let request = TransactionRequest {
-            from: Some(execution.from),
-            to: Some(execution.to.into()),
-            value: Some(execution.value),
-            input: Bytes(execution.input.clone()).into(),
-            gas: Some(execution.gas).filter(|gas| *gas > 0),
-            ..TransactionRequest::default()
-        };
-        let accounts = match &execution.overrides[..] {
-            [] => StateOverride::default(),
-            json => serde_json::from_slice(json).map_err(Error::request)?,
-        };
-        Self::new(chain, header, request, accounts, BlockOverrides::default())
-    }
-
-    /// The call as a node is told of it, for a hint.
-    pub fn execution(&self) -> Execution {
-        let call = &self.environment.transaction;
-        Execution {
-            from: call.caller,
-            to: call.kind.into_to(),
-            value: call.value,
-            input: call.data.0.clone(),
-            gas: call.gas_limit,
-            overrides: self.overrides.to_json(),
-            ..Execution::default()
+    /// Runs it for what it asks of `state`, and keeps no result.
+    pub fn output(&self, state: &mut dyn State) -> Attempt<()> {
+        match self {
+            Self::Call(call) => call.output(state).map(drop),
+            Self::Series(series) => series.blocks(state).map(drop),
+            Self::Replay(replay) => replay.run(state),
         }
-    }
-
-    /// Whether it names a gas price, and so reads the accounts that pay and get the fee.
-    pub fn pays_fees(&self) -> bool {
-        self.environment.transaction.gas_price > 0
-    }
-
-    /// As `eth_call`.
-    pub fn output(&self, state: &mut dyn State) -> Attempt<Bytes> {
-        self.attempt(state, |machine| machine.call())
-    }
-
-    /// As `eth_estimateGas`.
-    pub fn gas(&self, state: &mut dyn State) -> Attempt<u64> {
-        self.attempt(state, estimate::estimate)
-    }
-
-    /// As `eth_createAccessList`.
-    pub fn access_list(&self, state: &mut dyn State) -> Attempt<AccessListResult> {
-        self.attempt(state, access_list::create)
-    }
-
-    fn attempt<T>(&self, state: &mut dyn State, job: fn(&mut Machine) -> Result<T, Stop>) -> Attempt<T> {
-        let mut machine = Machine::new(Overlay::new(state, &self.overrides, self.head), self.environment.clone());
-        let outcome = match (job(&mut machine), machine.state.missing) {
-            (_, Some(missing)) => Err(missing),
-            (Ok(value), None) => Ok(Ok(value)),
-            (Err(Stop::Invalid(invalid)), None) => Ok(Err(Error::invalid(invalid))),
-            (Err(Stop::Error(error)), None) => Ok(Err(error)),
-            (Err(Stop::Missing), None) => unreachable!("a run stops for that only once something is missing"),
-        };
-        Attempt { outcome, gas_spent: machine.gas_spent, reads: machine.state.reads }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use alloy_primitives::{Address, B256, U256, hex};
-    use parp_core::internals::chain::Fork;
-    use parp_core::internals::lookup::Account;
-
-    use super::*;
-    use crate::Need;
-
-    /// Every account is absent, and each known slot holds its key plus one.
-    struct Slots(Vec<u8>);
-
-    impl State for Slots {
-        fn account(&mut self, _: Address) -> Option<Option<Account>> {
-            Some(None)
-        }
-
-        fn code(&mut self, _: Address) -> Option<Bytes> {
-            None
-        }
-
-        fn slot(&mut self, _: Address, key: B256) -> Option<U256> {
-            self.0.contains(&key[31]).then(|| U256::from(key[31] + 1))
-        }
-
-        fn block_hash(&mut self, _: u64) -> Option<B256> {
-            None
-        }
-    }
-
-    #[test]
-    fn a_run_gives_all_that_it_misses_and_an_outcome_only_when_that_is_nothing() {
-        let contract = Address::repeat_byte(0xc0);
-        // `sload(7); sload(7); return(sload(sload(3)))`
-        let code = hex!("600754 600754 600354 54 5f52 6020 5ff3");
-        let overrides = alloy_rpc_types_eth::state::StateOverridesBuilder::default().with_code(contract, code).build();
-        let header = Header::from_fields(&Default::default()).unwrap();
-        let request = TransactionRequest::default().to(contract);
-        let simulation =
-            Simulation::new(&Chain::always(1, Fork::Osaka), &header, request, overrides, Default::default());
-        let simulation = simulation.unwrap();
-        let with = |known: &[u8]| simulation.output(&mut Slots(known.into())).outcome.map_err(|missing| missing.needs);
-        let slots =
-            |keys: &[u8]| Vec::from_iter(keys.iter().map(|key| Need::Slot(contract, B256::with_last_byte(*key))));
-
-        assert_eq!(with(&[]), Err(slots(&[7, 3, 0])));
-        assert_eq!(with(&[7, 3, 0]), Err(slots(&[4])));
-        assert_eq!(with(&[7, 3, 4]), Ok(Ok(B256::with_last_byte(5).into())));
     }
 }

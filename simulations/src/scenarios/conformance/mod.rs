@@ -11,7 +11,7 @@ mod state;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use alloy_primitives::{Address, B256};
+use alloy_primitives::{Address, B256, U64};
 use anyhow::{Context, Result};
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
@@ -48,7 +48,9 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     client.read_something_new().await?;
 
     let pinned = Pinned { swarm: client.get()?.source(), head: watch::Sender::new(Some(head)) };
-    judge(&recorder, &Eth::new(Arc::new(pinned), history.chain.clone()), &cases).await?;
+    let eth = Eth::new(Arc::new(pinned), history.chain.clone());
+    judge(&recorder, &eth, &cases).await?;
+    trace_each_block(&recorder, &eth, &history).await?;
     let verdicts = client.status()?.verdicts;
     recorder.figure("signed_responses", verdicts.valid);
     recorder.check(
@@ -63,6 +65,7 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
 /// Replays the cases, and gives a row to each that is not answered to the letter.
 async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
     let mut exact = 0;
+    let mut but_for_state_root = 0;
     let mut in_form = 0;
     let mut not_offered = 0;
     let mut faults = Vec::new();
@@ -71,6 +74,10 @@ async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
             Outcome::Exact => {
                 exact += 1;
                 continue;
+            }
+            Outcome::ButForStateRoot => {
+                but_for_state_root += 1;
+                ("passes", "in all but the state root and the hashes that follow from it".into())
             }
             Outcome::InForm(difference) => {
                 in_form += 1;
@@ -87,13 +94,36 @@ async fn judge(recorder: &Recorder, eth: &Eth, cases: &[Case]) -> Result<()> {
         };
         recorder.row([("case", json!(case.name)), ("outcome", json!(outcome)), ("why", json!(why))]);
     }
+    let passed = exact + but_for_state_root + in_form;
     recorder.figure("cases", cases.len());
-    recorder.figure("passed", exact + in_form);
+    recorder.figure("passed", passed);
     recorder.figure("passed_to_the_letter", exact);
+    recorder.figure("passed_but_for_the_state_root", but_for_state_root);
     recorder.figure("not_offered", not_offered);
     recorder.figure("failed", faults.len());
     faults.extend((exact == 0).then(|| "no case was answered".to_owned()));
-    recorder.check_none("every case of an offered method passes", &faults, format_args!("{} cases", exact + in_form));
+    recorder.check_none("every case of an offered method passes", &faults, format_args!("{passed} cases"));
+    Ok(())
+}
+
+/// The cases use none of the client's tracers. So each block's last transaction is traced, under every fork that the
+/// chain has, and must use the gas that its receipt shows.
+async fn trace_each_block(recorder: &Recorder, eth: &Eth, history: &History) -> Result<()> {
+    let mut traced = 0;
+    let mut faults = Vec::new();
+    for executed in &history.blocks {
+        let Some(last) = executed.block.body.transactions.last() else { continue };
+        let mut totals = executed.receipts.iter().rev().map(|receipt| receipt.cumulative_gas_used());
+        let gas_used = totals.next().unwrap_or_default() - totals.next().unwrap_or_default();
+        let params = serde_json::value::to_raw_value(&json!([last.tx_hash(), { "tracer": "callTracer" }]))?;
+        let trace = eth.call("debug_traceTransaction", Some(&params)).await;
+        let trace = trace.with_context(|| format!("cannot trace block {}", executed.block.number))?;
+        if serde_json::from_str::<Value>(trace.get())?["gasUsed"] != json!(U64::from(gas_used)) {
+            faults.push(format!("block {}: not {gas_used} gas", executed.block.number));
+        }
+        traced += 1;
+    }
+    recorder.check_none("a trace uses the gas of its receipt", &faults, format_args!("{traced} blocks"));
     Ok(())
 }
 
