@@ -95,17 +95,32 @@ impl Cases {
         offence: Option<Offence>,
         response: Bytes,
     ) -> Result<(), Error> {
+        let case = Case { exchange: exchange.into(), offence, stored_evidence: None, opened_at: Instant::now() };
+        self.add(case, response).await
+    }
+
+    /// Stores a lie that has passed as an answer, and that later reads have shown up.
+    pub(crate) async fn open_with(&self, exchange: Arc<Exchange>, evidence: Evidence) -> Result<(), Error> {
+        let response = exchange.response.encode().map_err(|error| Error::Unanswered(error.to_string()))?;
+        let offence = Some(evidence.offence());
+        self.add(
+            Case { exchange, offence, stored_evidence: Some(evidence.into()), opened_at: Instant::now() },
+            response,
+        )
+        .await
+    }
+
+    async fn add(&self, case: Case, response: Bytes) -> Result<(), Error> {
+        let Case { exchange, offence, stored_evidence, .. } = case.clone();
         let node = exchange.parties.node;
         offence.inspect(|offence| self.count_fraud(node, *offence));
-        let exchange = Arc::new(exchange);
-        let case = Case { exchange: exchange.clone(), offence, stored_evidence: None, opened_at: Instant::now() };
         // A lie that is sure to slash replaces one that may turn out too large to prove.
         let is_opened = self.open.send_if_modified(|cases| {
             let is_better = cases.get(&node).is_none_or(|open| open.offence.is_none() && offence.is_some());
             cases.extend(is_better.then_some((node, case)));
             is_better
         });
-        if is_opened { self.store.write(Change::Case(exchange, response)).await } else { Ok(()) }
+        if is_opened { self.store.write(Change::Case(exchange, response, stored_evidence)).await } else { Ok(()) }
     }
 
     /// Keeps evidence that took a true answer.

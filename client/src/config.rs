@@ -40,7 +40,21 @@ pub struct Config {
     pub daily_limit_wei: u128,
     /// Wei of gas in one UTC day, beyond which only a first channel is opened and only an order to close is followed.
     pub daily_gas_wei: u128,
+    /// How wide searches for logs are made.
+    pub logs: LogSearch,
     pub(crate) tuning: Tuning,
+}
+
+/// How a client makes sure that a search for logs has missed none. Each log that it gives is proven either way.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[non_exhaustive]
+pub enum LogSearch {
+    /// Beyond 64 blocks that may match, two nodes say which to read, and lose their stake for leaving one out
+    #[default]
+    Bonded,
+    /// Always read every block that may match. That is a proof, and covers 10,000 blocks at most
+    Exact,
 }
 
 /// Settings that only the program itself and its simulations change.
@@ -92,6 +106,7 @@ impl Config {
             max_price_wei: 50 * GWEI,
             daily_limit_wei: ETHER / 100,
             daily_gas_wei: ETHER / 200,
+            logs: LogSearch::default(),
             tuning: Tuning::default(),
         }
     }

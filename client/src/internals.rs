@@ -9,7 +9,7 @@ pub use crate::cli::main;
 pub use crate::config::Tuning;
 pub use crate::eth::Eth;
 pub use crate::heads::Settled;
-pub use crate::reader::{Opinion, Source};
+pub use crate::reader::{Opinion, SearchMethod, Searchers, Source};
 use crate::{Client, Config};
 
 /// The settings that no flag reaches.

@@ -37,7 +37,7 @@ pub use cases::VerdictCounts;
 pub use channels::ChannelState;
 pub use channels::wallet::TransactionCost;
 pub use client::Client;
-pub use config::Config;
+pub use config::{Config, LogSearch};
 #[cfg(not(target_family = "wasm"))]
 pub use endpoint::{Endpoint, EndpointConfig, EndpointError};
 pub use error::Error;
@@ -53,4 +53,6 @@ pub use parp_net::Multiaddr;
 #[doc(inline)]
 pub use parp_net::{BadPeer, StartError};
 pub use reader::ReadError;
-pub use status::{CaseStatus, ChannelStatus, GasStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status, Trust};
+pub use status::{
+    CaseStatus, ChannelStatus, GasStatus, HeadStatus, LogSearches, NetworkStatus, NodeStatus, Spent, Status, Trust,
+};

@@ -28,6 +28,7 @@ pub(crate) async fn advertise(
     heads: Arc<Heads>,
     mut window: ProofWindow,
     forks: Arc<Forks>,
+    log_window: u64,
 ) {
     let mut presence = net.presence();
     let mut changes = net.directory().changes();
@@ -59,7 +60,11 @@ pub(crate) async fn advertise(
                 expiry: now_secs() + ADVERT_LIFETIME,
                 last_fork,
                 // Its ends move with each block, which is no news.
-                service: Service { last_call_kind: LAST_KIND, oldest: config.backend.oldest_blocks().await },
+                service: Service {
+                    last_call_kind: LAST_KIND,
+                    oldest: config.backend.oldest_blocks().await,
+                    log_window,
+                },
             };
             match Advert::sign(net.deployment(), &config.key, &offer) {
                 Ok(advert) => net.advertise(&advert, news).await,

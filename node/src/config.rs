@@ -11,6 +11,9 @@ use parp_net::{Multiaddr, RelayLimits};
 
 use crate::{Backend, BeaconApi};
 
+/// Four weeks of mainnet, in about 550 MB.
+pub(crate) const DEFAULT_LOG_WINDOW: u64 = 200_000;
+
 /// A node's settings. Start from [`Config::new`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -43,6 +46,8 @@ pub struct Config {
     pub stake_multiple: u32,
     /// Wei of gas that the node may risk in a UTC day on reports of fraud that fail.
     pub witness_budget_wei: u128,
+    /// How many blocks up to the head it indexes, to answer wide searches for logs. With none it answers none.
+    pub log_window_blocks: u64,
     /// How often the backend is asked for its head.
     pub poll_interval: Duration,
 }
@@ -65,6 +70,7 @@ impl Config {
             min_budget_wei: ETHER / 10_000,
             stake_multiple: 10,
             witness_budget_wei: ETHER / 40,
+            log_window_blocks: DEFAULT_LOG_WINDOW,
             poll_interval: Duration::from_millis(500),
         }
     }

@@ -1,5 +1,7 @@
 //! What `parp-node` and the project's simulations need beyond the stable API.
 
+use std::sync::atomic::Ordering;
+
 use alloy_json_rpc::RpcRecv;
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolCall;
@@ -36,6 +38,9 @@ pub trait NodeParts {
 
     /// Whether it has recorded the EIP-2935 ring of a block.
     fn has_ring_record(&self, number: u64) -> bool;
+
+    /// Whether its index of logs, if it keeps one, has been through the whole window.
+    fn has_indexed_logs(&self) -> bool;
 }
 
 impl NodeParts for Node {
@@ -49,6 +54,10 @@ impl NodeParts for Node {
 
     fn has_ring_record(&self, number: u64) -> bool {
         self.history.records_in(number..number + 1).is_some()
+    }
+
+    fn has_indexed_logs(&self) -> bool {
+        self.monitor.index.as_ref().is_none_or(|index| index.covered.load(Ordering::Relaxed) == u64::MAX)
     }
 }
 

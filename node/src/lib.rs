@@ -20,6 +20,8 @@ mod error;
 mod forks;
 mod heads;
 mod history;
+mod index;
+mod indexer;
 #[doc(hidden)]
 pub mod internals;
 mod node;

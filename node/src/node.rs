@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use alloy_primitives::Address;
+use parp_contracts::Version;
 use parp_contracts::deposits::witnessShareCall;
 use parp_core::channel::{Parties, State};
 use parp_core::header::Header;
@@ -20,6 +21,8 @@ use crate::channels::Channels;
 use crate::forks::{self, Forks};
 use crate::heads::Heads;
 use crate::history::{History, Keeper};
+use crate::index::LogIndex;
+use crate::indexer::Indexer;
 use crate::outage::Recoveries;
 use crate::prover::Prover;
 use crate::readiness::Readiness;
@@ -132,7 +135,10 @@ impl Node {
         let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
 
         let history = Arc::new(History::load(database.clone()).await?);
-        let prover = Prover::new(backend.clone()).executing(config.network.chain.clone()).remembering(history.clone());
+        let index = open_index(&config, mode);
+        let prover = Prover::new(backend.clone())
+            .executing(config.network.chain.clone())
+            .remembering(history.clone(), index.clone());
         let sender = Sender::exclusive(backend.lane(lanes::TRANSACTIONS), config.key.clone(), deployment.chain_id());
         let heads = Arc::new(Heads::load(config.clone(), net.clone(), prover.clone(), database.clone(), head).await?);
         let reserve = Arc::new(GasReserve::new(config.clone(), backend.clone(), heads.clone(), channels.clone()));
@@ -161,7 +167,8 @@ impl Node {
             software: Software::of_backend(&backend).await,
             running_since: (mode == Mode::Serving).then(Instant::now),
         };
-        let monitor = Arc::new(Monitor { health, channels: channels.clone(), requests: Arc::default() });
+        let monitor =
+            Arc::new(Monitor { health, channels: channels.clone(), requests: Arc::default(), index: index.clone() });
         let mut vital = JoinSet::new();
         spawn!(vital, [channels], channels.write());
 
@@ -229,8 +236,12 @@ impl Node {
             finalized_depth: config.network.finalized_depth(),
         };
         tasks.spawn(keeper.run());
+        let log_window = index.as_ref().map_or(0, |index| index.window);
+        if let Some(index) = index {
+            tasks.spawn(Indexer { index, prover: prover.lane(lanes::INDEX), heads: heads.changes() }.run());
+        }
         tasks.spawn(proof_window::follow(backend, deployment.deposits(), window_sender));
-        tasks.spawn(advertiser::advertise(config, net, heads, proof_window, forks));
+        tasks.spawn(advertiser::advertise(config, net, heads, proof_window, forks, log_window));
         Ok(Self { monitor, watchtower, history, tasks, vital })
     }
 
@@ -290,6 +301,14 @@ fn open_store(config: &Config, mode: Mode) -> Result<Database, StoreError> {
         return Database::in_memory(store::SCHEMA, &deployment, config.key.address());
     }
     Database::open(&config.data_dir, store::SCHEMA, &deployment, config.key.address())
+}
+
+/// Version 1 of the contracts cannot bond a search. A node can do all else without the index.
+fn open_index(config: &Config, mode: Mode) -> Option<Arc<LogIndex>> {
+    let is_wanted =
+        mode == Mode::Serving && config.log_window_blocks > 0 && config.network.contracts.version >= Version::V2;
+    let index = is_wanted.then(|| LogIndex::open(&config.data_dir, config.log_window_blocks))?;
+    index.inspect_err(|error| tracing::error!(%error, "wide searches for logs are not offered")).ok().map(Arc::new)
 }
 
 /// Whose heads the node passes on. It checks the beacon node, if there is one.

@@ -23,6 +23,10 @@ impl Outage {
         Self { source: "keeping the history", ..Self::of("old blocks") }
     }
 
+    pub(crate) fn of_index() -> Self {
+        Self { source: "building the index of logs", ..Self::of("receipts") }
+    }
+
     pub(crate) fn is_ongoing(&self) -> bool {
         self.ongoing
     }

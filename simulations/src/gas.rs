@@ -1,20 +1,25 @@
 //! What each action costs as a whole transaction, against its target under Osaka's prices.
 
-use alloy_primitives::{Address, B256};
+use alloy_consensus::{Receipt, ReceiptEnvelope};
+use alloy_eips::Encodable2718;
+use alloy_primitives::{Address, B256, Log, keccak256};
 use alloy_sol_types::SolCall;
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use parp_contracts::{Version, deposits};
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::channel::{Action, Consent, Parties, derive_parties};
 use parp_core::internals::digest::Deployment;
-use parp_core::internals::evidence::Exchange;
+use parp_core::internals::evidence::{Evidence, Exchange};
 use parp_core::internals::key::seeded_key;
+use parp_core::internals::limits::MAX_SEARCH_BLOCKS;
+use parp_core::internals::listing::Listing;
 use parp_core::internals::lookup::lookup;
 use parp_core::internals::prices::Prices;
 use parp_core::internals::request::Request;
 use parp_core::internals::response::{Claim, Response};
-use parp_core::internals::trie::Node;
+use parp_core::internals::search::{Listed, LogFilter, Search};
+use parp_core::internals::trie::{Node, list_root};
 use parp_core::internals::verdict::{Verdict, judge};
 use parp_core::key::Key;
 use parp_core::units::{ETHER, GWEI};
@@ -163,7 +168,53 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
     // The proof is sound and the value is not, so the contract has to walk all of it.
     let shown = lookup(&header, &call, &mut proof.iter()).context("an account has a proof")??;
     let lie = Claim { value: "another account".into(), ..shown.into() };
+    let convict = |deployment: &Deployment, exchange: &Exchange| match judge(deployment, exchange, &[]) {
+        Verdict::Fraud(evidence) => Some(*evidence),
+        _ => None,
+    };
+    let gas = slash_twice(on, &header, call, lie, convict).await?;
+    Ok(costs(
+        "762,508",
+        [
+            ("Fraud proof, which creates the burn account", gas[0], 250_000),
+            ("Fraud proof, a later one", gas[1], 250_000),
+        ],
+    ))
+}
 
+/// Slashing for the last log of a receipt of 8 KB in a block of 300, given the largest filter and the longest list.
+pub async fn proving_hidden_log(on: LocalChain) -> Result<Vec<Cost>> {
+    let term = |number: u32| keccak256(number.to_be_bytes());
+    let address = |number| Address::from_word(term(number));
+    let log = |number| Log::new_unchecked(address(number), vec![term(number); 4], term(!number).into());
+    let receipt = |logs: Vec<Log>| {
+        let receipt = Receipt { status: true.into(), cumulative_gas_used: 30_000_000, logs };
+        bytes::Bytes::from(ReceiptEnvelope::Eip1559(receipt.into()).encoded_2718())
+    };
+    let mut receipts = vec![receipt(Vec::new()); 300];
+    receipts[200] = receipt((2_000..2_040).chain([999]).map(log).collect());
+    ensure!(receipts[200].len() >= 8_000, "the receipt has {} bytes", receipts[200].len());
+    let blocks = MAX_SEARCH_BLOCKS;
+    let receipts_root = list_root(&receipts);
+    let header =
+        Header::from_fields(&alloy_consensus::Header { number: blocks.into(), receipts_root, ..Default::default() })?;
+    let filter = LogFilter::new((0..1_000).map(address), std::array::from_fn(|_| (0..1_000).map(term).collect()));
+    let hashes = (1..blocks).map(term).chain([header.hash()]);
+    let lie = Claim::of_list(Listed::encode_all(hashes.map(|hash| Listed { hash, is_marked: false })));
+    let convict =
+        |_: &_, exchange: &Exchange| Listing::of(exchange, 0)?.hidden_log(blocks as usize - 1, &header, &receipts);
+    let gas = slash_twice(on, &header, Call::Search(Search { blocks, filter }), lie, convict).await?;
+    Ok(costs("", [("Fraud proof of a hidden log", gas[0], 500_000)]))
+}
+
+/// Has two nodes sign the same lie, and returns the gas of each slash.
+async fn slash_twice(
+    on: LocalChain,
+    header: &Header,
+    call: Call,
+    lie: Claim,
+    convict: impl Fn(&Deployment, &Exchange) -> Option<Evidence>,
+) -> Result<Vec<u64>> {
     let chain = Chain::start(on).await?;
     let [witness, liars @ ..] = chain.nodes::<3>().await?;
     let deployment = &chain.deployment;
@@ -173,7 +224,7 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
         let request = chain.request(liar, header.hash(), call.clone());
         let response = Response::sign(deployment, liar, &request, SPENT, header.hash(), vec![lie.clone()]);
         let exchange = Exchange { parties, header: header.clone(), request, response };
-        let Verdict::Fraud(evidence) = judge(deployment, &exchange, &[]) else { bail!("the lie is not Fraud") };
+        let evidence = convict(deployment, &exchange).context("the lie gives no evidence")?;
         let report = evidence.report(deployment, &session_key, witness.address());
         gas.push(chain.send(&witness, deployment.fraud_proofs(), 0, report).await?);
         ensure!(
@@ -181,11 +232,5 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
             "the liar was not slashed"
         );
     }
-    Ok(costs(
-        "762,508",
-        [
-            ("Fraud proof, which creates the burn account", gas[0], 250_000),
-            ("Fraud proof, a later one", gas[1], 250_000),
-        ],
-    ))
+    Ok(gas)
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alloy_consensus::ReceiptEnvelope;
 use alloy_eips::{Decodable2718, Encodable2718};
-use alloy_primitives::{Address, B256, U256};
+use alloy_primitives::{Address, B256, U256, keccak256};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use parp_core::header::Header;
@@ -12,8 +12,10 @@ use parp_core::internals::call::Call;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::lookup::Account;
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::receipt::Receipt;
 use parp_core::internals::request::Request;
 use parp_core::internals::response::{Claim, Response};
+use parp_core::internals::search::{Listed, Search};
 use parp_core::internals::trie::Node;
 use parp_core::internals::verdict;
 use parp_core::key::Key;
@@ -46,7 +48,7 @@ pub enum List {
     Receipts,
 }
 
-/// A lie that the fraud module slashes for.
+/// A lie that the fraud module slashes for, unless it says otherwise.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lie {
     /// Another amount than the request's.
@@ -79,6 +81,14 @@ pub enum Lie {
     FoundReceipts,
     /// A hop through the EIP-2935 ring to another hash.
     FalseHop,
+    /// A search that leaves the first block with a match unmarked.
+    UnmarkedBlock,
+    /// The same, with a made-up hash for that block, so that no header can show its log.
+    ForgedHash,
+    /// A search that lists a made-up block in the middle, and marks it.
+    InventedBlock,
+    /// A search that marks every block. It is no fraud.
+    MarksAll,
     /// Another account, with spare nodes after the true proof, so that this proof is too dear or too large to report.
     /// Version 1 of the contracts cannot slash for the latter.
     Padded {
@@ -153,6 +163,9 @@ impl Lie {
             Self::HiddenLog => *call == Call::Receipts,
             Self::HintedValue => matches!(call, Call::Hint(_)),
             Self::FoundTransaction | Self::FoundReceipts => matches!(call, Call::Find(_)),
+            Self::UnmarkedBlock | Self::ForgedHash | Self::InventedBlock | Self::MarksAll => {
+                matches!(call, Call::Search(_))
+            }
             Self::FalseHop => matches!(call, Call::Ancestor { .. }),
         }
     }
@@ -224,7 +237,7 @@ impl Liar {
             let Some(response) = self.falsify(lie, &request, &honest).await else { continue };
             tracing::warn!(?lie, "signed a lie");
             let mut told = self.0.told.lock();
-            if !told.contains(&lie) {
+            if !told.contains(&lie) && lie != Lie::MarksAll {
                 told.push(lie);
             }
             return response.encode().ok();
@@ -252,6 +265,10 @@ impl Liar {
             _ => {}
         }
         for (index, call) in request.calls().iter().enumerate().filter(|(_, call)| lie.concerns(call)) {
+            if let Call::Search(search) = call {
+                claims[index].items = self.relist(lie, search, &claims[index].items).await?;
+                return sign(honest.amount, honest.block_hash, claims);
+            }
             let told = match lie {
                 Lie::OtherKey(_) => self.of_another_key(&header, call).await,
                 _ => alter(lie, claims[index].clone()),
@@ -260,6 +277,35 @@ impl Liar {
             if let Some(told) = told.filter(|told| verdict::check(&header, call, told).is_err()) {
                 claims[index] = told;
                 return sign(honest.amount, honest.block_hash, claims);
+            }
+        }
+        None
+    }
+
+    async fn relist(&self, lie: Lie, search: &Search, items: &[Bytes]) -> Option<Vec<Bytes>> {
+        let mut blocks = items.iter().map(|item| Listed::decode(item)).collect::<Option<Vec<_>>>()?;
+        let invented = keccak256(INVENTED);
+        match lie {
+            Lie::MarksAll => blocks.iter_mut().for_each(|block| block.is_marked = true),
+            Lie::InventedBlock => *blocks.get_mut(items.len() / 2)? = Listed { hash: invented, is_marked: true },
+            _ => {
+                let place = self.first_match(search, &blocks).await?;
+                let hash = if lie == Lie::ForgedHash { invented } else { blocks[place].hash };
+                blocks[place] = Listed { hash, is_marked: false };
+            }
+        }
+        Some(Listed::encode_all(blocks))
+    }
+
+    async fn first_match(&self, search: &Search, blocks: &[Listed]) -> Option<usize> {
+        let prover = &self.0.prover;
+        for (place, block) in blocks.iter().enumerate().filter(|(_, block)| block.is_marked) {
+            let receipts =
+                prover.claims(&prover.header(block.hash).await.ok()?, &[Call::Receipts]).await.ok()?.pop()?.items;
+            let mut logs =
+                receipts.iter().flat_map(|raw| Receipt::parse(raw)).flat_map(|receipt| receipt.logs().flatten());
+            if logs.any(|log| search.filter.matching_terms(&log).is_some()) {
+                return Some(place);
             }
         }
         None
@@ -309,7 +355,7 @@ fn alter(lie: Lie, mut claim: Claim) -> Option<Claim> {
         Lie::HintedValue | Lie::FalseHop => alter_subclaim(Lie::OtherValue(Trie::Storage), &mut claim)?,
         Lie::FoundTransaction => alter_subclaim(Lie::OtherValue(Trie::Transaction), &mut claim)?,
         Lie::FoundReceipts => alter_subclaim(Lie::HiddenLog, &mut claim)?,
-        Lie::Amount | Lie::StaleBlock | Lie::OtherKey(_) => return None,
+        _ => return None,
     }
     Some(claim)
 }

@@ -64,6 +64,9 @@ enum Command {
     /// `parp-node` behind a liar, as a child of this program
     #[command(hide = true)]
     Liar(Child),
+    /// The same, with a liar that only hides logs
+    #[command(hide = true)]
+    LogHider(Child),
     /// `parp`, as a child of this program
     #[command(hide = true)]
     Client(Child),
@@ -149,6 +152,9 @@ fn main() -> ExitCode {
         Command::Node(child) => parp_node::internals::main(child.adopt("parp-node")),
         Command::Liar(child) => parp_node::internals::main_with(child.adopt("parp-node"), |config, inbox| {
             Liar::new(config, Lie::TEMPTING).intercept(inbox)
+        }),
+        Command::LogHider(child) => parp_node::internals::main_with(child.adopt("parp-node"), |config, inbox| {
+            Liar::new(config, [Lie::UnmarkedBlock]).intercept(inbox)
         }),
         Command::Client(child) => parp_client::internals::main(child.adopt("parp")),
     }

@@ -36,6 +36,11 @@ impl PurchaseError {
         self.is_refusal(Reason::UnknownBlock) || matches!(self, Self::Ask(_)) && !self.may_pass()
     }
 
+    /// Whether the node has said that it is behind or busy.
+    pub(super) fn is_lag(&self) -> bool {
+        self.is_refusal(Reason::UnknownBlock) || self.is_refusal(Reason::Overloaded)
+    }
+
     /// Whether asking again in a moment may go better, at this node or at the one that replaces it.
     pub(super) fn may_pass(&self) -> bool {
         let lasting = [Reason::Pruned, Reason::TooLarge, Reason::Rejected];

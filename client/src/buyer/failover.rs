@@ -142,7 +142,7 @@ impl Buyer {
                 purchases.push(purchase.map_ok(move |outcome| (parties.node, outcome)));
             }
             match (progress.wait(patience, purchases.next()).await, next) {
-                (Some(Some(Ok((node, Ok(answers))))), _) => return Ok((node, answers)),
+                (Some(Some(Ok((node, Ok(bought))))), _) => return Ok((node, bought.answers)),
                 (Some(Some(Ok((node, Err(failure))))), _) => {
                     may_mend.extend((failure.may_pass() && began.elapsed() < CHANNEL_WAIT).then_some(node));
                     failures.push(failure);

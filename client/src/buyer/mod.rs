@@ -6,6 +6,7 @@ mod policy;
 mod probe;
 mod purchase;
 mod queue;
+mod searches;
 
 use std::sync::Arc;
 

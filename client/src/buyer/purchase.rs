@@ -25,7 +25,13 @@ const CATCH_UPS: usize = 3;
 /// A larger response takes too long to hash among other tasks.
 const LARGE_RESPONSE_BYTES: usize = 256 << 10;
 
-type Outcome = Result<Vec<Verified>, PurchaseError>;
+type Outcome = Result<Bought, PurchaseError>;
+
+/// Valid answers, and what the node has signed for them.
+pub(super) struct Bought {
+    pub(super) answers: Vec<Verified>,
+    pub(super) exchange: Exchange,
+}
 
 impl Buyer {
     pub(super) async fn purchase(
@@ -110,9 +116,9 @@ impl Buyer {
             _ => compute(decide).await.unwrap_or(Err(AskError::NoReply)),
         };
         let (exchange, offence) = match decided {
-            Ok((Verdict::Valid(answers), _)) => {
+            Ok((Verdict::Valid(answers), exchange)) => {
                 self.cases.count_valid();
-                return Ok(answers);
+                return Ok(Bought { answers, exchange });
             }
             Ok((Verdict::Fraud(evidence), exchange)) => (exchange, Some(evidence.offence())),
             Ok((Verdict::Undecided(_), exchange)) => (exchange, None),

@@ -10,8 +10,8 @@ use parp_core::units::{format_wei, parse_wei};
 use parp_host::{Exit, Failure, KeyArgs};
 use parp_net::{Multiaddr, parse_peer};
 
-use crate::Config;
 use crate::config::{DEFAULT_BUDGET, DEFAULT_CHANNELS};
+use crate::{Config, LogSearch};
 
 pub(super) const DEFAULT_PORT: u16 = 8545;
 
@@ -52,6 +52,9 @@ pub(super) struct Joining {
     /// A peer to start from, beside those in the network file. Repeatable
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
     peer: Vec<Multiaddr>,
+    /// How wide searches for logs are made
+    #[arg(long, value_name = "HOW", default_value = "bonded")]
+    logs: LogSearch,
     /// The highest price of an account read [default: 50 gwei]
     #[arg(long, value_name = "AMOUNT", value_parser = parse_wei, help_heading = "Money")]
     max_price: Option<u128>,
@@ -69,6 +72,7 @@ impl Joining {
         Ok(Config {
             data_dir: self.data_dir.as_deref().map_or(default.data_dir, Path::to_owned),
             peers: self.peer.clone(),
+            logs: self.logs,
             max_price_wei: self.max_price.unwrap_or(default.max_price_wei),
             daily_limit_wei: self.daily_limit.unwrap_or(default.daily_limit_wei),
             daily_gas_wei: self.daily_gas.unwrap_or(default.daily_gas_wei),

@@ -75,6 +75,7 @@ impl Client {
             channels: channels.clone(),
             gas: gas.clone(),
             log: Default::default(),
+            log_searches: Default::default(),
         });
         let source = Arc::new(Swarm {
             peers: peers.clone(),

@@ -8,7 +8,9 @@ use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
+use parp_core::internals::evidence::{Evidence, Exchange};
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::search::Search;
 use parp_core::internals::verdict::Verified;
 use parp_net::runtime::Instant;
 use tokio::sync::watch;
@@ -18,7 +20,7 @@ use crate::buyer::Buyer;
 use crate::channels::Event;
 use crate::heads::{Heads, Settled};
 use crate::peers::Peers;
-use crate::reader::{Opinion, Source};
+use crate::reader::{Opinion, SearchMethod, Searchers, Source};
 use crate::status::Monitor;
 use crate::store::{Change, Store};
 
@@ -82,7 +84,36 @@ impl Source for Swarm {
         self.buyer.blame(&[node], &Event::Denied(Instant::now()));
     }
 
+    fn searchers(&self) -> Option<&dyn Searchers> {
+        self.buyer.may_bond().then_some(self)
+    }
+
+    fn note_search(&self, method: SearchMethod) {
+        let counts = &mut *self.monitor.log_searches.lock();
+        *match method {
+            SearchMethod::Exact => &mut counts.exact,
+            SearchMethod::Bonded => &mut counts.bonded,
+            SearchMethod::WithoutSecondOpinion => &mut counts.without_second_opinion,
+        } += 1;
+    }
+
     fn status(&self) -> serde_json::Value {
         serde_json::json!(self.monitor.status())
+    }
+}
+
+impl Searchers for Swarm {
+    fn search<'a>(
+        &'a self,
+        pinned: &'a Header,
+        search: &'a Search,
+        wanted: usize,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Vec<Arc<Exchange>>> {
+        self.buyer.search(pinned, search, wanted, asked).boxed()
+    }
+
+    fn dismiss(&self, exchange: Arc<Exchange>, evidence: Option<Evidence>) -> BoxFuture<'_, Result<(), Error>> {
+        self.buyer.dismiss(exchange, evidence).boxed()
     }
 }

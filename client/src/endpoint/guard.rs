@@ -20,7 +20,7 @@ use jsonrpsee::server::{HttpBody, HttpRequest, HttpResponse};
 use parp_host::local_page::{is_loopback, names_loopback};
 use tower::{BoxError, Service};
 
-use super::{EndpointError, MAX_BODY_BYTES, page};
+use super::{EndpointError, MAX_BODY_BYTES, large, page};
 
 /// How long the sender of too large a body may go on sending.
 const LINGER: Duration = Duration::from_secs(2);
@@ -110,7 +110,7 @@ where
         let is_too_large = Arc::new(AtomicBool::new(false));
         let response = self.inner.call(request.map(|body| limited(body, is_too_large.clone())));
         Box::pin(async move {
-            let response = response.await?;
+            let response = large::unpack(response.await?);
             Ok(shared_with(
                 origin,
                 if is_too_large.load(Ordering::Relaxed) { too_large(MAX_BODY_BYTES) } else { response },

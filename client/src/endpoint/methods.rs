@@ -10,7 +10,7 @@ use jsonrpsee::types::{ErrorObject, ErrorObjectOwned, Params, SubscriptionId};
 use serde_json::value::RawValue;
 
 use super::guard::OverSocket;
-use super::{CLOSE, MAX_RESPONSE_BYTES, Owner};
+use super::{CLOSE, MAX_BATCH_BYTES, MAX_RESPONSE_BYTES, Owner, large};
 use crate::eth::{Eth, RpcError, random_id};
 
 const SUBSCRIBE: &str = "eth_subscribe";
@@ -31,6 +31,28 @@ impl<S> Methods<S> {
     }
 }
 
+impl<S: RpcServiceT<MethodResponse = MethodResponse>> Methods<S> {
+    async fn answer(self, request: Request<'_>, is_alone: bool) -> MethodResponse {
+        let over_socket = request.extensions().get::<OverSocket>().is_some();
+        if over_socket && matches!(request.method_name(), SUBSCRIBE | UNSUBSCRIBE) {
+            return self.subscriptions.call(request).await;
+        }
+        let outcome = match self.owner.filter(|_| request.method == CLOSE) {
+            Some(owner) => owner.close(request.params.as_deref()),
+            None => self.eth.call(&request.method, request.params.as_deref()).await,
+        };
+        match outcome {
+            Ok(result) if is_alone && !over_socket && result.get().len() >= large::LEAST_BYTES => {
+                large::pack(request.id, result)
+            }
+            Ok(result) => {
+                MethodResponse::response(request.id, ResponsePayload::success(result), MAX_RESPONSE_BYTES as usize)
+            }
+            Err(error) => MethodResponse::error(request.id, error_object(&error)),
+        }
+    }
+}
+
 impl<S> RpcServiceT for Methods<S>
 where
     S: RpcServiceT<MethodResponse = MethodResponse> + Clone + Send + Sync + 'static,
@@ -40,23 +62,7 @@ where
     type BatchResponse = MethodResponse;
 
     fn call<'a>(&self, request: Request<'a>) -> impl Future<Output = MethodResponse> + Send + 'a {
-        let Self { eth, owner, subscriptions } = self.clone();
-        async move {
-            let over_socket = request.extensions().get::<OverSocket>().is_some();
-            if over_socket && matches!(request.method_name(), SUBSCRIBE | UNSUBSCRIBE) {
-                return subscriptions.call(request).await;
-            }
-            let outcome = match owner.filter(|_| request.method == CLOSE) {
-                Some(owner) => owner.close(request.params.as_deref()),
-                None => eth.call(&request.method, request.params.as_deref()).await,
-            };
-            match outcome {
-                Ok(result) => {
-                    MethodResponse::response(request.id, ResponsePayload::success(result), MAX_RESPONSE_BYTES as usize)
-                }
-                Err(error) => MethodResponse::error(request.id, error_object(&error)),
-            }
-        }
+        self.clone().answer(request, true)
     }
 
     fn batch<'a>(&self, batch: Batch<'a>) -> impl Future<Output = MethodResponse> + Send + 'a {
@@ -65,7 +71,7 @@ where
             !batch.is_empty() && batch.iter().all(|entry| matches!(entry, Ok(BatchEntry::Notification(_))));
         for entry in batch {
             match entry {
-                Ok(BatchEntry::Call(request)) => items.push(self.call(request).boxed()),
+                Ok(BatchEntry::Call(request)) => items.push(self.clone().answer(request, false).boxed()),
                 Ok(BatchEntry::Notification(_)) => {}
                 Err(invalid) => {
                     let (error, id) = invalid.into_parts();
@@ -78,7 +84,7 @@ where
             if only_notifications {
                 return MethodResponse::notification();
             }
-            let mut joined = BatchResponseBuilder::new_with_limit(MAX_RESPONSE_BYTES as usize);
+            let mut joined = BatchResponseBuilder::new_with_limit(MAX_BATCH_BYTES);
             while let Some(response) = responses.next().await {
                 if let Err(too_large) = joined.append(response) {
                     return too_large;

@@ -1,6 +1,7 @@
 //! The local JSON-RPC endpoint: HTTP, WebSocket and the status page on one loopback port.
 
 mod guard;
+mod large;
 mod methods;
 mod owner;
 mod page;
@@ -23,8 +24,10 @@ use crate::eth::Eth;
 const MAX_BODY_BYTES: u32 = 5 << 20;
 /// One message on a WebSocket, as on geth.
 const MAX_MESSAGE_BYTES: u32 = 32 << 20;
-/// One response, or all of a batch.
-const MAX_RESPONSE_BYTES: u32 = 32 << 20;
+/// The responses of a batch together. geth has 25 MB.
+const MAX_BATCH_BYTES: usize = 32 << 20;
+/// One response on a WebSocket. It fits the logs of any block that a node can send, so none is paid for in vain.
+const MAX_RESPONSE_BYTES: u32 = 320 << 20;
 const MAX_BATCH: u32 = 1000;
 /// WebSockets, and HTTP requests under way.
 const MAX_CONNECTIONS: u32 = 1024;

@@ -10,10 +10,12 @@ use alloy_rpc_types_eth::{Block, BlockTransactions};
 use bytes::Bytes;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
+use parp_core::internals::receipt::Receipt;
 use serde_json::value::RawValue;
 
 use super::error::compute;
-use super::{Eth, RpcError, decode, json};
+use super::logs::LOG_JSON_BYTES;
+use super::{Eth, RpcError, decode, json, json_list};
 use crate::reader::ReadError;
 
 impl Eth {
@@ -27,21 +29,19 @@ impl Eth {
         compute(move || json(&body.block(&header, full.unwrap_or_default())?).map(Some)).await?
     }
 
-    pub(super) async fn block_receipts(&self, block: BlockId) -> Result<Option<Box<RawValue>>, RpcError> {
-        let Some(header) = self.header(block).await? else { return Ok(None) };
+    pub(super) async fn block_receipts(&self, block: BlockId) -> Result<Box<RawValue>, RpcError> {
+        let Some(header) = self.header(block).await? else { return json(&()) };
         let [transactions, receipts] = self.reader.each(&header, [Call::Transactions, Call::Receipts]).await?;
         let transactions = transactions.list()?;
         let receipts = receipts.list()?;
         let reader = self.reader.clone();
         compute(move || {
-            // One at a time, since as values they take as much again as their text, which can be 56 MB.
-            let mut list = String::from("[");
-            for (outcome, raw) in decode::outcomes(&receipts).zip(transactions.iter()) {
-                list += if list.len() > 1 { "," } else { "" };
-                list += json(&outcome?.receipt(reader.chain(), &header, raw)?)?.get();
-            }
-            list += "]";
-            RawValue::from_string(list).map(Some).map_err(|error| RpcError::Internal(error.to_string()))
+            let logs: usize =
+                receipts.iter().filter_map(|raw| Receipt::parse(raw).ok()).map(|receipt| receipt.logs().count()).sum();
+            let bytes =
+                (logs + 2 * receipts.len()) * LOG_JSON_BYTES + 2 * receipts.iter().map(Bytes::len).sum::<usize>();
+            let pairs = decode::outcomes(&receipts).zip(transactions.iter());
+            json_list(pairs.map(|(outcome, raw)| outcome?.receipt(reader.chain(), &header, raw)), bytes)
         })
         .await?
     }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_rpc_types_eth::{Filter, Log};
+use alloy_rpc_types_eth::Filter;
 use parp_core::header::Header;
 use parp_net::runtime::Instant;
 use serde_json::value::RawValue;
@@ -76,7 +76,7 @@ impl Eth {
         }
     }
 
-    pub(super) async fn filter_logs(&self, id: String) -> Result<Vec<Log>, RpcError> {
+    pub(super) async fn filter_logs(&self, id: String) -> Result<Box<RawValue>, RpcError> {
         let follower = self.filters.lock().get(&id)?;
         let filter = follower.lock().await.filter().cloned();
         self.logs(filter.ok_or(RpcError::UnknownFilter)?).await

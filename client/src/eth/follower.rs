@@ -9,7 +9,7 @@ use futures::{StreamExt, stream};
 use parp_core::header::Header;
 use parp_net::runtime::Instant;
 
-use super::logs::{self, MAX_LOG_BYTES, MAX_LOGS, PARALLEL_BLOCKS};
+use super::logs::{self, EXACT_BLOCKS, Found, MAX_LOG_BYTES, MAX_LOGS, PARALLEL_BLOCKS};
 use super::{Eth, RpcError};
 use crate::reader::ReadError;
 
@@ -85,7 +85,13 @@ impl Follower {
         }
 
         let last = self.trail[shared - 1].header.number;
-        let new = self.pass(eth, eth.reader.range(&head, last + 1..=last + MAX_STEP).await?).await?;
+        let headers = eth.reader.range(&head, last + 1..=last + MAX_STEP).await?;
+        let new = match self.bonded_logs(eth, &head, &headers).await {
+            Some(mut found) => {
+                headers.into_iter().map(|header| Passed { logs: Some(found.take(header.number)), header }).collect()
+            }
+            None => self.pass(eth, headers).await?,
+        };
         self.trail.truncate(shared);
         for passed in new {
             changes.headers.push(passed.header.clone());
@@ -107,6 +113,16 @@ impl Follower {
             }
         }
         Err(RpcError::LostTrack)
+    }
+
+    /// The logs of these blocks by a bonded search, if so many may match that `eth_getLogs` would make one.
+    async fn bonded_logs(&self, eth: &Eth, head: &Header, headers: &[Header]) -> Option<Found> {
+        let filter = self.filter.as_ref()?;
+        let mut candidates =
+            headers.iter().filter(|header| is_within(filter, header) && logs::may_match(header, filter));
+        let numbers = candidates.next()?.number..=candidates.skip(EXACT_BLOCKS - 1).last()?.number;
+        // Whatever has stopped it, the exact method can go on in smaller steps.
+        eth.bonded_logs(eth.reader.source().searchers()?, head, numbers, filter).await.ok()?
     }
 
     /// Reads the logs of as many of these blocks as one result has room and time for. Only the first must succeed.
@@ -134,12 +150,10 @@ impl Follower {
     }
 
     async fn logs(&self, eth: &Eth, header: &Header) -> Result<Vec<Log>, ReadError> {
-        let Some(filter) = &self.filter else { return Ok(Vec::new()) };
-        // A tag moves with the chain, and so bounds nothing.
-        let (from, to) = filter.block_option.as_range();
-        let [from, to] = [from, to].map(|tag| tag.and_then(BlockNumberOrTag::as_number));
-        let within = (from.unwrap_or(0)..=to.unwrap_or(u64::MAX)).contains(&header.number);
-        if within { eth.block_logs(header, filter).await } else { Ok(Vec::new()) }
+        match &self.filter {
+            Some(filter) if is_within(filter, header) => eth.block_logs(header, filter).await,
+            _ => Ok(Vec::new()),
+        }
     }
 
     fn trim(&mut self) {
@@ -152,4 +166,11 @@ impl Follower {
             }
         }
     }
+}
+
+/// A tag moves with the chain, and so bounds nothing.
+fn is_within(filter: &Filter, header: &Header) -> bool {
+    let (from, to) = filter.block_option.as_range();
+    let [from, to] = [from, to].map(|tag| tag.and_then(BlockNumberOrTag::as_number));
+    (from.unwrap_or(0)..=to.unwrap_or(u64::MAX)).contains(&header.number)
 }

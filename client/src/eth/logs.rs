@@ -1,76 +1,148 @@
-//! Logs, from whole proven lists of receipts. Only its header's bloom lets a block be skipped, so none is missed.
+//! Logs, from whole proven lists of receipts. The exact method skips a block only for its bloom, so it misses none.
+
+use std::collections::BTreeMap;
 
 use alloy_rpc_types_eth::{Filter, FilterBlockOption, Log};
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
+use parp_core::internals::limits::MAX_SEARCH_TERMS;
+use serde_json::value::RawValue;
 
-use super::error::at_most;
-use super::transactions::FEW_ITEMS;
-use super::{Eth, RpcError, decode};
-use crate::reader::ReadError;
+use super::error::{at_most, compute};
+use super::transactions::{FEW_ITEMS, INLINE_BYTES};
+use super::{Eth, RpcError, decode, json_list};
+use crate::reader::{ReadError, SearchMethod};
 
 const MAX_RANGE: usize = 10_000;
 /// Blocks whose receipts one query pays for.
-const MAX_CANDIDATES: usize = 1000;
-/// Addresses, and also the topics of each position, as on geth.
-const MAX_TERMS: usize = 1000;
+pub(super) const MAX_CANDIDATES: usize = 1000;
 pub(super) const MAX_LOGS: usize = 10_000;
 /// As JSON they take twice that, which a response has room for.
 pub(super) const MAX_LOG_BYTES: usize = 12 << 20;
 /// Blocks whose lists one request holds in memory at once.
 pub(super) const PARALLEL_BLOCKS: usize = 8;
+/// Blocks whose bloom matches, beyond which a search is bonded.
+pub(super) const EXACT_BLOCKS: usize = 64;
+/// What a log takes as JSON beside its topics and data, at most.
+pub(super) const LOG_JSON_BYTES: usize = 400;
 
-impl Eth {
-    pub(super) async fn logs(&self, filter: Filter) -> Result<Vec<Log>, RpcError> {
-        check_terms(&filter)?;
-        let (from, candidates) = self.candidates(&filter).await?;
-        let filter = &filter;
-        let read =
-            |header: Header| async move { self.block_logs(&header, filter).await.map(|logs| (header.number, logs)) };
-        let mut blocks = stream::iter(candidates).map(read).buffered(PARALLEL_BLOCKS);
-        let mut logs = Vec::new();
-        let mut bytes = 0;
-        while let Some((number, more)) = blocks.try_next().await? {
-            bytes += weight(&more);
-            // No range is smaller than one block, so the first with logs is given whole.
-            if !logs.is_empty() && !more.is_empty() && (logs.len() + more.len() > MAX_LOGS || bytes > MAX_LOG_BYTES) {
-                let cause = format!("query returned more than {MAX_LOGS} results or {MAX_LOG_BYTES} bytes");
-                return Err(RpcError::Range { cause, from, to: number - 1 });
-            }
-            logs.extend(more);
-        }
-        Ok(logs)
+/// The logs of one search so far, by block.
+pub(super) struct Found {
+    from: u64,
+    blocks: BTreeMap<u64, Vec<Log>>,
+    count: usize,
+    bytes: usize,
+}
+
+impl Found {
+    /// For a search that begins at block `from`.
+    pub(super) fn since(from: u64) -> Self {
+        Self { from, blocks: BTreeMap::new(), count: 0, bytes: 0 }
     }
 
-    /// The first block's number, and the blocks that may have a matching log. All of this is decided before any receipt is paid for.
-    async fn candidates(&self, filter: &Filter) -> Result<(u64, Vec<Header>), RpcError> {
-        let (from, to) = match filter.block_option {
+    /// Adds the next block that was read.
+    pub(super) fn add(&mut self, number: u64, logs: Vec<Log>) -> Result<(), RpcError> {
+        // No range is smaller than one block, so the first with logs is given whole.
+        let is_further = self.count > 0 && !logs.is_empty();
+        self.count += logs.len();
+        self.bytes += weight(&logs);
+        if is_further && (self.count > MAX_LOGS || self.bytes > MAX_LOG_BYTES) {
+            let cause = format!("query returned more than {MAX_LOGS} results or {MAX_LOG_BYTES} bytes");
+            return Err(self.refusal(cause, number));
+        }
+        self.blocks.insert(number, logs);
+        Ok(())
+    }
+
+    pub(super) fn blocks_read(&self) -> usize {
+        self.blocks.len()
+    }
+
+    pub(super) fn forget_from(&mut self, number: u64) {
+        for logs in self.blocks.split_off(&number).into_values() {
+            self.count -= logs.len();
+            self.bytes -= weight(&logs);
+        }
+    }
+
+    pub(super) fn take(&mut self, number: u64) -> Vec<Log> {
+        self.blocks.remove(&number).unwrap_or_default()
+    }
+
+    /// The error for a search that would have worked had it ended before block `number`.
+    pub(super) fn refusal(&self, cause: String, number: u64) -> RpcError {
+        RpcError::Range { cause, from: self.from, to: number - 1 }
+    }
+
+    fn into_json(self) -> Result<Box<RawValue>, RpcError> {
+        let logs = || self.blocks.values().flatten();
+        let bytes = logs().map(|log| LOG_JSON_BYTES + 3 * size_of_val(log.topics()) + 2 * log.data().data.len());
+        json_list(logs().map(Ok), bytes.sum())
+    }
+}
+
+impl Eth {
+    pub(super) async fn logs(&self, filter: Filter) -> Result<Box<RawValue>, RpcError> {
+        check_terms(&filter)?;
+        let found = match filter.block_option {
             FilterBlockOption::AtBlockHash(hash) => {
-                return self.state_header(Some(hash.into())).await.map(|header| (header.number, vec![header]));
+                let header = self.state_header(Some(hash.into())).await?;
+                self.exact_logs(header.number, vec![header], &filter).await?
             }
-            FilterBlockOption::Range { from_block, to_block } => (from_block, to_block),
+            FilterBlockOption::Range { from_block, to_block } => {
+                let head = self.reader.latest().await?;
+                let [from, to] = [from_block, to_block].map(|tag| self.number(&head, tag.unwrap_or_default()));
+                self.logs_in(&head, from?, to?, &filter).await?
+            }
         };
-        let head = self.reader.latest().await?;
-        let [from, to] = [from, to].map(|tag| self.number(&head, tag.unwrap_or_default()));
-        let from = from?;
-        let to = to?;
+        if found.bytes <= INLINE_BYTES { found.into_json() } else { compute(|| found.into_json()).await? }
+    }
+
+    /// Which way to go, and whether to refuse, is decided before any receipt is paid for.
+    async fn logs_in(&self, head: &Header, from: u64, to: u64, filter: &Filter) -> Result<Found, RpcError> {
         if from > to {
             return Err(RpcError::params("invalid block range params"));
         }
         if to > head.number {
             return Err(RpcError::params("block range extends beyond current head block"));
         }
-        if to - from >= MAX_RANGE as u64 {
-            let cause = format!("query exceeds max block range {MAX_RANGE}");
+        let is_too_long = to - from >= MAX_RANGE as u64;
+        let candidates = |enough| self.reader.select(head, from..=to, |header| may_match(header, filter), enough);
+        let mut lack = "";
+        if let Some(searchers) = self.reader.source().searchers() {
+            let few = if is_too_long { None } else { Some(candidates(EXACT_BLOCKS).await?) };
+            if let Some(headers) = few.filter(|headers| headers.len() <= EXACT_BLOCKS) {
+                return self.exact_logs(from, headers, filter).await;
+            }
+            match self.bonded_logs(searchers, head, from..=to, filter).await? {
+                Some(found) => return Ok(found),
+                None => lack = ", and the second opinion that would bond it is missing",
+            }
+        }
+        if is_too_long {
+            let cause = format!("query exceeds max block range {MAX_RANGE}{lack}");
             return Err(RpcError::Range { cause, from, to: from + MAX_RANGE as u64 - 1 });
         }
-        let headers = self.reader.select(&head, from..=to, |header| may_match(header, filter), MAX_CANDIDATES).await?;
+        let headers = candidates(MAX_CANDIDATES).await?;
         if headers.len() > MAX_CANDIDATES {
-            let cause = format!("query has more than {MAX_CANDIDATES} blocks whose bloom matches");
+            let cause = format!("query has more than {MAX_CANDIDATES} blocks whose bloom matches{lack}");
             return Err(RpcError::Range { cause, from, to: from + MAX_CANDIDATES as u64 - 1 });
         }
-        Ok((from, headers))
+        self.exact_logs(from, headers, filter).await
+    }
+
+    /// Reads all these blocks of a search that begins at `from`.
+    async fn exact_logs(&self, from: u64, candidates: Vec<Header>, filter: &Filter) -> Result<Found, RpcError> {
+        let read =
+            |header: Header| async move { self.block_logs(&header, filter).await.map(|logs| (header.number, logs)) };
+        let mut blocks = stream::iter(candidates).map(read).buffered(PARALLEL_BLOCKS);
+        let mut found = Found::since(from);
+        while let Some((number, logs)) = blocks.try_next().await? {
+            found.add(number, logs)?;
+        }
+        self.reader.source().note_search(SearchMethod::Exact);
+        Ok(found)
     }
 
     /// One block's logs that match the filter's addresses and topics.
@@ -94,7 +166,7 @@ impl Eth {
             let all = self.reader.transactions(header).await?;
             found.iter().map(|(index, _)| all.get(*index).cloned()).collect()
         };
-        let mut complete = Vec::new();
+        let mut complete = Vec::with_capacity(found.iter().map(|(_, logs)| logs.len()).sum());
         for ((_, logs), raw) in found.into_iter().zip(transactions) {
             let transaction_hash = Some(decode::hash(&raw.ok_or(ReadError::Unreadable("a receipt"))?));
             complete.extend(logs.into_iter().map(|log| Log { transaction_hash, ..log }));
@@ -103,13 +175,16 @@ impl Eth {
     }
 }
 
-fn may_match(header: &Header, filter: &Filter) -> bool {
+pub(super) fn may_match(header: &Header, filter: &Filter) -> bool {
     !header.logs_bloom.is_zero() && filter.matches_bloom(header.logs_bloom)
 }
 
 pub(super) fn check_terms(filter: &Filter) -> Result<(), RpcError> {
-    at_most(filter.address.len(), MAX_TERMS, "addresses in a filter")?;
-    filter.topics.iter().try_for_each(|topics| at_most(topics.len(), MAX_TERMS, "topics in one position of a filter"))
+    at_most(filter.address.len(), MAX_SEARCH_TERMS, "addresses in a filter")?;
+    filter
+        .topics
+        .iter()
+        .try_for_each(|topics| at_most(topics.len(), MAX_SEARCH_TERMS, "topics in one position of a filter"))
 }
 
 /// The memory that logs take.

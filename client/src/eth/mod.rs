@@ -1,6 +1,7 @@
 //! Ethereum's JSON-RPC methods, each built from proven data. Nothing here knows of HTTP or of payment.
 
 mod blocks;
+mod bonded;
 mod calls;
 mod config;
 mod decode;
@@ -33,7 +34,7 @@ use tokio::sync::Semaphore;
 pub use self::error::RpcError;
 use self::params::Params;
 use crate::heads::Settled;
-use crate::reader::{Reader, Source};
+use crate::reader::{ReadError, Reader, Source};
 
 /// Requests under way at once, over all connections: four full batches.
 const MAX_REQUESTS: usize = 4096;
@@ -74,6 +75,10 @@ impl Eth {
         let params = Params::new(params);
         // Boxed, or every request would take as much memory as the largest method's future.
         macro_rules! answer {
+            (text of $method:ident($($argument:ident),+)) => {{
+                let ($($argument,)+) = params?.read()?;
+                Box::pin(self.$method($($argument),+)).await
+            }};
             ($method:ident($($argument:ident),+)) => {{
                 let ($($argument,)+) = params?.read()?;
                 json(&Box::pin(self.$method($($argument),+)).await?)
@@ -110,7 +115,7 @@ impl Eth {
             }
             "eth_getUncleCountByBlockNumber" | "eth_getUncleCountByBlockHash" => answer!(ommer_count(block)),
             "eth_getUncleByBlockNumberAndIndex" | "eth_getUncleByBlockHashAndIndex" => answer!(ommer(block, index)),
-            "eth_getBlockReceipts" => answer!(block_receipts(block)),
+            "eth_getBlockReceipts" => answer!(text of block_receipts(block)),
 
             "eth_getTransactionByBlockNumberAndIndex" | "eth_getTransactionByBlockHashAndIndex" => {
                 answer!(transaction_at(block, index))
@@ -124,11 +129,11 @@ impl Eth {
             "debug_getRawReceipts" => answer!(raw_receipts(block)),
             "debug_getRawTransaction" => answer!(raw_transaction(hash)),
 
-            "eth_getLogs" => answer!(logs(filter)),
+            "eth_getLogs" => answer!(text of logs(filter)),
             "eth_newFilter" => answer!(new_log_filter(filter)),
             "eth_newBlockFilter" => json(&Box::pin(self.new_block_filter()).await?),
             "eth_getFilterChanges" => answer!(filter_changes(id)),
-            "eth_getFilterLogs" => answer!(filter_logs(id)),
+            "eth_getFilterLogs" => answer!(text of filter_logs(id)),
             "eth_uninstallFilter" => answer!(uninstall_filter(id)),
 
             "eth_gasPrice" => json(&Box::pin(self.gas_price()).await?),
@@ -170,6 +175,22 @@ impl Eth {
 
 pub(crate) fn json(value: &impl Serialize) -> Result<Box<RawValue>, RpcError> {
     serde_json::value::to_raw_value(value).map_err(|error| RpcError::Internal(error.to_string()))
+}
+
+/// The JSON of a list that can have tens of megabytes. Room for about this many `bytes` spares it the copies of growing.
+fn json_list<T: Serialize>(
+    items: impl Iterator<Item = Result<T, ReadError>>,
+    bytes: usize,
+) -> Result<Box<RawValue>, RpcError> {
+    let internal = |error: &dyn std::error::Error| RpcError::Internal(error.to_string());
+    let mut text = Vec::with_capacity(bytes + 2);
+    text.push(b'[');
+    for item in items {
+        text.extend((text.len() > 1).then_some(b','));
+        serde_json::to_writer(&mut text, &item?).map_err(|error| internal(&error))?;
+    }
+    text.push(b']');
+    RawValue::from_string(String::from_utf8(text).map_err(|error| internal(&error))?).map_err(|error| internal(&error))
 }
 
 /// An id for a filter or a subscription, which another user of the endpoint cannot guess.

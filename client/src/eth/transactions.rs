@@ -13,8 +13,8 @@ use super::{Eth, RpcError, decode, json};
 
 /// A whole list costs as much as ten of its items.
 pub(super) const FEW_ITEMS: usize = 8;
-/// Reading more receipts than this takes too long for an async task.
-const INLINE_BYTES: usize = 256 << 10;
+/// Working through more receipts or logs than this takes too long for an async task.
+pub(super) const INLINE_BYTES: usize = 256 << 10;
 
 impl Eth {
     pub(super) async fn transaction_at(&self, block: BlockId, index: U64) -> Result<Option<Transaction>, RpcError> {

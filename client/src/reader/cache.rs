@@ -147,6 +147,7 @@ impl Cache {
             | Answer::Sent(_)
             | Answer::Ancestors { .. }
             | Answer::Historic(_)
+            | Answer::Listed
             | Answer::Pending { .. } => return Fact::Nothing,
         };
         if *call == Call::Receipts {

@@ -21,7 +21,7 @@ use self::ancestry::Links;
 use self::cache::Cache;
 pub(crate) use self::cache::Fact;
 use self::history::Ancestors;
-pub use self::source::{Opinion, Source};
+pub use self::source::{Opinion, SearchMethod, Searchers, Source};
 use crate::Error;
 
 /// About 40,000 accounts and slots, or 40 mainnet blocks with their receipts.

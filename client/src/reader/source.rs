@@ -1,9 +1,13 @@
 //! Where the Ethereum API gets trusted heads and verified answers.
 
+use std::sync::Arc;
+
 use alloy_primitives::{Address, B256};
 use futures::future::BoxFuture;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
+use parp_core::internals::evidence::{Evidence, Exchange};
+use parp_core::internals::search::Search;
 use parp_core::internals::verdict::Verified;
 use tokio::sync::watch;
 
@@ -17,6 +21,32 @@ pub struct Opinion {
     pub node: Address,
     /// What it says.
     pub reply: Verified,
+}
+
+/// How a search for logs was made.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SearchMethod {
+    /// Every block that may match was read.
+    Exact,
+    /// Two nodes have said which to read.
+    Bonded,
+    /// It was to be bonded, and could not be.
+    WithoutSecondOpinion,
+}
+
+/// The nodes that bond searches for logs with their stakes.
+pub trait Searchers: Send + Sync {
+    /// Paid. The valid exchanges with `wanted` nodes that are not in `asked`, or fewer. It adds those that it tries.
+    fn search<'a>(
+        &'a self,
+        pinned: &'a Header,
+        search: &'a Search,
+        wanted: usize,
+        asked: &'a mut Vec<Address>,
+    ) -> BoxFuture<'a, Vec<Arc<Exchange>>>;
+
+    /// Gives up the node of this exchange, and has it slashed if there is evidence.
+    fn dismiss(&self, exchange: Arc<Exchange>, evidence: Option<Evidence>) -> BoxFuture<'_, Result<(), Error>>;
 }
 
 /// The swarm, or a stand-in for a chain that has no PARP contracts.
@@ -68,6 +98,14 @@ pub trait Source: Send + Sync + 'static {
     fn keep_landmark(&self, _header: Header) -> BoxFuture<'_, ()> {
         Box::pin(async {})
     }
+
+    /// `None` if searches for logs must be exact.
+    fn searchers(&self) -> Option<&dyn Searchers> {
+        None
+    }
+
+    /// Counts a search for logs.
+    fn note_search(&self, _method: SearchMethod) {}
 
     /// The result of `parp_status`.
     fn status(&self) -> serde_json::Value;

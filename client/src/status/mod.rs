@@ -51,10 +51,25 @@ pub struct Status {
     pub settled: bool,
     /// The verdicts since the start.
     pub verdicts: VerdictCounts,
+    /// How the searches for logs since the start were made.
+    #[serde(default)]
+    pub log_searches: LogSearches,
     /// The lies whose slash is not final yet.
     pub evidence: Vec<CaseStatus>,
     /// The nodes that the registry proves to be slashed, on anyone's evidence.
     pub slashed: Vec<Address>,
+}
+
+/// How many searches for logs were made in each way.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct LogSearches {
+    /// Every block that may match was read, so it is proven that no log is missing.
+    pub exact: u64,
+    /// Two nodes have said which blocks to read, and their stakes bond that.
+    pub bonded: u64,
+    /// These were to be bonded, and the second opinion was missing. They were made exactly, or refused.
+    pub without_second_opinion: u64,
 }
 
 /// What opening and closing channels costs.

@@ -10,7 +10,7 @@ use parp_core::registry::Entry;
 use parp_net::Net;
 use parp_net::runtime::{now_secs, sleep};
 
-use super::{CaseStatus, ChannelStatus, GasStatus, HeadStatus, NetworkStatus, NodeStatus, Spent, Status};
+use super::{CaseStatus, ChannelStatus, GasStatus, HeadStatus, LogSearches, NetworkStatus, NodeStatus, Spent, Status};
 use crate::cases::{Case, Cases};
 use crate::channels::wallet::GasAccount;
 use crate::channels::{Channel, Channels};
@@ -30,6 +30,7 @@ pub(crate) struct Monitor {
     pub(crate) channels: Arc<Channels>,
     pub(crate) gas: Arc<Mutex<GasAccount>>,
     pub(crate) log: SpendingLog,
+    pub(crate) log_searches: Mutex<LogSearches>,
 }
 
 #[derive(Default)]
@@ -101,6 +102,7 @@ impl Monitor {
             spending,
             settled: self.channels.is_settled(),
             verdicts: self.cases.verdicts(),
+            log_searches: *self.log_searches.lock(),
             evidence,
             slashed: registry.entries().iter().filter(|entry| entry.slashed).map(|entry| entry.node).collect(),
         }

@@ -92,8 +92,8 @@ pub(crate) enum Change {
         node: Address,
         until: u64,
     },
-    /// A lie with the response as it came, in place of any earlier case against the node.
-    Case(Arc<Exchange>, Bytes),
+    /// A lie with its encoded response, and its evidence if that took other reads. It replaces any earlier case.
+    Case(Arc<Exchange>, Bytes, Option<Arc<Evidence>>),
     Evidence(Arc<Exchange>, Box<Evidence>),
     CaseEnded(Arc<Exchange>),
 }

@@ -148,11 +148,13 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
         Change::Distrusted { node, until } => {
             run("REPLACE INTO distrusted VALUES (?, ?)", params![Stored(node), Stored(until)])
         }
-        Change::Case(lie, response) => {
+        Change::Case(lie, response, evidence) => {
             let Parties { node, salt, .. } = lie.parties;
+            let request = lie.request.encode();
+            let evidence = evidence.map(|evidence| evidence.encode().to_vec());
             let values =
-                params![Stored(node), Stored(salt), &lie.header.raw()[..], &lie.request.encode()[..], &response[..]];
-            run("REPLACE INTO cases VALUES (?, ?, ?, ?, ?, NULL)", values)
+                params![Stored(node), Stored(salt), &lie.header.raw()[..], &request[..], &response[..], evidence];
+            run("REPLACE INTO cases VALUES (?, ?, ?, ?, ?, ?)", values)
         }
         Change::Evidence(lie, evidence) => {
             let values = params![&evidence.encode()[..], Stored(lie.parties.node), &lie.request.encode()[..]];

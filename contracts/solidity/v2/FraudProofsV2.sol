@@ -6,10 +6,11 @@ import {FraudProofs} from "../FraudProofs.sol";
 import {Commitment} from "../lib/Commitment.sol";
 import {Lookup} from "../lib/Lookup.sol";
 import {Trie} from "../lib/Trie.sol";
+import {Searches} from "./Searches.sol";
 
 /// @title Version 2 of the fraud module
 /// @notice It takes all the evidence that version 1 takes, with the same digests, and more.
-contract FraudProofsV2 is FraudProofs {
+contract FraudProofsV2 is Searches {
     using Commitment for bytes32;
 
     constructor(uint96 minStake, uint32 unbondingDelay, uint32 disputeWindow, Split memory split)

@@ -130,6 +130,7 @@ fn describe(overview: &Overview) -> Lines {
         )
         .with_each("Gas", overview.gas.map(|wei| format_wei(wei.0)))
         .with("Backend", format_args!("{} at block {}, proving {window}", backend.origin, backend.head))
+        .with_each("Log index", overview.log_index)
         .with_each("Beacon node", &overview.beacon)
         .with("Data", &overview.data_dir)
         .with_each("Warning", &overview.warnings)

@@ -14,6 +14,7 @@ use parp_host::{Failure, Signals, waiting_for};
 use parp_net::{Inbox, Multiaddr, RelayLimits, parse_peer};
 
 use super::args::{BeaconArgs, NodeArgs, parse_time};
+use crate::config::DEFAULT_LOG_WINDOW;
 use crate::doctor::{self, Finding, Verdict};
 use crate::node::Mode;
 use crate::page::Page;
@@ -33,6 +34,9 @@ pub(super) struct Run {
     /// How often to ask the backend for its head
     #[arg(long, value_name = "TIME", default_value = "500ms", value_parser = parse_time)]
     poll_interval: Duration,
+    /// How many blocks to index for wide searches for logs. On mainnet each takes under 3 KB. 0 turns that off
+    #[arg(long, value_name = "BLOCKS", default_value_t = DEFAULT_LOG_WINDOW)]
+    log_window: u64,
     /// The port on 127.0.0.1 of the status page, /metrics and /health. With 0 the system picks one
     #[arg(long, value_name = "PORT", default_value_t = 9597)]
     pub(super) status_port: u16,
@@ -100,6 +104,7 @@ impl Run {
         let with = |prices: Prices, (kind, wei): &(String, u64)| prices.with(kind, *wei).unwrap_or(prices);
         Ok(Config {
             beacon: self.beacon.api()?,
+            log_window_blocks: self.log_window,
             listen: self.swarm.listen,
             external_addresses: self.swarm.external_address,
             peers: self.swarm.peer,

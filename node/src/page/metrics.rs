@@ -39,6 +39,8 @@ pub(super) fn render(overview: &Overview, net: &Net) -> String {
             "How far back the backend proves",
             Some(backend.proof_window.unwrap_or(backend.head).into()),
         ),
+        ("log_index_blocks", "Blocks in the index of logs", overview.log_index.map(|index| index.blocks.into())),
+        ("log_window_blocks", "Blocks that it is to have", overview.log_index.map(|index| index.wanted.into())),
         (
             "beacon_update_age_seconds",
             "The age of the beacon node's newest update, or the uptime while it has given none",

@@ -91,23 +91,21 @@ impl Prover {
     }
 
     pub(super) async fn list(&self, header: &Header, whole: &Call) -> Result<Arc<List>, Refusal> {
-        let root = match whole {
-            Call::Transactions => header.transactions_root,
-            Call::Receipts => header.receipts_root,
-            _ => header
-                .withdrawals_root
-                .ok_or_else(|| Reason::Rejected.because("the block is from before withdrawals"))?,
-        };
-        if root == EMPTY_ROOT_HASH {
-            return Ok(Arc::default());
-        }
+        let root = root_of(header, whole)?;
         // All who want one list wait for one fetch.
         let turn = self.lists.turn(root);
         let _turn = turn.lock().await;
         if let Some(list) = self.lists.kept.lock().get(&root) {
             return Ok(list.clone());
         }
+        self.fetch_list(header, whole).await.inspect(|list| self.lists.keep(root, list.clone()))
+    }
+
+    /// Like [`Self::list`], past the cache.
+    pub(super) async fn fetch_list(&self, header: &Header, whole: &Call) -> Result<Arc<List>, Refusal> {
+        let root = root_of(header, whole)?;
         let list = match whole {
+            _ if root == EMPTY_ROOT_HASH => return Ok(Arc::default()),
             Call::Transactions => self.backend.transactions(header).await,
             Call::Receipts => self.backend.receipts(header).await,
             _ => self.backend.withdrawals(header).await,
@@ -120,7 +118,14 @@ impl Prover {
         if list.work(trie::list_root).await? != root {
             return Err(BackendError::malformed("a list does not match its header").into());
         }
-        self.lists.keep(root, list.clone());
         Ok(list)
+    }
+}
+
+fn root_of(header: &Header, whole: &Call) -> Result<B256, Refusal> {
+    match whole {
+        Call::Transactions => Ok(header.transactions_root),
+        Call::Receipts => Ok(header.receipts_root),
+        _ => header.withdrawals_root.ok_or_else(|| Reason::Rejected.because("the block is from before withdrawals")),
     }
 }

@@ -5,6 +5,7 @@ mod hints;
 mod lineage;
 mod lists;
 mod pending;
+mod search;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
@@ -30,6 +31,7 @@ use tokio::sync::Semaphore;
 use self::hints::Hint;
 use self::lists::Lists;
 use crate::history::History;
+use crate::index::LogIndex;
 use crate::{Backend, BackendError};
 
 /// About 20 MB.
@@ -57,6 +59,7 @@ pub struct Prover {
     slots: Arc<Mutex<LruCache<(B256, Address, B256), U256>>>,
     /// Without it, older blocks are proven only by state that the backend has.
     history: Option<Arc<History>>,
+    index: Option<Arc<LogIndex>>,
 }
 
 impl Prover {
@@ -71,6 +74,7 @@ impl Prover {
             runs: Semaphore::new(RUNS_AT_ONCE).into(),
             slots: Arc::new(LruCache::sparse(SLOTS).into()),
             history: None,
+            index: None,
         }
     }
 
@@ -79,8 +83,8 @@ impl Prover {
         Self { chain: Some(chain.into()), ..self }
     }
 
-    pub(crate) fn remembering(self, history: Arc<History>) -> Self {
-        Self { history: Some(history), ..self }
+    pub(crate) fn remembering(self, history: Arc<History>, index: Option<Arc<LogIndex>>) -> Self {
+        Self { history: Some(history), index, ..self }
     }
 
     pub(crate) fn history(&self) -> Result<&History, Refusal> {
@@ -129,6 +133,7 @@ impl Prover {
     /// One claim for each call. They are yet to be checked.
     pub async fn claims(&self, header: &Header, calls: &[Call]) -> Result<Vec<Claim>, Refusal> {
         within_limits(calls)?;
+        self.index.iter().for_each(|index| index.note_paid_request());
         let ((nodes, code), hints) = tokio::try_join!(self.state(header, calls), self.touched(header, calls))?;
         let claim = async |(call, hint): (&Call, Option<Hint>)| {
             match call {
@@ -151,6 +156,7 @@ impl Prover {
                 Call::Ancestor { number, hops } => Box::pin(self.ancestors(header, *number, *hops)).await,
                 Call::Historic { number, root } => Box::pin(self.historic(*number, root)).await,
                 Call::Pending(account) => Box::pin(self.pending(header, *account)).await,
+                Call::Search(search) => Box::pin(self.search(header, search)).await,
                 Call::Locate(hash) => {
                     Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
                 }
@@ -206,7 +212,15 @@ impl Prover {
 
 /// Whether the work of a call depends on more than its price does.
 pub(crate) fn is_open_ended(call: &Call) -> bool {
-    matches!(call, Call::Touched(_) | Call::Hint(_) | Call::Ancestor { .. } | Call::Historic { .. } | Call::Pending(_))
+    matches!(
+        call,
+        Call::Touched(_)
+            | Call::Hint(_)
+            | Call::Ancestor { .. }
+            | Call::Historic { .. }
+            | Call::Pending(_)
+            | Call::Search(_)
+    )
 }
 
 fn shown(header: &Header, call: &Call, mut nodes: &Pool) -> Result<Claim, Refusal> {

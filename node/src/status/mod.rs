@@ -15,8 +15,9 @@ use parp_net::Reachability;
 use parp_net::runtime::now_secs;
 
 use self::health::{Health, Standing};
-use self::overview::{BackendView, BeaconView, ChannelView, Earnings, Overview, Run, Stake, Wei};
+use self::overview::{BackendView, BeaconView, ChannelView, Earnings, IndexView, Overview, Run, Stake, Wei};
 use crate::channels::{Channel, Channels};
+use crate::index::LogIndex;
 use crate::proof_window::ALL_BLOCKS;
 use crate::service::RequestCounts;
 
@@ -27,6 +28,7 @@ pub(crate) struct Monitor {
     pub(crate) health: Health,
     pub(crate) channels: Arc<Channels>,
     pub(crate) requests: Arc<RequestCounts>,
+    pub(crate) index: Option<Arc<LogIndex>>,
 }
 
 impl Monitor {
@@ -62,6 +64,10 @@ impl Monitor {
                     .filter(|blocks| *blocks < ALL_BLOCKS),
             },
             beacon: self.beacon(),
+            log_index: self.index.as_ref().map(|index| {
+                let wanted = index.window.min(head.number + 1);
+                IndexView { blocks: index.covered.load(Ordering::Relaxed).min(wanted), wanted }
+            }),
             clients: channels.iter().map(|channel| channel.parties.wallet).collect::<HashSet<_>>().len(),
             open_channels: channels.len(),
             locked: Wei(channels.iter().map(|channel| channel.chain.budget).sum()),

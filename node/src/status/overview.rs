@@ -44,6 +44,9 @@ pub(crate) struct Overview {
     /// None unless the node runs, on a network whose heads come from the beacon chain.
     #[serde(default)]
     pub(crate) beacon: Option<BeaconView>,
+    /// None unless the node runs, and keeps an index of logs.
+    #[serde(default)]
+    pub(crate) log_index: Option<IndexView>,
     pub(crate) clients: usize,
     pub(crate) open_channels: usize,
     pub(crate) locked: Wei,
@@ -96,6 +99,20 @@ pub(crate) struct BackendView {
     pub(crate) head_time: u64,
     /// How many blocks back it proves. None if it proves them all.
     pub(crate) proof_window: Option<u64>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct IndexView {
+    /// How many blocks up to the head are indexed.
+    pub(crate) blocks: u64,
+    /// How many are to be.
+    pub(crate) wanted: u64,
+}
+
+impl fmt::Display for IndexView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} of the last {} blocks", self.blocks, self.wanted)
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -41,12 +41,14 @@ pub struct Service {
     pub last_call_kind: u8,
     /// How far back its backend says that it reaches.
     pub oldest: OldestBlocks,
+    /// How many blocks up to its head it searches for logs.
+    pub log_window: u64,
 }
 
 impl Default for Service {
     /// That of the first release.
     fn default() -> Self {
-        Self { last_call_kind: LAST_BASIC_KIND, oldest: OldestBlocks::default() }
+        Self { last_call_kind: LAST_BASIC_KIND, oldest: OldestBlocks::default(), log_window: 0 }
     }
 }
 
@@ -87,6 +89,7 @@ impl Advert {
             oldest_body: offer.service.oldest.body,
             oldest_receipts: offer.service.oldest.receipts,
             oldest_indexed: offer.service.oldest.indexed,
+            log_window: offer.service.log_window,
         });
         let signature = key.sign(deployment.advert(&offer)).to_wire();
         Self::decode(deployment, &wire::encode(&pb::Advert { offer, signature }))
@@ -114,6 +117,7 @@ impl Advert {
                     receipts: offer.oldest_receipts,
                     indexed: offer.oldest_indexed,
                 },
+                log_window: offer.log_window,
             },
         };
         Ok(Self { offer, public_key, node: public_key.address(), encoded: wire::encode(&message) })

@@ -8,6 +8,7 @@ use crate::internals::header::Header;
 use crate::internals::limits::{MAX_HEADERS, MAX_PENDING_TRANSACTIONS};
 use crate::internals::lookup::{Account, Shown, decode_account, decode_slot, lookup};
 use crate::internals::response::{Claim, Subclaim};
+use crate::internals::search::Listed;
 use crate::internals::trie::{self, Node, Pool, ProofError};
 use crate::internals::{ring, text, wire};
 
@@ -23,6 +24,9 @@ pub enum Fault {
     /// Its transactions or receipts do not make the header's root.
     #[error("the list does not match the header")]
     List,
+    /// Its list of blocks does not end at the pinned one.
+    #[error("the list ends at another block")]
+    LastBlock,
     /// It is false or unreadable, and of a kind that never slashes.
     #[error("the claim does not match the header")]
     Uncheckable,
@@ -84,6 +88,8 @@ pub enum Answer {
     },
     /// A block that the root in the call covers.
     Historic(Header),
+    /// A list of blocks of the right form. What it says of them is bonded, and not proven.
+    Listed,
     /// What the node says that an account has sent. Nothing vouches for it.
     Pending {
         /// The nonce that follows those in its newest block and its pool.
@@ -170,6 +176,15 @@ fn check_whole(header: &Header, call: &Call, claim: &Claim) -> Result<Answer, Fa
         Call::Locate(_) => Ok(Answer::Located(Some(Location::decode(&claim.value).ok_or(Fault::Uncheckable)?))),
         Call::Send(_) if claim.value.is_empty() => Ok(Answer::Sent(Ok(()))),
         Call::Send(_) => Ok(Answer::Sent(Err(text::printable(&String::from_utf8_lossy(&claim.value))))),
+        Call::Search(search) => match claim.items.last().and_then(|last| Listed::decode(last)) {
+            Some(last) if last.hash != header.hash() => Err(Fault::LastBlock),
+            _ => {
+                let is_whole = claim.items.len() == search.blocks as usize
+                    && u64::from(search.blocks).saturating_sub(1) <= header.number;
+                let is_readable = claim.items.iter().all(|item| Listed::decode(item).is_some());
+                if is_whole && is_readable { Ok(Answer::Listed) } else { Err(Fault::Uncheckable) }
+            }
+        },
         _ => check_composite(header, call, claim).ok_or(Fault::Uncheckable),
     }
 }

@@ -9,6 +9,7 @@ use crate::internals::history::HistoryRoot;
 use crate::internals::limits::{
     MAX_HINT_PAGES, MAX_HOPS, MAX_KNOWN_CODE, MAX_KNOWN_RECEIPTS, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
 };
+use crate::internals::search::Search;
 use crate::internals::wire::pb::call::Kind as Wire;
 use crate::internals::wire::pb::{self};
 use crate::internals::wire::{self, FEW_FIELDS};
@@ -16,7 +17,7 @@ use crate::internals::wire::{self, FEW_FIELDS};
 /// The last kind of call that every node answers.
 pub const LAST_BASIC_KIND: u8 = 12;
 /// The last kind of call that this release knows.
-pub const LAST_KIND: u8 = 17;
+pub const LAST_KIND: u8 = 18;
 
 /// One question about the block that a request pins.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -65,6 +66,8 @@ pub enum Call {
     },
     /// What an account has sent that the pinned block does not hold. Only the signatures vouch for it.
     Pending(Address),
+    /// Which blocks may have a matching log. That no other has one is bonded, and not proven.
+    Search(Search),
 }
 
 /// A search for a transaction.
@@ -99,6 +102,7 @@ impl Call {
             Self::Ancestor { .. } => 15,
             Self::Historic { .. } => 16,
             Self::Pending(_) => 17,
+            Self::Search(_) => 18,
         }
     }
 
@@ -130,6 +134,7 @@ impl Call {
             Self::Find(Find { hash, wants_receipts, known_receipts }) => {
                 (Address::ZERO, hash_words(&[*hash, word(u8::from(*wants_receipts)), hash_words(known_receipts)]))
             }
+            Self::Search(search) => (Address::ZERO, search.key()),
             Self::Ancestor { number, hops } => (Address::ZERO, hash_words(&[word(*number), word(*hops)])),
             Self::Historic { number, root } => {
                 (Address::ZERO, hash_words(&[word(*number), word(root.blocks), root.root]))
@@ -168,6 +173,7 @@ impl Call {
             Self::Historic { number, root } => {
                 Wire::Historic(pb::Historic { number: *number, blocks: root.blocks, root: wire::copy(root.root) })
             }
+            Self::Search(search) => Wire::Search(search.to_wire()),
             Self::Pending(account) => Wire::Pending(wire::copy(account)),
         };
         pb::Call { kind: Some(kind) }
@@ -199,6 +205,7 @@ impl Call {
             Wire::Historic(pb::Historic { number, blocks, root }) => {
                 Self::Historic { number, root: HistoryRoot { blocks, root: wire::hash(&root)? } }
             }
+            Wire::Search(search) => Self::Search(Search::from_wire(&search)?),
             Wire::Pending(account) => Self::Pending(wire::address(&account)?),
         })
     }

@@ -6,69 +6,17 @@ use alloy_primitives::{Address, B256, Bytes as Hex, U256, keccak256};
 use alloy_sol_types::abi::AbiDecoderConfig;
 use alloy_sol_types::{SolCall, SolInterface};
 use bytes::Bytes;
-use parp_contracts::v2::fraud_proofs as abi;
+use parp_contracts::v2::fraud_proofs::{self as abi, Searches as searches};
 
 use crate::internals::call::Call;
 use crate::internals::channel::Parties;
 use crate::internals::digest::{self, Deployment};
-use crate::internals::header::Header;
+pub use crate::internals::exchange::{Exchange, Statement};
 use crate::internals::key::{Key, Signature};
 use crate::internals::limits::{MAX_EVIDENCE_PROOF_BYTES, MAX_EVIDENCE_PROOF_NODES};
 use crate::internals::lookup::in_list;
-use crate::internals::request::Request;
-use crate::internals::response::{Claim, Response, Subclaim};
 use crate::internals::trie::{self, Node};
 use crate::internals::{WireError, commitment, wire};
-
-/// A request and its response, with all that it takes to judge them.
-#[derive(Debug, Clone)]
-pub struct Exchange {
-    /// Who the channel is between.
-    pub parties: Parties,
-    /// The header of the block that the request pins.
-    pub header: Header,
-    /// What the client asked.
-    pub request: Request,
-    /// What the node signed.
-    pub response: Response,
-}
-
-/// A claim or a subclaim, with the block and the call that it is about.
-#[derive(Debug, Clone, Copy)]
-pub struct Statement<'a> {
-    /// Its leaf under the response's root.
-    pub index: usize,
-    /// The block.
-    pub header: &'a Header,
-    /// The question.
-    pub call: &'a Call,
-    /// The node's answer.
-    pub claim: &'a Claim,
-    /// Whether the node, and not the request, has named the block and the call.
-    pub is_subclaim: bool,
-}
-
-impl Exchange {
-    /// All that the node can be held to: each claim that has a call, and then each subclaim.
-    pub fn statements(&self) -> impl Iterator<Item = Statement<'_>> {
-        let Self { header, request, response, .. } = self;
-        let asked = request.calls().iter().zip(&response.claims).enumerate();
-        let asked =
-            asked.map(move |(index, (call, claim))| Statement { index, header, call, claim, is_subclaim: false });
-        let added = (response.claims.len()..).zip(response.subclaims());
-        asked.chain(added.map(|(index, Subclaim { header, call, claim })| Statement {
-            index,
-            header,
-            call,
-            claim,
-            is_subclaim: true,
-        }))
-    }
-
-    fn statement(&self, index: usize) -> Statement<'_> {
-        self.statements().find(|statement| statement.index == index).expect("the index is that of a statement")
-    }
-}
 
 /// What a node is accused of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,6 +32,10 @@ pub enum Offence {
     Value,
     /// It signed a false list of transactions or receipts.
     List,
+    /// It signed that a block has no matching log, and it has.
+    HiddenLog,
+    /// It listed blocks that are no chain up to the pinned one.
+    BrokenChain,
 }
 
 impl fmt::Display for Offence {
@@ -94,6 +46,8 @@ impl fmt::Display for Offence {
             Self::Proof => "a malformed proof",
             Self::Value => "a false value",
             Self::List => "a false list",
+            Self::HiddenLog => "a hidden log",
+            Self::BrokenChain => "a broken chain",
         })
     }
 }
@@ -126,15 +80,18 @@ pub struct Evidence {
 }
 
 #[derive(Debug, Clone)]
-enum Exhibit {
+pub(crate) enum Exhibit {
     Terms,
     Proof { header: Bytes, claim: abi::Claim, proof: Vec<Hex> },
     Value { header: Bytes, claim: Revealed, proof_hash: B256, true_proof: Vec<Hex> },
     List { header: Bytes, claim: Revealed, difference: abi::Difference },
+    HiddenLog { search: Box<searches::Search>, header: Bytes, listed: searches::Listed, log: searches::Sighting },
+    BrokenChain { search: Box<searches::Search>, header: Bytes, listed: searches::Listed, previous: searches::Listed },
+    LastBlock { search: Box<searches::Search>, last: searches::Listed },
 }
 
 #[derive(Debug, Clone)]
-enum Revealed {
+pub(crate) enum Revealed {
     Claim(abi::Claim),
     Subclaim(abi::Claim),
 }
@@ -151,7 +108,7 @@ impl Evidence {
     /// If the exchange has no statement at `index`.
     pub fn of_proof(exchange: &Exchange, offence: Offence, index: usize) -> Self {
         let statement = exchange.statement(index);
-        let (Revealed::Claim(claim) | Revealed::Subclaim(claim)) = reveal(exchange, statement);
+        let claim = exchange.reveal(statement);
         let proof = to_abi(&statement.claim.proof);
         Self::new(exchange, offence, Exhibit::Proof { header: statement.header.raw().clone(), claim, proof })
     }
@@ -209,7 +166,7 @@ impl Evidence {
         if fits(&proof) { Ok(Self::of_list(exchange, index, item, &proof)) } else { Err(Invalid::TooLarge) }
     }
 
-    fn new(exchange: &Exchange, offence: Offence, exhibit: Exhibit) -> Self {
+    pub(crate) fn new(exchange: &Exchange, offence: Offence, exhibit: Exhibit) -> Self {
         let Exchange { parties, request, response, .. } = exchange;
         let statement =
             |amount, block_hash, root| abi::Statement { amount: U256::from(amount), blockHash: block_hash, root };
@@ -283,6 +240,16 @@ impl Evidence {
                 abi::slashForSubclaimListCall { exchange, report, header: header.into(), claim, difference }
                     .abi_encode()
             }
+            Exhibit::HiddenLog { search, header, listed, log } => {
+                abi::slashForHiddenLogCall::new((exchange, report, *search, header.into(), listed, log)).abi_encode()
+            }
+            Exhibit::BrokenChain { search, header, listed, previous } => {
+                abi::slashForBrokenChainCall::new((exchange, report, *search, header.into(), listed, previous))
+                    .abi_encode()
+            }
+            Exhibit::LastBlock { search, last } => {
+                abi::slashForLastBlockCall { exchange, report, search: *search, last }.abi_encode()
+            }
         }
         .into()
     }
@@ -320,6 +287,18 @@ impl Evidence {
             Calls::slashForSubclaimList(call) => {
                 let exhibit = list(call.header, Revealed::Subclaim(call.claim), call.difference);
                 (call.exchange, call.report, Offence::List, exhibit)
+            }
+            Calls::slashForHiddenLog(abi::slashForHiddenLogCall { exchange, report, search, header, listed, log }) => {
+                let exhibit = Exhibit::HiddenLog { search: search.into(), header: header.0, listed, log };
+                (exchange, report, Offence::HiddenLog, exhibit)
+            }
+            Calls::slashForBrokenChain(call) => {
+                let abi::slashForBrokenChainCall { exchange, report, search, header, listed, previous } = call;
+                let exhibit = Exhibit::BrokenChain { search: search.into(), header: header.0, listed, previous };
+                (exchange, report, Offence::BrokenChain, exhibit)
+            }
+            Calls::slashForLastBlock(abi::slashForLastBlockCall { exchange, report, search, last }) => {
+                (exchange, report, Offence::BrokenChain, Exhibit::LastBlock { search: search.into(), last })
             }
             _ => return None,
         };
@@ -371,25 +350,12 @@ pub(crate) fn calldata_bytes(proof: &[Node]) -> usize {
     proof.iter().map(|node| 64 + node.rlp().len().next_multiple_of(32)).sum()
 }
 
-fn reveal(exchange: &Exchange, Statement { index, call, claim, is_subclaim, .. }: Statement<'_>) -> Revealed {
-    let (account, key) = call.subject();
-    let revealed = abi::Claim {
-        index: index as u32,
-        call: abi::Call { kind: call.kind(), account, key },
-        callPath: Vec::new(),
-        valueHash: keccak256(&claim.value),
-        listLength: claim.items.len() as u32,
-        listRoot: commitment::root(claim.item_hashes()),
-        claimPath: commitment::path(exchange.response.contents(), index),
-    };
-    if is_subclaim {
-        return Revealed::Subclaim(revealed);
-    }
-    let calls = exchange.request.calls().iter().map(Call::content);
-    Revealed::Claim(abi::Claim { callPath: commitment::path(calls, index), ..revealed })
+fn reveal(exchange: &Exchange, statement: Statement<'_>) -> Revealed {
+    let claim = exchange.reveal(statement);
+    if statement.is_subclaim { Revealed::Subclaim(claim) } else { Revealed::Claim(claim) }
 }
 
-fn to_abi(proof: &[Node]) -> Vec<Hex> {
+pub(crate) fn to_abi(proof: &[Node]) -> Vec<Hex> {
     proof.iter().map(|node| node.rlp().clone().into()).collect()
 }
 

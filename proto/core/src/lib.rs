@@ -57,6 +57,7 @@ pub mod internals {
     mod commitment;
     pub mod digest;
     pub mod evidence;
+    mod exchange;
     pub mod fees;
     pub mod fork_warning;
     pub mod free;
@@ -66,6 +67,7 @@ pub mod internals {
     pub mod key;
     pub mod ledger;
     pub mod limits;
+    pub mod listing;
     pub mod lookup;
     pub mod network;
     mod packing;
@@ -81,6 +83,7 @@ pub mod internals {
     pub mod ring;
     mod rlp;
     pub mod schedule;
+    pub mod search;
     pub mod text;
     pub mod trie;
     pub mod units;

@@ -29,6 +29,10 @@ pub const MAX_HOPS: u32 = 16;
 pub const MAX_KNOWN_RECEIPTS: usize = 8;
 /// Signed transactions of one account in an answer about what is pending. geth's pool queues as many.
 pub const MAX_PENDING_TRANSACTIONS: usize = 64;
+/// Blocks in one search for logs.
+pub const MAX_SEARCH_BLOCKS: u32 = MAX_ITEMS as u32;
+/// Its addresses, and also its topics in each position, as on geth.
+pub const MAX_SEARCH_TERMS: usize = 1_000;
 /// Roots of groups of block hashes in one reply.
 pub const MAX_GROUP_ROOTS: usize = 1 << 14;
 /// Records of the EIP-2935 contract in one reply.

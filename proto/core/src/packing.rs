@@ -12,6 +12,8 @@ use crate::internals::{WireError, wire};
 
 /// Fewer fit a packet or two as they are.
 const LEAST_BYTES: usize = 2 << 10;
+/// Items that are shorter on average are hashes, which do not shrink.
+const HASH_LIKE_BYTES: usize = 40;
 /// More are deflated the quickest way, which is some times faster and saves a little less.
 const USUAL_BYTES: usize = 1 << 20;
 /// An item's two varints.
@@ -20,7 +22,7 @@ const FRAME_BYTES: usize = 8;
 /// `None` if it is not worth it.
 pub(crate) fn pack(items: &[Bytes]) -> Option<Bytes> {
     let bytes: usize = items.iter().map(Bytes::len).sum();
-    if bytes < LEAST_BYTES {
+    if bytes < LEAST_BYTES || bytes < HASH_LIKE_BYTES * items.len() {
         return None;
     }
     let mut plain = Vec::with_capacity(bytes);

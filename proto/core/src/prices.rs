@@ -58,6 +58,7 @@ fn priced_as(call: &Call) -> (u8, u32) {
         Call::Find(_) => (Call::Transaction(0).kind(), 2),
         Call::Ancestor { hops, .. } => (storage.kind(), hops.saturating_mul(4)),
         Call::Historic { .. } => (storage.kind(), 32),
+        Call::Search(search) => (storage.kind(), search.reads()),
         Call::Pending(_) => (Call::Transactions.kind(), 1),
         _ => (call.kind(), 1),
     }

@@ -1,9 +1,10 @@
-//! Reads the logs of a raw receipt in place, whatever its type, and without their data.
+//! Reads the logs of a raw receipt in place, whatever its type, and without their data. The twin of the contracts'
+//! `Logs.sol`.
 
 use alloy_primitives::{Address, B256, Bloom, BloomInput};
 
 pub use crate::internals::rlp::Malformed;
-use crate::internals::rlp::{list_items, next_item};
+use crate::internals::rlp::{Item, list_items, next_item};
 
 /// The parts of a receipt that every type has. Fields after the logs are ignored.
 #[derive(Debug, Clone, Copy)]
@@ -42,7 +43,7 @@ impl<'a> Receipt<'a> {
         alloy_primitives::U64::try_from_be_slice(self.gas).map(|gas| gas.to()).ok_or(Malformed)
     }
 
-    /// Its logs in order. The first that is malformed is the last.
+    /// Its logs in order. They go on after a malformed one, as far as its end can be told.
     pub fn logs(&self) -> impl Iterator<Item = Result<Log<'a>, Malformed>> + use<'a> {
         logs(self.tail)
     }
@@ -52,6 +53,11 @@ impl Log<'_> {
     /// Its topics in order.
     pub fn topics(&self) -> impl Iterator<Item = B256> {
         self.topics.iter().map(|[_, topic @ ..]| B256::from(topic))
+    }
+
+    /// Its address as a word, and then its topics.
+    pub fn terms(&self) -> impl Iterator<Item = B256> {
+        std::iter::once(self.address.into_word()).chain(self.topics())
     }
 }
 
@@ -69,17 +75,17 @@ pub(crate) fn bloom(tail: &[u8]) -> Result<Bloom, Malformed> {
 fn logs(mut tail: &[u8]) -> impl Iterator<Item = Result<Log<'_>, Malformed>> {
     let mut left = next_item(&mut tail).and_then(|logs| logs.list());
     std::iter::from_fn(move || {
-        let log = match &mut left {
+        let item = match &mut left {
             Ok([]) => return None,
-            Ok(logs) => next_log(logs),
+            Ok(logs) => next_item(logs),
             Err(error) => Err(*error),
         };
-        Some(log.inspect_err(|_| left = Ok(&[])))
+        Some(item.inspect_err(|_| left = Ok(&[])).and_then(read_log))
     })
 }
 
-fn next_log<'a>(logs: &mut &'a [u8]) -> Result<Log<'a>, Malformed> {
-    let mut fields = next_item(logs)?.list()?;
+fn read_log(item: Item<'_>) -> Result<Log<'_>, Malformed> {
+    let mut fields = item.list()?;
     let address = Address::try_from(next_item(&mut fields)?.string()?).map_err(|_| Malformed)?;
     let (topics, rest) = next_item(&mut fields)?.list()?.as_chunks::<33>();
     let are_hashes = rest.is_empty() && topics.iter().all(|[prefix, ..]| *prefix == alloy_rlp::EMPTY_STRING_CODE + 32);

@@ -11,6 +11,7 @@ pub use crate::internals::evidence::Invalid;
 use crate::internals::evidence::{Evidence, Exchange, Offence, Statement, calldata_bytes, fits};
 use crate::internals::header::Header;
 use crate::internals::limits::{MAX_TARGET_SLOTS, MAX_TARGETS};
+use crate::internals::listing::Listing;
 use crate::internals::trie::Node;
 
 /// More than the proof of any account or slot on mainnet. A liar's own proof is looked past only if it is larger.
@@ -70,7 +71,13 @@ pub fn judge(deployment: &Deployment, exchange: &Exchange, truths: &[Verified]) 
                 Ok(evidence) => return Verdict::Fraud(evidence.into()),
                 Err(why) => why,
             },
-            (Fault::List | Fault::Uncheckable, _) => Invalid::Uncheckable,
+            (Fault::LastBlock, _) if deployment.version() >= Version::V2 => {
+                match Listing::of(exchange, index).and_then(|listing| listing.accuse_of_last_block()) {
+                    Some(evidence) => return Verdict::Fraud(evidence.into()),
+                    None => Invalid::Uncheckable,
+                }
+            }
+            (Fault::List | Fault::LastBlock | Fault::Uncheckable, _) => Invalid::Uncheckable,
             (Fault::Proof(_) | Fault::Value, _) => {
                 charges.extend(own_charge(statement, fault));
                 let refuting = truth.filter(|truth| truth_may_help(deployment, fault) && truth.refutes(header, claim));

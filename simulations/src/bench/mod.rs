@@ -1,6 +1,7 @@
 //! `parp-sim bench`: what a paid, verified read costs, against targets and beside the paper's figures.
 
 mod crowd;
+mod logs;
 mod program;
 mod rig;
 mod steps;
@@ -36,6 +37,8 @@ enum Part {
     Steps,
     /// Each action on chain
     Gas,
+    /// A search for logs in 100,000 blocks, whose index takes some minutes to build
+    Logs,
     /// CPU for a read, and reads a second
     Throughput,
     /// The client's memory and restart
@@ -75,6 +78,9 @@ async fn measure(sheet: &Sheet, wanted: impl Fn(Part) -> bool) -> Result<()> {
         for cost in <[_; 4]>::from(costs).concat() {
             sheet.at_most(format!("gas: {}", cost.action), cost.gas as f64, cost.target as f64, cost.paper);
         }
+    }
+    if wanted(Part::Logs) {
+        logs::measure(sheet).await?;
     }
     if ![Part::Throughput, Part::Client, Part::Crowd].into_iter().any(&wanted) {
         return Ok(());

@@ -59,12 +59,23 @@ pub struct Args {
     /// How many of them sign false answers. They are the cheapest, so the client tries them first
     #[arg(long, value_name = "K", default_value_t = 0)]
     liars: u8,
+    /// What the liars lie about
+    #[arg(long, value_name = "WHAT", default_value = "reads", requires = "liars")]
+    lie: Subject,
     /// Use this chain in place of a new anvil. anvil's account 0 must have ether on it
     #[arg(long, value_name = "URL")]
     chain_rpc: Option<String>,
 }
 
 /// Whatever has been started so far.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Subject {
+    /// Every read that has a proof
+    Reads,
+    /// Only wide searches for logs, in which they leave a block with a match unmarked
+    Logs,
+}
+
 struct Devnet {
     args: Args,
     dir: PathBuf,
@@ -188,8 +199,13 @@ impl Devnet {
         } else {
             let bonded = status.bonded().filter(|channel| liars.contains(&channel.node)).count();
             say!(
-                "Liars ready:    {}, of which {bonded} have a channel. Read something, and see them slashed",
-                liars.len()
+                "Liars ready:    {}, of which {bonded} have a channel. {}, and see them slashed",
+                liars.len(),
+                if self.args.lie == Subject::Logs {
+                    "Search for logs in over 64 blocks that have some"
+                } else {
+                    "Read something"
+                }
             );
         }
 
@@ -240,7 +256,8 @@ impl Devnet {
 
     fn start_node(&mut self, key: &Key, chain: &str, peer: Option<&Multiaddr>) -> Result<()> {
         let index = self.nodes.len();
-        let (role, price) = if self.lies(index) { ("liar", PRICE / 2) } else { ("node", PRICE) };
+        let liar = if self.args.lie == Subject::Logs { "log-hider" } else { "liar" };
+        let (role, price) = if self.lies(index) { (liar, PRICE / 2) } else { ("node", PRICE) };
         let poll_ms = POLL_INTERVAL.as_millis();
         let mut command = format!("{role} run --poll-interval {poll_ms}ms --price {price}wei --status-port 0");
         command.extend(LISTEN.map(|address| format!(" --listen {address}")));

@@ -107,7 +107,8 @@ impl Process {
         chain: &str,
         flags: &str,
     ) -> Result<(Self, Multiaddr)> {
-        let command = format!("node run --status-port 0 --listen {} {flags}", Role::Node.listen(index)[0]);
+        let page = if flags.contains("--status-port") { "" } else { "--status-port 0" };
+        let command = format!("node run {page} --listen {} {flags}", Role::Node.listen(index)[0]);
         let mut node =
             Self::peer(testbed, &format!("node-{index}"), &testbed.stakers[index].key, folder, &command, Some(chain))?;
         let address = node.address().await?;

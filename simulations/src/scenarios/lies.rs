@@ -20,6 +20,8 @@ use crate::world::{BadWitness, Sample, SimClient, Slash, World, until, until_tru
 
 /// Far below the honest nodes' price, so that the liar is asked first.
 const BAIT: u64 = 1;
+/// So many have a log that a search is bonded.
+const LOGGING_BLOCKS: usize = 65;
 const THIEF: Address = Address::repeat_byte(0x7e);
 
 /// What makes reporting hard.
@@ -46,6 +48,14 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
             tell(&mut world, sample, lie, hardship).await.with_context(|| format!("{lie:?} with {hardship:?}"))?;
         faults.extend(fault.map(|fault| format!("{lie:?}: {fault}")));
     }
+    for _ in 0..LOGGING_BLOCKS {
+        world.testbed.funder.send(Some(sample.contract), 0, Default::default()).await?;
+    }
+    for lie in [Lie::UnmarkedBlock, Lie::ForgedHash] {
+        let fault = tell(&mut world, sample, lie, Hardship::None).await.with_context(|| format!("{lie:?}"))?;
+        faults.extend(fault.map(|fault| format!("{lie:?}: {fault}")));
+    }
+    mark_every_block(&mut world, sample).await?;
     recorder.check_none("each stake is shared by the rules", &faults, "20% client, 10% witness, 20% nodes, 50% burnt");
     world.audit().await
 }
@@ -73,6 +83,9 @@ async fn tell(world: &mut World, sample: Sample, lie: Lie, hardship: Hardship) -
         client.read("eth_getTransactionByHash", json!([sample.transaction])).await?;
     }
     let (method, params) = question(lie, sample);
+    if method == "eth_getLogs" {
+        world.until_indexed().await?;
+    }
     let correct = client.read(method, params).await?;
     // A slow liar may be overtaken by an honest node, and is judged all the same.
     client.until("the verdict is Fraud", |status| status.verdicts.fraud > 0).await?;
@@ -94,6 +107,21 @@ async fn tell(world: &mut World, sample: Sample, lie: Lie, hardship: Hardship) -
     client.retire().await?;
     record(&world.recorder, lie, hardship, correct, &slash, settled.budget - settled.paid);
     Ok(fault_of(world, &client, &slash))
+}
+
+/// It cannot be slashed for that, and loses its channel.
+async fn mark_every_block(world: &mut World, sample: Sample) -> Result<()> {
+    let index = world.add_node(STAKE, BAIT).await?;
+    let node = world.nodes[index].address();
+    world.nodes[index].liar.tell([Lie::MarksAll]);
+    let mut client = client_of(world, node).await?;
+    world.until_indexed().await?;
+    let (method, params) = question(Lie::MarksAll, sample);
+    let correct = client.read(method, params).await?;
+    let is_dropped =
+        client.bonded()?.iter().all(|channel| channel.node != node) && client.status()?.verdicts.fraud == 0;
+    world.recorder.check("a node that marks every block is dropped", correct && is_dropped, "and keeps its stake");
+    client.retire().await
 }
 
 /// A client that chooses once the swarm knows the liar.
@@ -127,6 +155,9 @@ fn question(lie: Lie, Sample { contract, block_hash, transaction }: Sample) -> (
         Lie::FoundTransaction => ("eth_getTransactionByHash", json!([transaction])),
         Lie::FoundReceipts => ("eth_getTransactionReceipt", json!([transaction])),
         Lie::FalseHop => ("eth_getBlockTransactionCountByHash", json!([block_hash])),
+        Lie::UnmarkedBlock | Lie::ForgedHash | Lie::InventedBlock | Lie::MarksAll => {
+            ("eth_getLogs", json!([{ "address": contract, "fromBlock": "0x0" }]))
+        }
         Lie::WrongCode => ("eth_getCode", json!([contract, "latest"])),
         Lie::Amount | Lie::StaleBlock | Lie::Padded { .. } => ("eth_getBalance", json!([contract, "latest"])),
     }

@@ -29,7 +29,7 @@ use parp_core::internals::prices::Prices;
 use parp_core::units::ETHER;
 use parp_net::Multiaddr;
 use parp_node::Backend;
-use parp_node::internals::BackendReads;
+use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::json;
 use tempfile::TempDir;
 use tokio::task::JoinSet;
@@ -189,6 +189,12 @@ impl World {
             Ok(running.all(|node| node.status().head == head).then_some(()))
         };
         until("the nodes have the chain's head", synced).await
+    }
+
+    /// Waits until every node that runs has built its index of logs.
+    pub async fn until_indexed(&self) -> Result<()> {
+        let running = || self.nodes.iter().filter_map(|node| node.get().ok());
+        until_true("the nodes have indexed the logs", || running().all(|node| node.has_indexed_logs())).await
     }
 
     /// The address of the first node that runs.

@@ -60,6 +60,11 @@ async fn proving_fraud() -> Result<()> {
     fraud_costs(LocalChain::anvil().await?).await.map(|costs| costs.iter().for_each(|costs| meet(costs)))
 }
 
+#[tokio::test]
+async fn proving_a_hidden_log() -> Result<()> {
+    gas::proving_hidden_log(LocalChain::anvil().await?).await.map(|costs| meet(&costs))
+}
+
 /// The targets are for Osaka's prices, so these figures are held to the manual.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_manual_has_amsterdams_figures() -> Result<()> {
@@ -70,6 +75,7 @@ async fn the_manual_has_amsterdams_figures() -> Result<()> {
     let mut costs = gas::depositing(chain().await?).await?;
     costs.extend(gas::opening(chain().await?).await?);
     costs.extend(gas::closing(chain().await?).await?);
+    costs.extend(gas::proving_hidden_log(chain().await?).await?);
     costs.extend(fraud_costs(chain().await?).await?.into_iter().flatten());
     costs.iter().for_each(|Cost { action, gas, .. }| println!("{action:<52}{gas:>8} gas under Amsterdam"));
 

@@ -28,6 +28,8 @@ pub(crate) enum Retirement {
     OutOfService,
     #[error("the node hides transactions")]
     HidesTransactions,
+    #[error("the node's searches for logs are not to be relied on")]
+    BadSearch,
     #[error("too much was paid without an answer")]
     Unanswered,
     #[error("the node has closed it")]

@@ -58,7 +58,8 @@ impl Eth {
         options: Option<TraceOptions>,
     ) -> Result<Box<RawValue>, RpcError> {
         let head = self.reader.latest().await?;
-        let Included { header, index, raw } = self.find(&head, hash, Wanted::Transaction).await?.ok_or(RpcError::UnknownTransaction)?;
+        let Included { header, index, raw } =
+            self.find(&head, hash, Wanted::Transaction).await?.ok_or(RpcError::UnknownTransaction)?;
         let tracer = options.unwrap_or_default().tracer()?;
         let parent = self.reader.ancestor(&header, header.number.saturating_sub(1)).await?;
         let parent = parent.ok_or(RpcError::UnknownBlock)?;

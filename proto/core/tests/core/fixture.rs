@@ -203,7 +203,7 @@ impl Block {
                 ..Claim::of_value(Location { number: 0, index: 2 }.encode())
             },
             Call::Pending(_) => Claim { value: vec![0; 8].into(), ..Claim::of_list(self.items.clone()) },
-            Call::Ancestor { .. } | Call::Historic { .. } => panic!("the block has no past"),
+            Call::Ancestor { .. } | Call::Historic { .. } | Call::Search(_) => panic!("the block has no past"),
         }
     }
 

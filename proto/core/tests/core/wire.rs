@@ -29,6 +29,7 @@ pub(crate) fn offer() -> Offer {
         last_fork: parp_core::internals::schedule::AnnouncedFork::new("heze", 77),
         service: Service {
             last_call_kind: 99,
+            log_window: 7,
             oldest: OldestBlocks { body: Some(0), receipts: None, indexed: Some(5) },
         },
         sequence: 4,

@@ -7,6 +7,7 @@ mod following;
 mod library;
 mod pending;
 mod receipts;
+mod searches;
 
 use alloy_consensus::{SignableTransaction, TxEip1559, TxEnvelope};
 use alloy_eips::Encodable2718;

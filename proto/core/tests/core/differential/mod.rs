@@ -2,6 +2,7 @@
 
 mod lists;
 mod parsers;
+mod searches;
 mod subclaims;
 mod values;
 
