@@ -182,7 +182,7 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
     ))
 }
 
-/// Slashing for the last log of a receipt of 8 KB in a block of 300, given the largest filter and the longest list.
+/// Slashing for the last log of a receipt of 8 KB in a block of 1,000, given the dearest filter and the longest list.
 pub async fn proving_hidden_log(on: LocalChain) -> Result<Vec<Cost>> {
     let term = |number: u32| keccak256(number.to_be_bytes());
     let address = |number| Address::from_word(term(number));
@@ -191,14 +191,15 @@ pub async fn proving_hidden_log(on: LocalChain) -> Result<Vec<Cost>> {
         let receipt = Receipt { status: true.into(), cumulative_gas_used: 30_000_000, logs };
         bytes::Bytes::from(ReceiptEnvelope::Eip1559(receipt.into()).encoded_2718())
     };
-    let mut receipts = vec![receipt(Vec::new()); 300];
-    receipts[200] = receipt((2_000..2_040).chain([999]).map(log).collect());
-    ensure!(receipts[200].len() >= 8_000, "the receipt has {} bytes", receipts[200].len());
+    let mut receipts = vec![receipt(Vec::new()); 1_000];
+    let filler = Log::new_unchecked(address(2_000), Vec::new(), vec![0xff; 104].into());
+    receipts[500] = receipt([filler].into_iter().chain((2_000..2_040).chain([0]).map(log)).collect());
+    ensure!(receipts[500].len() >= 8 << 10, "the receipt has {} bytes", receipts[500].len());
     let blocks = MAX_SEARCH_BLOCKS;
     let receipts_root = list_root(&receipts);
     let header =
         Header::from_fields(&alloy_consensus::Header { number: blocks.into(), receipts_root, ..Default::default() })?;
-    let filter = LogFilter::new((0..1_000).map(address), std::array::from_fn(|_| (0..1_000).map(term).collect()));
+    let filter = LogFilter::new((0..1_000).map(address), [2, 2, 4, 4].map(|count| (0..count).map(term).collect()));
     let hashes = (1..blocks).map(term).chain([header.hash()]);
     let lie = Claim::of_list(Listed::encode_all(hashes.map(|hash| Listed { hash, is_marked: false })));
     let convict =

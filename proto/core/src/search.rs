@@ -6,13 +6,15 @@ use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 
 use crate::internals::digest::{hash_words, word};
-use crate::internals::limits::{MAX_SEARCH_BLOCKS, MAX_SEARCH_TERMS};
+use crate::internals::limits::{MAX_SEARCH_BLOCKS, MAX_SEARCH_PATHS, MAX_SEARCH_TERMS};
 use crate::internals::receipt::Log;
 use crate::internals::wire::{self, pb};
 use crate::internals::{WireError, commitment};
 
 /// A log's address, and its four topics.
 pub const POSITIONS: usize = 5;
+/// An event's signature, then its emitter, and last the topics that tend to name the user.
+const LEAST_TELLING_FIRST: [usize; POSITIONS] = [1, 0, 4, 3, 2];
 /// What a search costs whatever its size, in reads.
 const BASE_READS: u32 = 32;
 /// A further read buys this much work. A block is worth [`BLOCK_WORK`], and one more for each term of the filter.
@@ -24,11 +26,16 @@ const BLOCK_WORK: u32 = 64;
 pub struct LogFilter(Arc<[Vec<B256>; POSITIONS]>);
 
 impl LogFilter {
-    /// The terms need be in no order.
+    /// The terms need be in no order. Where several long lists would make evidence too dear, some are left out, so
+    /// the filter may match more than was asked for.
     pub fn new(addresses: impl IntoIterator<Item = Address>, topics: [Vec<B256>; POSITIONS - 1]) -> Self {
-        let [first, second, third, fourth] = topics;
-        let addresses = addresses.into_iter().map(|address| address.into_word()).collect();
-        Self([addresses, first, second, third, fourth].into())
+        let mut terms = by_position(addresses, topics);
+        for position in LEAST_TELLING_FIRST {
+            if path_hashes(&terms) > MAX_SEARCH_PATHS && terms[position].len() > 1 {
+                terms[position].clear();
+            }
+        }
+        Self(terms.into())
     }
 
     /// The addresses as words, and then the topics of each position.
@@ -66,6 +73,16 @@ impl LogFilter {
     fn block_work(&self) -> u32 {
         BLOCK_WORK.saturating_add(u32::try_from(self.size()).unwrap_or(u32::MAX))
     }
+}
+
+fn by_position(addresses: impl IntoIterator<Item = Address>, topics: [Vec<B256>; POSITIONS - 1]) -> [Vec<B256>; POSITIONS] {
+    let [first, second, third, fourth] = topics;
+    [addresses.into_iter().map(|address| address.into_word()).collect(), first, second, third, fourth]
+}
+
+/// How many hashes it can take to show one term in each position.
+fn path_hashes(terms: &[Vec<B256>; POSITIONS]) -> usize {
+    terms.iter().map(|terms| terms.len().next_power_of_two().ilog2() as usize).sum()
 }
 
 /// The content of a call.
@@ -108,7 +125,9 @@ impl Search {
         ];
         let blocks =
             wire::required(Some(search.blocks).filter(|count| (1..=MAX_SEARCH_BLOCKS).contains(count)), "blocks")?;
-        Ok(Self { blocks, filter: LogFilter::new(addresses, topics) })
+        let terms = by_position(addresses, topics);
+        wire::at_most(path_hashes(&terms), MAX_SEARCH_PATHS, "long lists of terms")?;
+        Ok(Self { blocks, filter: LogFilter(terms.into()) })
     }
 }
 
@@ -139,5 +158,32 @@ impl Listed {
     pub fn decode(item: &[u8]) -> Option<Self> {
         let (hash, [mark @ (0 | 1)]) = item.split_first_chunk::<32>()? else { return None };
         Some(Self { hash: hash.into(), is_marked: *mark == 1 })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_filter_keeps_its_most_telling_lists_and_one_beyond_the_limits_is_refused() {
+        let sizes = |[addresses, topics @ ..]: [usize; POSITIONS]| {
+            let filter = LogFilter::new(vec![Address::ZERO; addresses], topics.map(|count| vec![B256::ZERO; count]));
+            let search = Search { blocks: 1, filter };
+            assert_eq!(Search::from_wire(&search.to_wire()).as_ref(), Ok(&search));
+            search.filter.terms().each_ref().map(Vec::len)
+        };
+        assert_eq!(sizes([1_000, 2, 0, 32, 1]), [1_000, 2, 0, 32, 1]);
+        assert_eq!(sizes([1_000, 1, 0, 1_000, 0]), [0, 1, 0, 1_000, 0]);
+        assert_eq!(sizes([1_000; POSITIONS]), [0, 0, 1_000, 0, 0]);
+
+        let refusal = |blocks, addresses: usize, topics: usize| {
+            let [addresses, topics_0] = [addresses, topics].map(|bytes| vec![0; bytes].into());
+            Search::from_wire(&pb::Search { blocks, addresses, topics_0, ..Default::default() }).err()
+        };
+        assert_eq!(refusal(1, 20_000, 32_000), Some(WireError::Limit("long lists of terms")));
+        assert_eq!(refusal(1, 20_020, 0), Some(WireError::Limit("addresses")));
+        assert_eq!(refusal(1, 0, 33), Some(WireError::Field("hash")));
+        assert_eq!([0, MAX_SEARCH_BLOCKS + 1].map(|blocks| refusal(blocks, 0, 0).is_some()), [true; 2]);
     }
 }
