@@ -32,7 +32,7 @@ pub struct Config {
     pub listen: Vec<Multiaddr>,
     /// How many nodes to keep channels with.
     pub channels: usize,
-    /// Wei locked in each channel.
+    /// Wei locked in each channel, and what a top-up brings it back to.
     pub budget_wei: u128,
     /// The highest price of an account read. Other calls may cost their usual multiple of it.
     pub max_price_wei: u128,
@@ -68,6 +68,13 @@ pub struct Tuning {
     pub mining_timeout: Duration,
     /// Off for a short run, which makes do with the channels that are open.
     pub opens_channels: bool,
+}
+
+impl Tuning {
+    /// How long another device may take to close a channel, as this one sees the chain.
+    pub(crate) fn closing_time(&self) -> Duration {
+        self.mining_timeout.saturating_mul(2)
+    }
 }
 
 impl Default for Tuning {

@@ -69,7 +69,7 @@ pub enum Error {
     },
     /// The wallet cannot fund a channel.
     #[error(
-        "{address} has {} and needs {} to open a channel. Send ether to it, or lower --budget",
+        "{address} has {} and needs {} to open a channel or top one up. Send ether to it, or lower --budget",
         format_wei(*balance), format_wei(*needed)
     )]
     Unfunded {
@@ -92,7 +92,7 @@ pub enum Error {
     },
     /// A transaction waits, since its gas would pass the day's limit.
     #[error(
-        "opening or closing a channel waits, since its gas would pass today's limit of {}. It goes on when fees fall or at 00:00 UTC, or raise --daily-gas",
+        "topping up, opening or closing a channel waits, since its gas would pass today's limit of {}. It goes on when fees fall or at 00:00 UTC, or raise --daily-gas",
         format_wei(*limit)
     )]
     GasLimit {
@@ -125,6 +125,9 @@ pub enum Error {
     /// No channel is open, and this client was told to open none.
     #[error("the channels are closed. A new start of `parp serve` opens others")]
     ChannelsClosed,
+    /// Another device with the same key has closed all channels, so this client opens none.
+    #[error("the channels were closed on another device that has this key. A new start of `parp serve` opens others")]
+    ClosedElsewhere,
     /// The day's spending limit is reached.
     #[error("today's spending limit of {} is reached. It starts anew at 00:00 UTC, or raise --daily-limit", format_wei(*limit))]
     SpendingLimit {

@@ -13,6 +13,7 @@ const CONTRACTS = [
   { name: "Deposits", stem: "Deposits", isReleased: true },
   { name: "Channels", stem: "Channels", isReleased: true },
   { name: "FraudProofs", stem: "FraudProofs", isReleased: true },
+  { name: "ChannelsV2", stem: "v2/Channels", isReleased: false },
   { name: "FraudProofsV2", stem: "v2/FraudProofs", isReleased: false },
 ];
 

@@ -50,7 +50,7 @@ contract Channels is Domain, Payouts {
         Signature signature;
     }
 
-    bytes32 private constant CONSENT =
+    bytes32 internal constant CONSENT =
         keccak256("Consent(bytes32 channel,uint256 budget,bytes32 prices,uint256 expiry)");
     bytes32 private constant RELEASE = keccak256("Release(bytes32 channel,uint256 amount)");
 
@@ -168,7 +168,7 @@ contract Channels is Domain, Payouts {
         }
     }
 
-    function _open(Opening calldata opening) private {
+    function _open(Opening calldata opening) internal virtual {
         bytes32 id = keccak256(abi.encode(Parties(msg.sender, opening.sessionKey, opening.node, opening.salt)));
         Channel storage channel = _in(id, Status.None);
         require(opening.budget != 0, ZeroBudget());
@@ -196,7 +196,7 @@ contract Channels is Domain, Payouts {
     }
 
     /// @dev A lower amount changes nothing, so that a redemption mined just before does not undo a close.
-    function _raise(Channel storage channel, uint80 amount) private returns (uint256 earned) {
+    function _raise(Channel storage channel, uint80 amount) internal virtual returns (uint256 earned) {
         if (amount <= channel.paid) return 0;
         require(amount <= channel.budget, OverBudget());
         earned = amount - channel.paid;
@@ -204,7 +204,7 @@ contract Channels is Domain, Payouts {
     }
 
     /// @dev Raises as `_raise` does, but in the same write of the slot as the status.
-    function _close(Channel storage channel, bytes32 id, Parties calldata parties, uint80 amount) private {
+    function _close(Channel storage channel, bytes32 id, Parties calldata parties, uint80 amount) internal virtual {
         (uint256 budget, uint256 paidBefore) = (channel.budget, channel.paid);
         uint256 paid = FixedPointMathLib.max(amount, paidBefore);
         channel.status = Status.Closed;
@@ -217,11 +217,11 @@ contract Channels is Domain, Payouts {
         }
     }
 
-    function _payNode(address node, uint256 earned) private {
+    function _payNode(address node, uint256 earned) internal {
         if (earned != 0) _pay(deposits.ownerOf(node), earned);
     }
 
-    function _in(bytes32 id, Status status) private view returns (Channel storage channel) {
+    function _in(bytes32 id, Status status) internal view returns (Channel storage channel) {
         channel = channels[id];
         require(channel.status == status, WrongStatus(channel.status));
     }

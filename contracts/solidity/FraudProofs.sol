@@ -87,7 +87,7 @@ contract FraudProofs is Domain {
 
     constructor(uint96 minStake, uint32 unbondingDelay, uint32 disputeWindow, Split memory split) {
         deposits = new Deposits(minStake, unbondingDelay, split);
-        channels = new Channels(deposits, disputeWindow);
+        channels = _createChannels(deposits, disputeWindow);
     }
 
     /// @notice Slashes for a response that names another amount or another block than the request did.
@@ -128,6 +128,10 @@ contract FraudProofs is Domain {
         bytes32 root = _checkClaim(exchange, header, claim, difference.proofHash);
         require(_differs(root, claim, difference), NoFraud());
         _slash(exchange, report);
+    }
+
+    function _createChannels(Deposits deposits_, uint32 disputeWindow) internal virtual returns (Channels) {
+        return new Channels(deposits_, disputeWindow);
     }
 
     function _slash(Exchange calldata exchange, Report calldata report) internal {

@@ -55,7 +55,8 @@ impl Version {
     pub fn is_code(self, contract: Contract, code: &[u8]) -> bool {
         let artifact = match (contract, self) {
             (Contract::Deposits, _) => include_str!("../artifacts/Deposits.runtime.hex"),
-            (Contract::Channels, _) => include_str!("../artifacts/Channels.runtime.hex"),
+            (Contract::Channels, Self::V1) => include_str!("../artifacts/Channels.runtime.hex"),
+            (Contract::Channels, Self::V2) => include_str!("../artifacts/v2/Channels.runtime.hex"),
             (Contract::FraudProofs, Self::V1) => include_str!("../artifacts/FraudProofs.runtime.hex"),
             (Contract::FraudProofs, Self::V2) => include_str!("../artifacts/v2/FraudProofs.runtime.hex"),
         };
@@ -108,7 +109,7 @@ pub fn deployment_code(parameters: &fraud_proofs::constructorCall) -> Bytes {
 pub fn explain_revert(data: &[u8]) -> Option<&'static str> {
     let selector: [u8; 4] = *data.first_chunk()?;
     deposits::DepositsErrors::name_by_selector(selector)
-        .or_else(|| channels::ChannelsErrors::name_by_selector(selector))
+        .or_else(|| v2::channels::ChannelsErrors::name_by_selector(selector))
         .or_else(|| v2::fraud_proofs::FraudProofsErrors::name_by_selector(selector))
 }
 

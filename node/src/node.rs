@@ -116,7 +116,7 @@ impl Node {
         startup::check_backend(&backend, &deployment).await?;
         let head = backend.head_in_any_fork().await.map_err(blame)?;
         let database = open_store(&config, mode)?;
-        let channels = Arc::new(Channels::load(database.clone()).await?);
+        let channels = Arc::new(Channels::load(database.clone(), config.network.deployment().version()).await?);
         let (window_sender, proof_window) = watch::channel(match mode {
             Mode::Collecting => None,
             Mode::Serving | Mode::Looking => proof_window::measure(&backend, deployment.deposits(), None).await.ok(),

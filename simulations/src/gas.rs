@@ -2,7 +2,7 @@
 
 use alloy_consensus::{Receipt, ReceiptEnvelope};
 use alloy_eips::Encodable2718;
-use alloy_primitives::{Address, B256, Log, keccak256};
+use alloy_primitives::{Address, B256, Bloom, Log, keccak256};
 use alloy_sol_types::SolCall;
 use anyhow::{Context, Result, ensure};
 use parp_contracts::{Version, deposits};
@@ -95,6 +95,15 @@ impl Chain {
         self.act(&self.wallet, Action::Open(nodes.iter().map(opening).collect())).await
     }
 
+    async fn top_up(&self, nodes: &[Key], totals: &[u128]) -> Result<u64> {
+        let raise = |(node, total): (&Key, &u128)| {
+            let parties = self.parties(node, 0).0;
+            (parties, Consent::sign(&self.deployment, node, &parties, *total, Prices::at_level(1), u32::MAX.into()))
+        };
+        let raises = nodes.iter().zip(totals).map(raise).collect();
+        self.act(&self.wallet, Action::TopUp(raises, BUDGET * totals.len() as u128)).await
+    }
+
     fn request(&self, node: &Key, block_hash: B256, call: Call) -> Request {
         let (parties, session_key) = self.parties(node, 0);
         Request::sign(&self.deployment, &session_key, parties.id(), SPENT, block_hash, vec![call])
@@ -122,7 +131,11 @@ pub async fn depositing(on: LocalChain) -> Result<Vec<Cost>> {
         [
             ("Register the first node", register(&first).await?, 130_000),
             ("Register a later node", register(&second).await?, 130_000),
-            ("Top up", chain.owner.send(Some(chain.deployment.deposits()), ETHER, top_up).await?.gas_used, 45_000),
+            (
+                "Top up a stake",
+                chain.owner.send(Some(chain.deployment.deposits()), ETHER, top_up).await?.gas_used,
+                45_000,
+            ),
         ],
     ));
     Ok(all)
@@ -136,6 +149,18 @@ pub async fn opening(on: LocalChain) -> Result<Vec<Cost>> {
     let two = chain.open(&nodes[..2], 1).await?;
     let three = chain.open(&nodes, 2).await?;
     Ok(costs("196,183", [("Open", one, 65_000), ("Open: each further channel", (two - one).max(three - two), 40_000)]))
+}
+
+/// Topping up one channel, and several.
+pub async fn topping_up(on: LocalChain) -> Result<Vec<Cost>> {
+    let chain = Chain::start(on).await?;
+    let nodes = chain.nodes::<3>().await?;
+    chain.open(&nodes, 0).await?;
+    let one = chain.top_up(&nodes, &[2 * BUDGET]).await?;
+    let two = chain.top_up(&nodes, &[3 * BUDGET, 2 * BUDGET]).await?;
+    let three = chain.top_up(&nodes, &[4 * BUDGET, 3 * BUDGET, 2 * BUDGET]).await?;
+    let further = (two - one).max(three - two);
+    Ok(costs("", [("Top up a channel", one, 55_000), ("Top up: each further channel", further, 30_000)]))
 }
 
 /// Each way to close.
@@ -182,30 +207,63 @@ pub async fn proving_fraud(on: LocalChain, header: Header, account: Address, pro
     ))
 }
 
+/// What a receipt is filled with. Zero bytes cost a quarter.
+#[derive(Debug, Clone, Copy)]
+pub enum Logs {
+    /// Those of tokens.
+    Transfers,
+    /// Every topic and all data is a hash.
+    Hashes,
+}
+
 /// Slashing for the last log of a receipt of 8 KB in a block of 1,000, given the dearest filter and the longest list.
-pub async fn proving_hidden_log(on: LocalChain) -> Result<Vec<Cost>> {
+pub async fn proving_hidden_log(on: LocalChain, logs: Logs) -> Result<Vec<Cost>> {
     let term = |number: u32| keccak256(number.to_be_bytes());
     let address = |number| Address::from_word(term(number));
-    let log = |number| Log::new_unchecked(address(number), vec![term(number); 4], term(!number).into());
+    let log = |number| match logs {
+        Logs::Transfers if number > 0 => {
+            let topics = vec![term(0), address(number).into_word(), address(!number).into_word()];
+            Log::new_unchecked(address(number), topics, B256::left_padding_from(&term(number)[..12]).into())
+        }
+        _ => Log::new_unchecked(address(number), vec![term(number); 4], term(!number).into()),
+    };
     let receipt = |logs: Vec<Log>| {
         let receipt = Receipt { status: true.into(), cumulative_gas_used: 30_000_000, logs };
         bytes::Bytes::from(ReceiptEnvelope::Eip1559(receipt.into()).encoded_2718())
     };
     let mut receipts = vec![receipt(Vec::new()); 1_000];
-    let filler = Log::new_unchecked(address(2_000), Vec::new(), vec![0xff; 104].into());
-    receipts[500] = receipt([filler].into_iter().chain((2_000..2_040).chain([0]).map(log)).collect());
-    ensure!(receipts[500].len() >= 8 << 10, "the receipt has {} bytes", receipts[500].len());
+    let mut lengths = (1..100).map(|count| receipt((0..count).rev().map(log).collect()));
+    receipts[500] = lengths.find(|receipt| receipt.len() >= 8 << 10).context("no receipt is that long")?;
     let blocks = MAX_SEARCH_BLOCKS;
-    let receipts_root = list_root(&receipts);
-    let header =
-        Header::from_fields(&alloy_consensus::Header { number: blocks.into(), receipts_root, ..Default::default() })?;
+    // As on mainnet, hardly a byte of it is zero.
+    let header = Header::from_fields(&alloy_consensus::Header {
+        parent_hash: term(1),
+        beneficiary: address(2),
+        state_root: term(3),
+        receipts_root: list_root(&receipts),
+        logs_bloom: Bloom::repeat_byte(0xff),
+        number: blocks.into(),
+        mix_hash: term(4),
+        base_fee_per_gas: Some(GWEI as u64),
+        withdrawals_root: Some(term(5)),
+        blob_gas_used: Some(1 << 20),
+        excess_blob_gas: Some(1 << 20),
+        parent_beacon_block_root: Some(term(6)),
+        requests_hash: Some(term(7)),
+        ..Default::default()
+    })?;
     let filter = LogFilter::new((0..1_000).map(address), [2, 2, 4, 4].map(|count| (0..count).map(term).collect()));
     let hashes = (1..blocks).map(term).chain([header.hash()]);
     let lie = Claim::of_list(Listed::encode_all(hashes.map(|hash| Listed { hash, is_marked: false })));
     let convict =
         |_: &_, exchange: &Exchange| Listing::of(exchange, 0)?.hidden_log(blocks as usize - 1, &header, &receipts);
     let gas = slash_twice(on, &header, Call::Search(Search { blocks, filter }), lie, convict).await?;
-    Ok(costs("", [("Fraud proof of a hidden log", gas[0], 500_000)]))
+    let cost = match logs {
+        Logs::Transfers => ("Fraud proof of a hidden log", gas[0], 500_000),
+        // Its calldata alone costs more than that target. This is what clients allow for when they weigh a stake.
+        Logs::Hashes => ("The same, with no zero byte in the logs", gas[0], 550_000),
+    };
+    Ok(costs("", [cost]))
 }
 
 /// Has two nodes sign the same lie, and returns the gas of each slash.

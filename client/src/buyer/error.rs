@@ -16,6 +16,8 @@ pub(super) enum PurchaseError {
     Ask(#[from] AskError),
     #[error("invalid response: {0}")]
     Invalid(String),
+    #[error("another device is paying on the channel")]
+    Shared,
     #[error("a signed lie")]
     Lie,
     #[error("the block is outside the nodes' proof windows")]
@@ -25,6 +27,15 @@ pub(super) enum PurchaseError {
 impl PurchaseError {
     pub(super) fn is_refusal(&self, reason: Reason) -> bool {
         matches!(self, Self::Ask(AskError::Refused(refusal)) if refusal.reason == reason)
+    }
+
+    /// Whether the node has shown that it is owed more than this client knew.
+    pub(super) fn is_behind(&self) -> bool {
+        matches!(self, Self::Shared) || self.is_refusal(Reason::Underpaid)
+    }
+
+    pub(super) fn is_out_of_budget(&self) -> bool {
+        matches!(self, Self::CannotPay(CannotPay::Budget))
     }
 
     pub(super) fn is_pruned(&self) -> bool {

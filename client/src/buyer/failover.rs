@@ -44,7 +44,7 @@ impl Buyer {
                 Ok((_, answers)) => return Ok(answers),
                 Err(failures) => failures,
             };
-            let supply = self.supply();
+            let supply = if self.awaits_top_up(&failures) { self.prospect() } else { self.supply() };
             let Some(pause) = policy::pause(supply, &failures, retries, began.elapsed()) else {
                 let is_inexcusable =
                     |head: Header| policy::is_inexcusable(calls, head.number.abs_diff(header.number), &failures);
@@ -95,10 +95,19 @@ impl Buyer {
     }
 
     fn supply(&self) -> Supply {
-        if self.channels.any(Channel::is_bonded) {
-            return Supply::Bonded;
-        }
+        if self.channels.any(Channel::is_bonded) { Supply::Bonded } else { self.prospect() }
+    }
+
+    fn prospect(&self) -> Supply {
         self.channels.progress().obstacle.map_or(Supply::Coming, |_| Supply::Blocked)
+    }
+
+    /// Whether a read has failed only for want of a top-up that is due.
+    fn awaits_top_up(&self, failures: &[PurchaseError]) -> bool {
+        !failures.is_empty()
+            && failures.iter().all(PurchaseError::is_out_of_budget)
+            && self.config.tuning.opens_channels
+            && self.channels.any(|channel| channel.wanted_top_up().is_some())
     }
 
     /// Asks the nodes that are not in `asked`, until one answers or all have failed. Each try is added to `asked`.
@@ -198,6 +207,11 @@ impl Buyer {
         match failures.iter().find_map(limit) {
             Some(error) => error,
             None if failures.iter().any(PurchaseError::is_pruned) => Error::Pruned { number: header.number },
+            None if self.awaits_top_up(&failures)
+                && let Some(obstacle) = self.channels.progress().obstacle =>
+            {
+                obstacle
+            }
             None if failures.is_empty() => {
                 self.channels.progress().obstacle.or_else(|| self.peers.isolation()).unwrap_or(Error::NoChannel)
             }

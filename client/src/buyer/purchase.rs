@@ -7,7 +7,6 @@ use parp_core::channel::Parties;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::evidence::Exchange;
-use parp_core::internals::ledger::CannotPay;
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::request::Request;
 use parp_core::internals::response::Response;
@@ -45,7 +44,7 @@ impl Buyer {
         loop {
             let outcome = self.attempt(parties, &header, calls.clone(), &progress).await;
             tries += 1;
-            if tries > CATCH_UPS || !outcome.as_ref().is_err_and(|failure| failure.is_refusal(Reason::Underpaid)) {
+            if tries > CATCH_UPS || !outcome.as_ref().is_err_and(PurchaseError::is_behind) {
                 return outcome.inspect_err(|failure| self.note_failure(parties, failure));
             }
         }
@@ -82,7 +81,13 @@ impl Buyer {
                 let own = standing
                     .as_deref()
                     .filter(|shown| shown.voucher.is_signed_by(net.deployment(), parties.session_key));
-                Event::Refused { price, standing: own.copied() }
+                let event = Event::Refused { price, standing: own.copied() };
+                if let Some(shown) = own.filter(|shown| self.channels.is_news_from_elsewhere(&shown.voucher)) {
+                    self.channels.apply(id, Event::SignedElsewhere(shown.voucher.amount));
+                    self.channels.apply(id, event);
+                    return Err(PurchaseError::Shared);
+                }
+                event
             }
             // If an interrupted request was served, the node will show that, and it counts as lost then.
             Err(PurchaseError::Ask(AskError::Unreachable | AskError::Foreign | AskError::Interrupted)) => {
@@ -145,18 +150,19 @@ impl Buyer {
     fn note_failure(&self, parties: Parties, failure: &PurchaseError) {
         tracing::debug!(node = %parties.node, %failure, "a request failed");
         let id = parties.id();
-        if failure.is_refusal(Reason::UnknownChannel) {
+        if failure.is_refusal(Reason::UnknownChannel) || failure.is_refusal(Reason::ChannelClosed) {
             self.channels.apply(id, Event::Forgotten);
+        }
+        // It is no fault of the node's, and the devices do better on a channel each.
+        if matches!(failure, PurchaseError::Shared) {
+            self.channels.apply(id, Event::Overtaken(Instant::now()));
         }
         if matches!(failure, PurchaseError::Ask(cause) if *cause != AskError::Interrupted) && !failure.is_excuse() {
             self.channels.apply(id, Event::Failed(self.moment()));
         }
         let Some(channel) = self.channels.get(id) else { return };
-        let is_used_up =
-            channel.is_wanted() && channel.is_low() && matches!(failure, PurchaseError::CannotPay(CannotPay::Budget));
-        let why = retirement::for_losses(&channel)
-            .or(failure.is_refusal(Reason::ChannelClosed).then_some(Retirement::ClosedByNode))
-            .or(is_used_up.then_some(Retirement::UsedUp));
+        let is_used_up = channel.is_wanted() && channel.is_running_out() && failure.is_out_of_budget();
+        let why = retirement::for_losses(&channel).or(is_used_up.then_some(Retirement::UsedUp));
         why.inspect(|why| self.channels.retire(id, *why));
     }
 }

@@ -25,7 +25,7 @@ use crate::channels::policy::retirement::Retirement;
 use crate::{Error, LogSearch};
 
 /// The gas of slashing for a hidden log in a receipt of 8 KB, before Amsterdam and from then on.
-const EVIDENCE_GAS: [u128; 2] = [500_000, 900_000];
+const EVIDENCE_GAS: [u128; 2] = [550_000, 950_000];
 /// A witness gets a tenth of the stake where `parp-node deploy` has made the contracts, and wants four times its gas.
 const STAKE_PER_GAS_COST: u128 = 10 * 4;
 /// The time that searches may make no progress before a further node is asked.

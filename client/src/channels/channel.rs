@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use alloy_primitives::{Address, B256};
+use parp_contracts::Version;
 use parp_core::internals::call::Call;
 use parp_core::internals::channel::{Consent, Parties, State, Status, derive_parties};
 use parp_core::internals::digest::Deployment;
+use parp_core::internals::key::marked_key;
 use parp_core::internals::ledger::{CannotPay, ClientLedger};
 use parp_core::internals::refusal::Standing;
 use parp_core::key::Key;
@@ -77,6 +79,15 @@ pub(crate) enum Event {
         block: u64,
         block_time: u64,
     },
+    /// The node has shown the terms of a channel that the store did not know. The `standing` has the session key's signature.
+    Adopted {
+        consent: Consent,
+        standing: Option<Standing>,
+    },
+    /// Those terms are too dear for this device, and may suit another.
+    LeftAlone,
+    /// The node will not have it topped up.
+    TopUpRefused,
     /// The node has acknowledged it.
     Bound,
     /// The node no longer knows it.
@@ -97,6 +108,8 @@ pub(crate) enum Event {
     Unanswered {
         price: u128,
     },
+    /// Another device with the same key has signed this amount.
+    SignedElsewhere(u128),
 
     Failed(Moment),
     /// A refusal that could have been the request's fault has turned out not to be.
@@ -116,10 +129,14 @@ pub(crate) enum Event {
 pub(crate) struct Channel {
     parties: Parties,
     id: B256,
+    /// With a mark that tells this run's vouchers from another device's.
     session_key: Key,
-    /// None if it was found on the chain from the wallet's key alone.
+    /// None from when it is found on the chain by the wallet's key alone until it is adopted.
     consent: Option<Consent>,
     phase: Phase,
+    is_left_alone: bool,
+    /// What a top-up leaves in it. None if it cannot have one.
+    allotment: Option<u128>,
     /// Until when its opening may be in a pool.
     opening_due: Option<Instant>,
     ledger: ClientLedger,
@@ -127,14 +144,22 @@ pub(crate) struct Channel {
 }
 
 impl Channel {
-    pub(super) fn new(deployment: &Deployment, wallet: &Key, row: &ChannelRow, opening_due: Option<Instant>) -> Self {
+    pub(super) fn new(
+        deployment: &Deployment,
+        wallet: &Key,
+        row: &ChannelRow,
+        budget: u128,
+        opening_due: Option<Instant>,
+    ) -> Self {
         let (parties, session_key) = derive_parties(deployment, wallet, row.node, row.salt);
         Self {
             parties,
             id: parties.id(),
-            session_key,
+            session_key: marked_key(session_key, rand::random()),
             consent: row.consent,
-            phase: Phase::Unopened { absence: Absence::Unproven, is_retired: row.retired || row.consent.is_none() },
+            phase: Phase::Unopened { absence: Absence::Unproven, is_retired: row.retired },
+            is_left_alone: false,
+            allotment: (deployment.version() > Version::V1).then_some(budget),
             opening_due,
             ledger: ClientLedger::resume(row.spent, row.lost),
             reputation: Reputation::default(),
@@ -147,6 +172,12 @@ impl Channel {
                 self.consent = Some(consent);
                 self.opening_due = due;
             }
+            (Event::Adopted { consent, standing }, _) => {
+                self.consent = Some(consent);
+                standing.inspect(|standing| _ = self.ledger.catch_up(standing));
+            }
+            (Event::LeftAlone, _) => self.is_left_alone = true,
+            (Event::TopUpRefused, _) => self.allotment = None,
             (Event::NonceUsed, Phase::Unopened { .. }) => self.opening_due = None,
             (Event::Proven { state, block, block_time }, _) => self.phase = self.phase_at(state, block, block_time),
             (Event::Bound, Phase::Unbonded(state)) => self.phase = Phase::Bonded(state),
@@ -166,6 +197,7 @@ impl Channel {
                 standing.inspect(|standing| _ = self.ledger.catch_up(standing));
             }
             (Event::Unanswered { price }, _) => self.ledger.unanswered(price),
+            (Event::SignedElsewhere(amount), _) => self.ledger.note_other_device(amount),
 
             (Event::Failed(moment), _) => self.reputation.failed(moment),
             (Event::Inexcusable(moment), _) => self.reputation.was_of_no_use(moment),
@@ -261,6 +293,11 @@ impl Channel {
 
     /// Whether it is open and this client means to use it.
     pub(crate) fn is_wanted(&self) -> bool {
+        self.is_kept() && !self.is_left_alone
+    }
+
+    /// Whether it is open and this client does not mean to close it.
+    pub(super) fn is_kept(&self) -> bool {
         matches!(self.phase, Phase::Unbonded(_) | Phase::Bonded(_))
     }
 
@@ -296,9 +333,24 @@ impl Channel {
         matches!(self.phase, Phase::Unopened { .. }) && self.ledger.spent() > 0
     }
 
-    /// With a fifth of the budget left, there is time to open the next channel.
+    /// Wei that can still be paid on it.
+    pub(crate) fn remaining(&self) -> u128 {
+        self.on_chain().budget.saturating_sub(self.ledger.spent() + self.ledger.under_way())
+    }
+
+    /// With a fifth of a budget left, there is time for a top-up or for the next channel.
     pub(crate) fn is_low(&self) -> bool {
-        self.ledger.spent() + self.ledger.under_way() >= self.on_chain().budget / 5 * 4
+        self.remaining() <= self.allotment.unwrap_or(self.on_chain().budget) / 5
+    }
+
+    /// Whether it is low and cannot be topped up.
+    pub(crate) fn is_running_out(&self) -> bool {
+        self.is_low() && self.allotment.is_none()
+    }
+
+    /// What a top-up would leave in it, if it is in use and needs one.
+    pub(crate) fn wanted_top_up(&self) -> Option<u128> {
+        self.allotment.filter(|_| self.is_bonded() && self.is_low())
     }
 
     pub(super) fn price_level(&self) -> u64 {

@@ -9,10 +9,14 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parp_core::header::Header;
 use parp_core::internals::free::FreeRequest;
+use parp_core::internals::refusal::Reason;
 use parp_net::runtime::{Instant, sleep, timeout};
 use parp_net::{AskError, Backoff, Net};
 
+use super::adoption::Adoption;
+use super::policy::retirement::Retirement;
 use super::{Channel, Channels, Event, Moment};
+use crate::Config;
 use crate::heads::Heads;
 
 /// Well within the swarm's idle timeout, so that failing over needs no new connection.
@@ -21,12 +25,12 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 /// Between walks of the DHT for a node that is gone, each of which costs a score of connections.
 const LOOKUP_PAUSES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(300));
 
-/// Binds each open channel to its node, and then keeps the connection alive.
+/// Binds each open channel to its node, after adopting it if need be, and then keeps the connection alive.
 pub(crate) struct Contact {
     pub(crate) net: Net,
     pub(crate) heads: Arc<Heads>,
     pub(crate) channels: Arc<Channels>,
-    pub(crate) abandon_after: Duration,
+    pub(crate) config: Arc<Config>,
 }
 
 impl Contact {
@@ -48,14 +52,23 @@ impl Contact {
     }
 
     async fn tend(&self, id: B256) -> B256 {
-        let ping_interval = PING_INTERVAL.min(self.abandon_after / 2);
+        let ping_interval = PING_INTERVAL.min(self.config.tuning.abandon_after / 2);
         let mut retries = Backoff::new(FIRST_RETRY, ping_interval / 4);
         let mut lookups = LOOKUP_PAUSES;
         let mut next_lookup = Instant::now();
+        let mut refused_as_closed_at = None;
         while let Some(channel) = self.channels.get(id).filter(Channel::is_wanted) {
             let outcome = self.bind_or_ping(&channel).await;
+            let is_closed =
+                matches!(&outcome, Err(AskError::Refused(refusal)) if refusal.reason == Reason::ChannelClosed);
+            // Another device may have asked for the release, and the chain will show that.
+            if is_closed
+                && refused_as_closed_at.get_or_insert_with(Instant::now).elapsed() > self.config.tuning.closing_time()
+            {
+                self.channels.retire(id, Retirement::ClosedByNode);
+            }
             let moment = Moment::now(self.heads.confirmed_at());
-            self.channels.apply(id, Event::Pinged { reached: outcome.is_ok(), moment });
+            self.channels.apply(id, Event::Pinged { reached: outcome.is_ok() || is_closed, moment });
             match outcome {
                 Ok(()) => {
                     retries.reset();
@@ -78,7 +91,12 @@ impl Contact {
 
     async fn bind_or_ping(&self, channel: &Channel) -> Result<(), AskError> {
         let peer = self.net.directory().peer(channel.node()).ok_or(AskError::Unreachable)?;
-        if let Some(consent) = channel.consent().filter(|_| !channel.is_bonded()) {
+        let Some(consent) = channel.consent() else {
+            let adoption =
+                Adoption { net: &self.net, channels: &self.channels, max_price_wei: self.config.max_price_wei };
+            return adoption.adopt(channel, peer).await;
+        };
+        if !channel.is_bonded() {
             self.net.ask(peer, &FreeRequest::Bind(channel.parties(), consent.into())).await?;
             tracing::info!(node = %channel.node(), "a channel is bonded");
             self.channels.apply(channel.id(), Event::Bound);

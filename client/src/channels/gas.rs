@@ -62,6 +62,7 @@ impl GasBudget {
         let reserved = std::mem::take(&mut self.reserved);
         self.totals.spent.take_back(reserved);
         self.totals.spent.add(wei.min(reserved.wei), now_secs);
+        self.totals.in_all = self.totals.in_all.saturating_add(wei.min(reserved.wei));
         if had_effect {
             self.pauses.reset();
             return Duration::ZERO;
@@ -92,7 +93,11 @@ impl Funds {
 
 /// The gas that the client itself knows to be enough, unless a payee is hostile.
 pub(crate) fn enough_gas(action: &Action, costs: GasCosts) -> u64 {
-    if let Action::Open(openings) = action { costs.opening(openings.len()) } else { costs.closing() }
+    match action {
+        Action::Open(openings) => costs.opening(openings.len()),
+        Action::TopUp(raises, _) => costs.topping_up(raises.len()),
+        _ => costs.closing(),
+    }
 }
 
 /// Enough gas and room for a hostile payee. A low quote is not believed, and a high one only as far as the funds go:
@@ -100,7 +105,7 @@ pub(crate) fn enough_gas(action: &Action, costs: GasCosts) -> u64 {
 pub(crate) fn gas_limit(action: &Action, quote: u64, costs: GasCosts, funds: Funds, price: u128) -> u64 {
     let gas_for = |wei: u128| wei.checked_div(price).and_then(|gas| gas.try_into().ok()).unwrap_or(u64::MAX);
     let enough = enough_gas(action, costs);
-    let payee = if matches!(action, Action::Open(_)) { 0 } else { costs.hostile_payee() };
+    let payee = if matches!(action, Action::Open(_) | Action::TopUp(..)) { 0 } else { costs.hostile_payee() };
     let quoted = enough.max(quote.min(MAX_QUOTED_RESERVES * costs.channel_reserve()) * 5 / 4);
     // A quarter of the funds, so that the fee can still rise.
     let wanted = gas_for(funds.least() / 4).clamp(enough + payee, quoted + payee);
@@ -160,7 +165,7 @@ mod tests {
             budget.reserve(30, 0);
             pauses.push(budget.settle(999, false, 0).as_secs());
         }
-        assert_eq!((pauses, budget.totals().spent.wei), (vec![1, 2, 4, 8], 120));
+        assert_eq!((pauses, budget.totals().spent.wei, budget.totals().in_all), (vec![1, 2, 4, 8], 120, 120));
         assert_eq!(budget.allowance(Urgency::CanWait, 86_400), 100);
     }
 

@@ -6,14 +6,17 @@ use std::time::Duration;
 
 use alloy_primitives::B256;
 use parking_lot::Mutex;
+use parp_core::channel::Status;
 use parp_core::header::Header;
 use parp_core::internals::registry::Registry;
-use parp_net::runtime::sleep;
+use parp_net::runtime::{Instant, sleep};
 
 use super::closer::Closer;
 use super::opener::Opener;
-use super::policy::retirement::Review;
+use super::policy::retirement::{Retirement, Review};
 use super::search::Search;
+use super::siblings::Siblings;
+use super::topper::Topper;
 use super::wallet::{GasAccount, Wallet};
 use super::{Channel, Channels, Event};
 use crate::cases::Cases;
@@ -24,7 +27,7 @@ use crate::{Config, Error};
 
 const TICK: Duration = Duration::from_millis(500);
 
-/// Opens, watches and closes channels.
+/// Opens, watches, tops up and closes channels.
 pub(crate) struct Manager {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<Store>,
@@ -39,11 +42,11 @@ pub(crate) struct Manager {
 struct Run<'a> {
     wallet: Wallet<'a>,
     opener: Opener<'a>,
+    topper: Topper<'a>,
     closer: Closer<'a>,
+    siblings: Siblings,
     /// The block at which the channels were last proven.
     observed: Option<B256>,
-    /// The registry's entry from which the search for unknown channels goes on, if one is under way.
-    unsearched: Option<usize>,
     has_heard_order_to_close: bool,
 }
 
@@ -55,11 +58,15 @@ impl Manager {
         let mut run = Run {
             wallet: Wallet::new(config, store, peers, channels, gas),
             opener: Opener::new(config, peers, cases, channels),
+            topper: Topper::new(config, peers, channels),
             closer: Closer::new(config, peers.net(), cases, channels),
+            siblings: Siblings::new(config.tuning.closing_time()),
             observed: None,
-            unsearched: (!is_recovered).then_some(0),
             has_heard_order_to_close: false,
         };
+        if !is_recovered {
+            run.siblings.begin_search();
+        }
         let mut proven = heads.proven();
         let mut changes = channels.changes();
         let mut nodes = peers.directory().changes();
@@ -83,7 +90,7 @@ impl Manager {
     async fn step(&self, run: &mut Run<'_>, header: &Header, registry: &Registry) -> Result<(), Error> {
         let channels = &self.channels;
         if run.observed != Some(header.hash()) || channels.any(|channel| !channel.is_proven()) {
-            self.observe(header).await?;
+            self.observe(&mut run.siblings, header, registry).await?;
             run.observed = Some(header.hash());
         }
         self.forget_the_ended(header).await?;
@@ -94,34 +101,75 @@ impl Manager {
         }
         let wanted = channels.wanted();
         self.review(wanted, registry);
+        let is_waiting = run.wallet.is_waiting(header).await?;
+        if run.wallet.take_doubt() {
+            run.siblings.forget_search();
+        }
+        if run.siblings.is_count_due() {
+            let account = self.peers.account(header, self.config.key.address()).await?;
+            let closers = run.siblings.count(run.wallet.sent_by_others(&account), Instant::now());
+            closers.into_iter().for_each(|node| channels.note_fault(node));
+        }
         // The key may have run with another store, so an order to close needs a search too.
         if wanted == 0 && !std::mem::replace(&mut run.has_heard_order_to_close, true) {
-            run.unsearched = Some(0);
+            run.siblings.begin_search();
         }
-        if let Some(first) = run.unsearched.filter(|_| registry.is_whole()) {
-            run.unsearched = self.search().continue_from(first, header, registry).await?;
-            if run.unsearched.is_none() {
-                self.store.write(Change::Recovered).await?;
-            }
+        self.go_on_searching(&mut run.siblings, header, registry).await?;
+        // What it has found is proven in the next step.
+        if channels.any(|channel| !channel.is_proven()) {
+            return Ok(());
         }
 
-        let is_waiting = run.wallet.is_waiting(header).await?;
         let opens = self.config.tuning.opens_channels && wanted > 0;
         if !opens {
             let hitch = run.wallet.failure().filter(|_| channels.any(Channel::is_unsettled));
             let obstacle = (!channels.any(Channel::is_wanted)).then(|| hitch.unwrap_or(Error::ChannelsClosed));
             channels.report(|progress| progress.obstacle = obstacle);
         }
-        channels.report_rest(!is_waiting && run.unsearched.is_none() && registry.is_whole() && !opens, wanted);
+        channels
+            .report_rest(!is_waiting && run.siblings.unsearched().is_none() && registry.is_whole() && !opens, wanted);
         if is_waiting {
             return Ok(());
         }
-        // Failing to open must not stop a close, which may be what frees the money for it.
-        let opened = if opens { run.opener.open(&mut run.wallet, header, registry).await } else { Ok(false) };
-        if !matches!(opened, Ok(true)) {
+        // Failing to fund must not stop a close, which may be what frees the money for it.
+        let funded = if opens { self.fund(run, header, registry).await } else { Ok(false) };
+        if !matches!(funded, Ok(true)) {
             run.closer.close_next(&mut run.wallet, header, registry).await?;
         }
-        opened.map(drop)
+        funded.map(drop)
+    }
+
+    /// Opens what is missing, or else tops up what is low. Returns whether a transaction was sent.
+    async fn fund(&self, run: &mut Run<'_>, header: &Header, registry: &Registry) -> Result<bool, Error> {
+        let opened = run.opener.open(&mut run.wallet, &mut run.siblings, header, registry).await;
+        if matches!(opened, Ok(true)) || run.siblings.are_closing(self.channels.any(Channel::is_wanted), Instant::now())
+        {
+            return opened;
+        }
+        if run.topper.top_up(&mut run.wallet, header).await? { Ok(true) } else { opened }
+    }
+
+    async fn go_on_searching(
+        &self,
+        siblings: &mut Siblings,
+        header: &Header,
+        registry: &Registry,
+    ) -> Result<(), Error> {
+        let Some(first) = siblings.unsearched() else { return Ok(()) };
+        // A wallet that never sent a transaction has no channels.
+        let next = if first == 0 && self.peers.account(header, self.config.key.address()).await?.nonce == 0 {
+            None
+        } else if registry.is_whole() {
+            self.search().continue_from(first, header, registry).await?
+        } else {
+            return Ok(());
+        };
+        siblings.note_searched(next);
+        if next.is_none() {
+            self.store.write(Change::Recovered).await?;
+        }
+        self.channels.wake();
+        Ok(())
     }
 
     fn search(&self) -> Search<'_> {
@@ -129,10 +177,22 @@ impl Manager {
     }
 
     /// The liveness check: proves every channel's slot. It needs the network only when the contract's storage changed.
-    async fn observe(&self, header: &Header) -> Result<(), Error> {
+    async fn observe(&self, siblings: &mut Siblings, header: &Header, registry: &Registry) -> Result<(), Error> {
         let all = self.channels.read(|channels| Vec::from_iter(channels.iter().map(Channel::parties)));
         for (parties, state) in all.iter().zip(self.search().states(header, &all).await?) {
-            self.channels.observe(parties.id(), state, header);
+            let Some(channel) = self.channels.get(parties.id()) else { continue };
+            if state != channel.on_chain() {
+                siblings.note_change();
+            }
+            if matches!(state.status, Status::Closing | Status::Closed) && !channel.is_retired() {
+                self.channels.retire(channel.id(), Retirement::Closed);
+                // With a node that is gone, any device would close the channel.
+                if registry.is_active(parties.node) {
+                    siblings.note_end(parties.node, state.status);
+                }
+            }
+            self.channels
+                .apply(channel.id(), Event::Proven { state, block: header.number, block_time: header.timestamp });
         }
         Ok(())
     }
@@ -152,7 +212,7 @@ impl Manager {
         let review = Review {
             wanted,
             fit_nodes: registry.active().filter(|entry| is_fit(entry.node)).take(wanted).count(),
-            ample_channels: channels.iter().filter(|channel| channel.is_bonded() && !channel.is_low()).count(),
+            ample_channels: channels.iter().filter(|channel| channel.is_bonded() && !channel.is_running_out()).count(),
             max_price_wei: self.config.tuning.opens_channels.then_some(self.config.max_price_wei),
             abandon_after: self.config.tuning.abandon_after,
         };

@@ -2,19 +2,23 @@
 //!
 //! [`Channels`] owns their state, `policy` decides what to do with them, and the tasks carry that out.
 
+mod adoption;
 mod channel;
 mod closer;
 mod contact;
 mod exclusions;
 pub(crate) mod gas;
+mod handshake;
 mod manager;
 mod opener;
 pub(crate) mod policy;
 mod reputation;
 mod saving;
 mod search;
+mod siblings;
 mod spending;
 mod table;
+mod topper;
 pub(crate) mod wallet;
 
 pub use self::channel::ChannelState;

@@ -8,15 +8,15 @@ use futures::future::join_all;
 use parp_core::header::Header;
 use parp_core::internals::channel::{Action, Consent, Parties};
 use parp_core::internals::fees::Market;
-use parp_core::internals::free::{FreeReply, FreeRequest};
 use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::registry::Registry;
-use parp_net::AskError;
-use parp_net::runtime::{Instant, now_secs, timeout};
+use parp_net::runtime::Instant;
 
 use super::gas::{self, MAX_QUOTED_TIP};
-use super::policy::opening::{self, BadConsent, Candidate, Proposal, Vacancies};
+use super::handshake::handshake;
+use super::policy::opening::{self, Candidate, Proposal, Vacancies};
 use super::search::Search;
+use super::siblings::Siblings;
 use super::wallet::Wallet;
 use super::{Channel, Channels};
 use crate::cases::Cases;
@@ -25,7 +25,6 @@ use crate::{Config, Error};
 
 /// How long to go on looking for nodes before choosing among those found.
 const DISCOVERY: Duration = Duration::from_secs(4);
-const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(3);
 /// How long a node that gave no consent is left alone.
 const REFUSAL_PAUSE: Duration = Duration::from_secs(20);
 
@@ -40,14 +39,6 @@ pub(super) struct Opener<'a> {
     is_first: bool,
 }
 
-#[derive(Debug, thiserror::Error)]
-enum NoConsent {
-    #[error(transparent)]
-    Ask(#[from] AskError),
-    #[error(transparent)]
-    Bad(#[from] BadConsent),
-}
-
 impl<'a> Opener<'a> {
     pub(super) fn new(config: &'a Config, peers: &'a Peers, cases: &'a Cases, channels: &'a Channels) -> Self {
         Self { config, peers, cases, channels, looking_since: None, refused_at: AddressMap::default(), is_first: true }
@@ -57,6 +48,7 @@ impl<'a> Opener<'a> {
     pub(super) async fn open(
         &mut self,
         wallet: &mut Wallet<'_>,
+        siblings: &mut Siblings,
         header: &Header,
         registry: &Registry,
     ) -> Result<bool, Error> {
@@ -81,7 +73,19 @@ impl<'a> Opener<'a> {
         }
 
         let address = config.key.address();
-        let balance = self.peers.account(header, address).await?.balance.saturating_to::<u128>();
+        let account = self.peers.account(header, address).await?;
+        // Another device may have opened what is missing here, or have closed it for good.
+        siblings.count(wallet.sent_by_others(&account), Instant::now());
+        if !siblings.ensure_searched() {
+            channels.await_search();
+            return Ok(false);
+        }
+        let has_channels = known.iter().any(Channel::is_wanted);
+        if siblings.are_closing(has_channels, Instant::now()) {
+            return halt((!has_channels).then_some(Error::ClosedElsewhere));
+        }
+
+        let balance = account.balance.saturating_to::<u128>();
         let costs = parp_evm::gas_costs(&config.network.chain, header);
         let market = Market::at(header, MAX_QUOTED_TIP);
         let needed = opening::funds_needed(config.budget_wei, costs, market);
@@ -91,7 +95,7 @@ impl<'a> Opener<'a> {
         let affordable = usize::try_from(balance / needed.max(1)).unwrap_or(usize::MAX).min(missing).min(chosen.len());
         let allowance = |urgency| wallet.allowance(urgency);
         let Some((count, urgency)) = gas::openings(affordable, self.is_first, costs, market.price(), allowance) else {
-            return halt(Some(wallet.wait_for_gas()));
+            return halt(Some(wallet.wait_for(Error::GasLimit { limit: config.daily_gas_wei })));
         };
         chosen.truncate(count);
 
@@ -155,7 +159,8 @@ impl<'a> Opener<'a> {
             Proposal { parties: *parties, budget: config.budget_wei, price_level }
         };
         channels.report(|progress| progress.handshaking = nodes);
-        let consents = join_all(unused.iter().map(|parties| self.handshake(header, proposal(parties)))).await;
+        let consents =
+            join_all(unused.iter().map(|parties| handshake(peers.net(), proposal(parties), header.timestamp))).await;
         channels.report(|progress| progress.handshaking.clear());
 
         let mut openings = Vec::new();
@@ -169,14 +174,5 @@ impl<'a> Opener<'a> {
             }
         }
         Ok(openings)
-    }
-
-    async fn handshake(&self, header: &Header, proposal: Proposal) -> Result<Consent, NoConsent> {
-        let net = self.peers.net();
-        let peer = net.directory().peer(proposal.parties.node).ok_or(AskError::Unreachable)?;
-        let request = FreeRequest::Handshake(proposal.parties, proposal.budget);
-        let reply = timeout(HANDSHAKE_TIMEOUT, net.ask(peer, &request)).await.unwrap_or(Err(AskError::NoReply))?;
-        let FreeReply::Consent(consent) = reply else { return Err(AskError::NoReply.into()) };
-        Ok(proposal.check(net.deployment(), *consent, now_secs().max(header.timestamp))?)
     }
 }

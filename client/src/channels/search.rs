@@ -41,7 +41,7 @@ impl Search<'_> {
         Ok(states)
     }
 
-    /// The first unused channel with each node. Unsettled ones on the way that are not known are added, to be closed.
+    /// The first unused channel with each node. Unsettled ones on the way that are not known are added, to be adopted.
     pub(super) async fn next_unused(self, header: &Header, nodes: &[Address]) -> Result<Vec<Parties>, Error> {
         let derive = |node, salt| derive_parties(self.peers.net().deployment(), self.wallet, node, salt).0;
         let mut probes = Vec::from_iter(nodes.iter().map(|node| derive(*node, self.channels.first_salt(*node))));
@@ -55,9 +55,9 @@ impl Search<'_> {
                     continue;
                 }
                 if state.status != Status::Closed && self.channels.get(parties.id()).is_none() {
-                    tracing::info!(%node, "found a channel that the store does not know, and will recover its budget");
+                    tracing::info!(%node, "found a channel that the store does not know");
                     self.channels
-                        .add(ChannelRow { node, salt, consent: None, spent: state.paid, lost: 0, retired: true })
+                        .add(ChannelRow { node, salt, consent: None, spent: state.paid, lost: 0, retired: false })
                         .await?;
                 }
                 probes.push(derive(node, salt + 1));
@@ -73,10 +73,6 @@ impl Search<'_> {
         header: &Header,
         registry: &Registry,
     ) -> Result<Option<usize>, Error> {
-        // A wallet that never sent a transaction has no channels.
-        if first == 0 && self.peers.account(header, self.wallet.address()).await?.nonce == 0 {
-            return Ok(None);
-        }
         let nodes = Vec::from_iter(registry.entries().iter().skip(first).take(NODES_AT_ONCE).map(|entry| entry.node));
         self.next_unused(header, &nodes).await?;
         Ok(Some(first + NODES_AT_ONCE).filter(|next| *next < registry.entries().len()))

@@ -10,11 +10,14 @@ use parp_core::internals::call::Call;
 use parp_core::internals::ledger::{CannotPay, ClientLedger, DailyTotal};
 use parp_core::internals::prices::{Prices, Pricing};
 
-use crate::store::{SavedAllowance, SavedSpending};
+use crate::store::{PastSpending, SavedAllowance, SavedSpending};
 
 /// What may be paid without an answer on one channel, in account reads. Half of it may be lost before the
 /// channel is given up, and the other half leaves room for the requests under way.
 const UNANSWERED_READS: u128 = 4_096;
+/// A channel that lasts for years meets more accidents, so this part of what was answered on it comes on top.
+const UNANSWERED_SHARE: u128 = 256;
+const DAY_SECS: u64 = 86_400;
 /// How far an allowance is ahead, in account reads. Each one costs a write, and a crash may cost all of it.
 const ALLOWANCE_READS: u128 = 256;
 /// An allowance takes no more than this part of what is left of the day's limit.
@@ -65,11 +68,28 @@ struct Allowance {
 pub(crate) struct Spending {
     limits: Limits,
     today: DailyTotal,
+    past: PastSpending,
     allowances: B256Map<Allowance>,
 }
 
-pub(crate) fn max_unanswered(price_level: u64) -> u128 {
-    UNANSWERED_READS * u128::from(price_level)
+/// What was signed for with this store.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Usage {
+    pub(crate) in_all: u128,
+    /// Wei of yesterday and today, and the seconds in which the store has existed since yesterday began.
+    lately: (u128, u64),
+}
+
+impl Usage {
+    /// The seconds that `wei` last at that rate. None if nothing was spent lately.
+    pub(crate) fn time_for(self, wei: u128) -> Option<u64> {
+        let (spent, secs) = self.lately;
+        wei.saturating_mul(secs.into()).checked_div(spent).map(|secs| secs.try_into().unwrap_or(u64::MAX))
+    }
+}
+
+pub(crate) fn max_unanswered(price_level: u64, ledger: &ClientLedger) -> u128 {
+    UNANSWERED_READS * u128::from(price_level) + (ledger.spent() - ledger.lost()) / UNANSWERED_SHARE
 }
 
 impl Spending {
@@ -77,11 +97,26 @@ impl Spending {
         let allowance = |&SavedAllowance { channel, signed_at_most, counted }: &SavedAllowance| {
             (channel, Allowance { signed_at_most, counted, granted: counted, stored: counted })
         };
-        Self { limits, today: saved.total, allowances: saved.allowances.iter().map(allowance).collect() }
+        Self {
+            limits,
+            today: saved.total,
+            past: saved.past,
+            allowances: saved.allowances.iter().map(allowance).collect(),
+        }
     }
 
     pub(crate) fn today(&self, now_secs: u64) -> u128 {
         self.today.at(now_secs).wei
+    }
+
+    pub(crate) fn usage(&self, now_secs: u64) -> Usage {
+        let yesterday = (now_secs / DAY_SECS).saturating_sub(1);
+        let days = [self.past.last_day, self.today].into_iter().filter(|total| total.day >= yesterday);
+        let secs = now_secs.saturating_sub(self.past.since_secs.max(yesterday * DAY_SECS)).max(1);
+        Usage {
+            in_all: self.past.wei.saturating_add(self.today.wei),
+            lately: (days.map(|total| total.wei).sum(), secs),
+        }
     }
 
     /// The highest amount that may have been signed on a channel with this store.
@@ -103,7 +138,7 @@ impl Spending {
         }
         let price = terms.prices.of(calls);
         let mut charged = *ledger;
-        let amount = charged.charge(price, terms.budget, max_unanswered(level)).map_err(Declined::Channel)?;
+        let amount = charged.charge(price, terms.budget, max_unanswered(level, ledger)).map_err(Declined::Channel)?;
 
         self.turn_to(now_secs);
         let allowance = self.allowances.entry(terms.channel).or_default();
@@ -134,6 +169,8 @@ impl Spending {
 
     fn turn_to(&mut self, now_secs: u64) {
         if self.today.at(now_secs).day != self.today.day {
+            self.past =
+                PastSpending { wei: self.past.wei.saturating_add(self.today.wei), last_day: self.today, ..self.past };
             self.today = self.today.at(now_secs);
             for allowance in self.allowances.values_mut() {
                 *allowance = Allowance { signed_at_most: allowance.signed_at_most, ..Allowance::default() };
@@ -169,7 +206,11 @@ impl Spending {
             signed_at_most: allowance.signed_at_most.max(allowance.granted),
             counted: allowance.counted.max(allowance.granted),
         };
-        SavedSpending { total: self.total_with_allowances(), allowances: self.allowances.iter().map(saved).collect() }
+        SavedSpending {
+            total: self.total_with_allowances(),
+            past: self.past,
+            allowances: self.allowances.iter().map(saved).collect(),
+        }
     }
 
     pub(crate) fn note_stored(&mut self, snapshot: &SavedSpending) {

@@ -7,18 +7,19 @@ use alloy_primitives::{Address, B256};
 use parking_lot::Mutex;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
-use parp_core::internals::channel::{Consent, Parties, State, Status};
+use parp_core::internals::channel::{Consent, Parties};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::ledger::CannotPay;
 use parp_core::internals::network::NetworkDetails;
-use parp_core::internals::request::Request;
+use parp_core::internals::refusal::Standing;
+use parp_core::internals::request::{Request, Voucher};
 use parp_net::runtime::{Instant, now_secs};
 use tokio::sync::watch;
 
 use super::channel::{Channel, ChannelState, Event};
 use super::exclusions::Exclusions;
 use super::policy::retirement::Retirement;
-use super::spending::{Charge, Declined, Limits, Spending};
+use super::spending::{Charge, Declined, Limits, Spending, Usage};
 use crate::store::{Change, ChannelRow, Saved, Store};
 use crate::{Config, Error};
 
@@ -32,7 +33,7 @@ pub(crate) struct Channels {
     deployment: Deployment,
     store: Arc<Store>,
     table: Mutex<Table>,
-    /// Fires when a channel comes, goes or changes its phase, and when the number that is wanted changes.
+    /// Fires when a channel comes, goes, runs low or changes its phase, and when the number that is wanted changes.
     changes: watch::Sender<()>,
     /// Held while spending is written, so that an older snapshot never lands on a newer one.
     saving: tokio::sync::Mutex<()>,
@@ -54,6 +55,8 @@ pub(crate) struct Progress {
     pub(crate) handshaking: Vec<Address>,
     /// Why no more channels can be opened, when it takes the user to change that.
     pub(crate) obstacle: Option<Error>,
+    /// Whether an opening has had to wait for a search, which takes the whole registry.
+    pub(crate) needs_registry: bool,
     /// Whether its last step left nothing unknown: no search unfinished, and no transaction under way.
     pub(crate) is_at_rest: bool,
 }
@@ -76,7 +79,7 @@ impl Channels {
             channels: saved
                 .channels
                 .iter()
-                .map(|row| Channel::new(&deployment, &config.key, row, opening_due(&config)))
+                .map(|row| Channel::new(&deployment, &config.key, row, config.budget_wei, opening_due(&config)))
                 .collect(),
             spending: Spending::resume(limits, &saved.spending),
             exclusions,
@@ -115,8 +118,11 @@ impl Channels {
     }
 
     pub(crate) fn apply(&self, id: B256, event: Event) {
-        let phase =
-            |channel: &Channel| (channel.state(), channel.on_chain().status, channel.is_proven(), channel.is_retired());
+        let phase = |channel: &Channel| {
+            let flags =
+                [Channel::is_proven, Channel::is_retired, Channel::is_wanted, Channel::is_low, Channel::is_running_out];
+            (channel.state(), channel.on_chain().status, flags.map(|flag| flag(channel)))
+        };
         let mut table = self.table.lock();
         let Some(channel) = table.find(id) else { return };
         let before = phase(channel);
@@ -130,14 +136,6 @@ impl Channels {
         self.read(|channels| Vec::from_iter(channels.iter().map(Channel::id)))
             .into_iter()
             .for_each(|id| self.apply(id, event.clone()));
-    }
-
-    /// Takes what is proven of a channel at `header`.
-    pub(super) fn observe(&self, id: B256, state: State, header: &Header) {
-        if state.status == Status::Closed {
-            self.retire(id, Retirement::ClosedByNode);
-        }
-        self.apply(id, Event::Proven { state, block: header.number, block_time: header.timestamp });
     }
 
     pub(crate) fn retire(&self, id: B256, why: Retirement) {
@@ -167,9 +165,17 @@ impl Channels {
         self.add(self.get(parties.id()).map_or(new, |known| known.row())).await
     }
 
+    /// Takes on the terms of a channel that was found on the chain, and stores them.
+    pub(super) async fn adopt(&self, id: B256, consent: Consent, standing: Option<Standing>) -> Result<(), Error> {
+        self.apply(id, Event::Adopted { consent, standing });
+        let Some(channel) = self.get(id) else { return Ok(()) };
+        self.store.write(Change::Channel(channel.row().into())).await
+    }
+
     /// Stores a channel, and then takes it on unless it is known.
     pub(super) async fn add(&self, row: ChannelRow) -> Result<(), Error> {
-        let channel = Channel::new(&self.deployment, &self.config.key, &row, opening_due(&self.config));
+        let channel =
+            Channel::new(&self.deployment, &self.config.key, &row, self.config.budget_wei, opening_due(&self.config));
         self.store.write(Change::Channel(row.into())).await?;
         let mut table = self.table.lock();
         if table.find(channel.id()).is_none() {
@@ -219,6 +225,17 @@ impl Channels {
             };
             return Err(Unpayable::Limit(limit));
         }
+    }
+
+    /// Whether a voucher of the session key is another device's, and tells of payments that are not known here.
+    pub(crate) fn is_news_from_elsewhere(&self, voucher: &Voucher) -> bool {
+        self.get(voucher.channel).is_some_and(|channel| {
+            channel.ledger().is_news(voucher.amount) && !voucher.bears_mark_of(&self.deployment, channel.session_key())
+        })
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        self.table.lock().spending.usage(now_secs())
     }
 
     pub(crate) fn spent_today(&self) -> u128 {
@@ -272,6 +289,10 @@ impl Channels {
         self.table.lock().exclusions.is_distrusted(node, now_secs())
     }
 
+    pub(super) fn note_fault(&self, node: Address) {
+        self.table.lock().exclusions.note_fault(node, Instant::now());
+    }
+
     /// How many channels ended through the node's fault, or `None` while it gets no new one.
     pub(super) fn forgiven_faults(&self, node: Address) -> Option<u32> {
         let exclusions = &self.table.lock().exclusions;
@@ -298,6 +319,18 @@ impl Channels {
         update(&mut self.table.lock().progress);
     }
 
+    /// Has the whole registry proven at once, since an opening waits for a search of it.
+    pub(super) fn await_search(&self) {
+        if !std::mem::replace(&mut self.table.lock().progress.needs_registry, true) {
+            self.wake();
+        }
+    }
+
+    /// Has those who wait for a change look again.
+    pub(super) fn wake(&self) {
+        self.changes.send_replace(());
+    }
+
     /// Notes whether the manager is at rest, unless the number that is wanted has changed since it looked.
     pub(super) fn report_rest(&self, is_at_rest: bool, wanted: usize) {
         let mut table = self.table.lock();
@@ -308,7 +341,8 @@ impl Channels {
     pub(crate) fn is_steady(&self) -> bool {
         let table = self.table.lock();
         let mut unsettled = table.channels.iter().filter(|channel| channel.state() != ChannelState::Idle);
-        unsettled.clone().count() == table.wanted.max(1) && unsettled.all(Channel::is_bonded)
+        unsettled.clone().count() >= table.wanted.max(1)
+            && unsettled.all(|channel| channel.is_bonded() && channel.remaining() > 0)
     }
 
     /// Whether all are to be closed, and all of the wallet's money is known to be out of them.

@@ -60,7 +60,7 @@ impl GasAccount {
         Self { budget, last_transaction: None, wait: None }
     }
 
-    /// Why a transaction waits for lower fees, if one does.
+    /// Why a transaction waits for lower fees or for funds, if one does.
     pub(crate) fn wait(&self) -> Option<&Error> {
         self.wait.as_ref().filter(|(_, at)| at.elapsed() < WAIT_LIFETIME).map(|(why, _)| why)
     }
@@ -82,6 +82,10 @@ pub(super) struct Wallet<'a> {
     last: Option<Attempt>,
     failure: Option<Error>,
     resting_until: Instant,
+    /// How many nonces were used while this run had a transaction out for them.
+    mined: u64,
+    /// Whether one of those has had no effect, and so may have lost its nonce to another device.
+    is_in_doubt: bool,
 }
 
 /// The newest transaction that was signed for a nonce.
@@ -127,6 +131,9 @@ impl Attempt {
         let status = |parties: &Parties| self.channels.get(&parties.id()).map(|state| state.status);
         match &self.action {
             Action::Open(openings) => openings.iter().any(|(parties, _)| status(parties) != Some(Status::None)),
+            Action::TopUp(raises, _) => raises.iter().any(|(parties, consent)| {
+                self.channels.get(&parties.id()).is_some_and(|state| state.budget >= consent.budget)
+            }),
             Action::StartClose(parties, _) => status(parties) != Some(Status::Open),
             Action::CloseByRelease(parties, ..) | Action::Settle(parties) => status(parties) == Some(Status::Closed),
             Action::Redeem(..) | Action::Dispute(..) | Action::CloseByNode(..) => true,
@@ -142,7 +149,18 @@ impl<'a> Wallet<'a> {
         channels: &'a Channels,
         gas: &'a Mutex<GasAccount>,
     ) -> Self {
-        Self { config, store, peers, channels, gas, last: None, failure: None, resting_until: Instant::now() }
+        Self {
+            config,
+            store,
+            peers,
+            channels,
+            gas,
+            last: None,
+            failure: None,
+            resting_until: Instant::now(),
+            mined: 0,
+            is_in_doubt: false,
+        }
     }
 
     /// What the next transaction's gas may cost.
@@ -150,9 +168,18 @@ impl<'a> Wallet<'a> {
         self.gas.lock().budget.allowance(urgency, now_secs())
     }
 
-    /// Tells the user that a transaction waits for the limit on gas, and gives that reason.
-    pub(super) fn wait_for_gas(&self) -> Error {
-        let why = Error::GasLimit { limit: self.config.daily_gas_wei };
+    /// How many of the wallet's transactions cannot be this run's.
+    pub(super) fn sent_by_others(&self, account: &Account) -> u64 {
+        account.nonce.saturating_sub(self.mined)
+    }
+
+    /// Whether a transaction that has passed for this run's since the last call may have been another device's.
+    pub(super) fn take_doubt(&mut self) -> bool {
+        std::mem::take(&mut self.is_in_doubt)
+    }
+
+    /// Tells the user why a transaction waits, and gives that reason back.
+    pub(super) fn wait_for(&self, why: Error) -> Error {
         self.gas.lock().note_wait(why.clone());
         why
     }
@@ -175,7 +202,7 @@ impl<'a> Wallet<'a> {
         last.taken_at = None;
         let is_closing_all = self.channels.wanted() == 0;
         let urgency = match &last.action {
-            Action::Open(openings)
+            Action::Open(openings) | Action::TopUp(openings, _)
                 if is_closing_all || openings.iter().any(|(_, consent)| consent.expiry < now_secs()) =>
             {
                 return Ok(false);
@@ -194,6 +221,8 @@ impl<'a> Wallet<'a> {
         self.failure = None;
         if account.nonce > last.nonce {
             channels.apply_to_all(&Event::NonceUsed);
+            self.mined += 1;
+            self.is_in_doubt |= !last.had_effect();
             let cost = last.holdings.saturating_sub(holdings(account, &last.channels));
             let rest = gas.lock().budget.settle(cost, last.had_effect(), now_secs());
             if !rest.is_zero() {

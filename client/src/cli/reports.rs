@@ -3,6 +3,7 @@
 use std::io::{self, Write};
 
 use parp_core::internals::text::printable;
+use parp_core::internals::units::span;
 use parp_core::units::format_wei;
 use parp_host::Failure;
 use parp_host::output::{Lines, Output};
@@ -37,7 +38,8 @@ impl Report {
     }
 
     pub(super) async fn channels(self) -> Result<(), Failure> {
-        let Status { channels, spent_today, daily_limit, gas, wallet, .. } = self.status().await?;
+        let Status { channels, spent_today, spent_in_all, budgets_last_secs, daily_limit, gas, wallet, .. } =
+            self.status().await?;
         let row = |channel: &ChannelStatus| {
             let state = format!("{:?}", channel.state).to_lowercase();
             [channel.node.to_string(), state, format_wei(channel.budget), format_wei(channel.spent)]
@@ -54,10 +56,26 @@ impl Report {
             .with_each("Settled", settled.into_iter().map(returned))
             .with("Wallet", wallet)
             .with("Spent today", format_args!("{} of {}", format_wei(spent_today), format_wei(daily_limit)))
-            .with("Gas today", format_args!("{} of {}", format_wei(gas.spent_today), format_wei(gas.daily_limit)));
+            .with("Gas today", format_args!("{} of {}", format_wei(gas.spent_today), format_wei(gas.daily_limit)))
+            .with(
+                "So far",
+                format_args!("{} for reads, {} for gas", format_wei(spent_in_all), format_wei(gas.spent_in_all)),
+            )
+            .with_each(
+                "Budgets last",
+                budgets_last_secs.map(|secs| format!("about {} at the present rate", span(secs))),
+            );
         let spent_today = spent_today.to_string();
         let daily_limit = daily_limit.to_string();
-        let json = json!({ "wallet": wallet, "channels": channels, "spent_today": spent_today, "daily_limit": daily_limit, "gas": gas });
+        let json = json!({
+            "wallet": wallet,
+            "channels": channels,
+            "spent_today": spent_today,
+            "spent_in_all": spent_in_all.to_string(),
+            "budgets_last_secs": budgets_last_secs,
+            "daily_limit": daily_limit,
+            "gas": gas,
+        });
         self.output.print(json, format_args!("{rows}\n{totals}"))
     }
 

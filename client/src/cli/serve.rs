@@ -170,12 +170,13 @@ impl Trouble {
 
     fn is_news(&mut self, problem: &Error, now: Instant) -> bool {
         let wait = match (&self.told, problem) {
-            (Some(Error::ChannelsClosed), Error::ChannelsClosed) => Duration::MAX,
+            (Some(Error::ChannelsClosed), Error::ChannelsClosed)
+            | (Some(Error::ClosedElsewhere), Error::ClosedElsewhere) => Duration::MAX,
             (Some(Error::Unfunded { balance: old, .. }), Error::Unfunded { balance, .. }) if old != balance => {
                 Duration::ZERO
             }
             (Some(told), _) if discriminant(told) == discriminant(problem) => REMINDER,
-            (_, Error::Unfunded { .. } | Error::ChannelsClosed) => Duration::ZERO,
+            (_, Error::Unfunded { .. } | Error::ChannelsClosed | Error::ClosedElsewhere) => Duration::ZERO,
             // An opening takes a block or two.
             (_, Error::NoChannel) => REMINDER,
             _ => GRACE,

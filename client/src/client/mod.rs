@@ -90,7 +90,7 @@ impl Client {
                 net: net.clone(),
                 heads: heads.clone(),
                 channels: channels.clone(),
-                abandon_after: config.tuning.abandon_after,
+                config: config.clone(),
             },
             reporter: Reporter {
                 config: config.clone(),
@@ -208,8 +208,9 @@ impl Upkeep {
     /// Each part runs for ever, unless nothing can go on.
     async fn run(self, is_recovered: bool, failure: watch::Sender<Option<Error>>) {
         let Manager { store, peers, heads, channels, .. } = &self.manager;
-        let first_channel =
-            channels.until(|channels| channels.any(|channel| channel.is_bonded()) || channels.wanted() == 0);
+        let first_channel = channels.until(|channels| {
+            channels.any(|channel| channel.is_bonded()) || channels.wanted() == 0 || channels.progress().needs_registry
+        });
         // Unlike a join, it polls only the part whose timer or message has come.
         let parts = FuturesUnordered::from_iter([
             store.failure().map(Err).boxed(),

@@ -150,26 +150,29 @@ impl Eth {
         if !may_match(header, filter) {
             return Ok(Vec::new());
         }
+        let receipts = self.reader.receipts(header).await?;
+        let matches = |outcome: &decode::Outcome| outcome.logs(header, |log| filter.matches(log));
+        // Decoded logs take ten times the room, so here they are only counted.
         let mut found = Vec::new();
-        for outcome in decode::outcomes(&self.reader.receipts(header).await?) {
+        let mut count = 0;
+        for outcome in decode::outcomes(&receipts) {
             let outcome = outcome?;
-            let logs = outcome.logs(header, |log| filter.matches(log));
-            if !logs.is_empty() {
-                found.push((outcome.index, logs));
-            }
+            let logs = matches(&outcome).len();
+            count += logs;
+            found.extend((logs > 0).then_some(outcome));
         }
         let transactions = if found.len() <= FEW_ITEMS {
-            let calls: Vec<_> = found.iter().map(|(index, _)| Call::Transaction(*index as u32)).collect();
+            let calls: Vec<_> = found.iter().map(|outcome| Call::Transaction(outcome.index as u32)).collect();
             let facts = self.reader.facts(header, &calls).await?;
             facts.into_iter().map(|fact| fact.item()).collect::<Result<Vec<_>, _>>()?
         } else {
             let all = self.reader.transactions(header).await?;
-            found.iter().map(|(index, _)| all.get(*index).cloned()).collect()
+            found.iter().map(|outcome| all.get(outcome.index).cloned()).collect()
         };
-        let mut complete = Vec::with_capacity(found.iter().map(|(_, logs)| logs.len()).sum());
-        for ((_, logs), raw) in found.into_iter().zip(transactions) {
+        let mut complete = Vec::with_capacity(count);
+        for (outcome, raw) in found.iter().zip(transactions) {
             let transaction_hash = Some(decode::hash(&raw.ok_or(ReadError::Unreadable("a receipt"))?));
-            complete.extend(logs.into_iter().map(|log| Log { transaction_hash, ..log }));
+            complete.extend(matches(outcome).into_iter().map(|log| Log { transaction_hash, ..log }));
         }
         Ok(complete)
     }

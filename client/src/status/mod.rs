@@ -39,6 +39,12 @@ pub struct Status {
     /// Wei signed for requests in this UTC day, answered or not.
     #[serde(with = "decimal")]
     pub spent_today: u128,
+    /// Wei signed for requests since the data folder was made.
+    #[serde(default, with = "decimal")]
+    pub spent_in_all: u128,
+    /// How many seconds the budgets last at the rate of yesterday and today. None if nothing was spent then.
+    #[serde(default)]
+    pub budgets_last_secs: Option<u64>,
     /// Wei that may be paid for requests in a UTC day.
     #[serde(with = "decimal")]
     pub daily_limit: u128,
@@ -72,17 +78,20 @@ pub struct LogSearches {
     pub without_second_opinion: u64,
 }
 
-/// What opening and closing channels costs.
+/// What opening, topping up and closing channels costs.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct GasStatus {
     /// Wei in this UTC day. A transaction under way counts at the most that it may cost.
     #[serde(with = "decimal")]
     pub spent_today: u128,
+    /// Wei since the data folder was made.
+    #[serde(default, with = "decimal")]
+    pub spent_in_all: u128,
     /// Wei in a UTC day, for what can wait.
     #[serde(with = "decimal")]
     pub daily_limit: u128,
-    /// Why a transaction waits for lower fees, if one does.
+    /// Why a transaction waits for lower fees or for funds, if one does.
     pub waiting: Option<String>,
     /// The newest transaction since the start.
     pub last_transaction: Option<TransactionCost>,
@@ -164,7 +173,7 @@ pub struct ChannelStatus {
     pub state: ChannelState,
     /// Whether some of the wallet's money is proven to be in it.
     pub funded: bool,
-    /// Wei locked, or about to be.
+    /// Wei put into it, top-ups included, or about to be.
     #[serde(with = "decimal")]
     pub budget: u128,
     /// Wei that the node has earned.

@@ -83,6 +83,9 @@ impl Monitor {
         let peers = self.net.presence().borrow().connected.len();
         let evidence = self.cases.subscribe().borrow().iter().map(case).collect();
         let spending = self.log.0.lock().iter().copied().collect();
+        let usage = self.channels.usage();
+        let remaining =
+            self.channels.read(|all| all.iter().filter(|one| one.is_wanted()).map(Channel::remaining).sum());
         Status {
             network: NetworkStatus::of(&self.config.network),
             wallet: self.config.key.address(),
@@ -97,6 +100,8 @@ impl Monitor {
             nodes: registry.entries().iter().filter_map(node).collect(),
             channels: self.channels(),
             spent_today: self.channels.spent_today(),
+            spent_in_all: usage.in_all,
+            budgets_last_secs: usage.time_for(remaining),
             gas: self.gas(),
             daily_limit: self.config.daily_limit_wei,
             spending,
@@ -112,6 +117,7 @@ impl Monitor {
         let gas = self.gas.lock();
         GasStatus {
             spent_today: gas.budget.totals().spent.at(now_secs()).wei,
+            spent_in_all: gas.budget.totals().in_all,
             daily_limit: self.config.daily_gas_wei,
             waiting: gas.wait().map(ToString::to_string),
             last_transaction: gas.last_transaction,

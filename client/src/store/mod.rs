@@ -11,7 +11,7 @@ mod records;
 
 use tokio::sync::watch;
 
-pub(crate) use self::records::{Change, ChannelRow, Saved, SavedAllowance, SavedGas, SavedSpending};
+pub(crate) use self::records::{Change, ChannelRow, PastSpending, Saved, SavedAllowance, SavedGas, SavedSpending};
 use crate::{Config, Error};
 
 pub(crate) struct Store {

@@ -13,7 +13,7 @@ use parp_core::internals::network::Checkpoint;
 use parp_core::internals::trie::Node;
 use parp_net::Multiaddr;
 
-/// A channel that is not finally settled. One that was found from the wallet key alone has no consent.
+/// A channel that is not finally settled. One that was found from the wallet key alone has no consent until it is adopted.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct ChannelRow {
     pub(crate) node: Address,
@@ -28,7 +28,18 @@ pub(crate) struct ChannelRow {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct SavedSpending {
     pub(crate) total: DailyTotal,
+    pub(crate) past: PastSpending,
     pub(crate) allowances: Vec<SavedAllowance>,
+}
+
+/// The spending on requests before that day.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct PastSpending {
+    /// When the store began to count it, in Unix seconds.
+    pub(crate) since_secs: u64,
+    pub(crate) wei: u128,
+    /// The last day that is part of it.
+    pub(crate) last_day: DailyTotal,
 }
 
 /// Cumulative amounts of a channel: one that no voucher is above, and one up to which the day's total counts it.
@@ -39,11 +50,12 @@ pub(crate) struct SavedAllowance {
     pub(crate) counted: u128,
 }
 
-/// A day's gas, and the part of it that has had no effect.
+/// A day's gas, the part of it that has had no effect, and the gas of all days.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct SavedGas {
     pub(crate) spent: DailyTotal,
     pub(crate) wasted: DailyTotal,
+    pub(crate) in_all: u128,
 }
 
 /// Everything in the store.

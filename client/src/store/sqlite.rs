@@ -15,7 +15,7 @@ use parp_host::{Database, Schema, StoreError, Stored, replace_peers};
 use rusqlite::types::FromSqlError;
 use rusqlite::{Row, ToSql, Transaction, params};
 
-use super::records::{Change, ChannelRow, Saved, SavedAllowance, SavedGas, SavedSpending};
+use super::records::{Change, ChannelRow, PastSpending, Saved, SavedAllowance, SavedGas, SavedSpending};
 use crate::Config;
 
 const SCHEMA: Schema = Schema {
@@ -40,7 +40,10 @@ const SCHEMA: Schema = Schema {
         INSERT INTO gas VALUES (0, '0', 0, '0');
         ALTER TABLE cases ADD COLUMN evidence BLOB;",
         "CREATE TABLE registry (hash BLOB PRIMARY KEY, node BLOB NOT NULL) STRICT;",
-        "CREATE TABLE landmarks (hash BLOB PRIMARY KEY, header BLOB NOT NULL) STRICT;"],
+        "CREATE TABLE landmarks (hash BLOB PRIMARY KEY, header BLOB NOT NULL) STRICT;",
+        "CREATE TABLE past (since INTEGER NOT NULL, spent TEXT NOT NULL, last_day INTEGER NOT NULL, last_spent TEXT NOT NULL) STRICT;
+        INSERT INTO past VALUES (unixepoch(), '0', 0, '0');
+        ALTER TABLE gas ADD COLUMN in_all TEXT NOT NULL DEFAULT '0';"],
 };
 
 pub(super) struct Storage(Database);
@@ -74,9 +77,10 @@ impl Storage {
                 recovered,
                 spending: SavedSpending {
                     total: DailyTotal { day, wei },
+                    past: db.query_row("SELECT since, spent, last_day, last_spent FROM past", [], past)?,
                     allowances: all(db, "SELECT channel, signed_at_most, counted FROM allowances", allowance)?,
                 },
-                gas: db.query_row("SELECT day, spent, wasted_day, wasted FROM gas", [], gas)?,
+                gas: db.query_row("SELECT day, spent, wasted_day, wasted, in_all FROM gas", [], gas)?,
                 channels: all(db, "SELECT node, salt, consent, spent, lost, retired FROM channels", channel)?,
                 distrusted: all(db, "SELECT node, until FROM distrusted WHERE until > unixepoch()", by_node)?,
                 first_salts: all(db, "SELECT node, settled_below FROM salts", by_node)?,
@@ -119,7 +123,7 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
                 params![Stored(row.node), Stored(row.salt), consent, Stored(row.spent), Stored(row.lost), row.retired];
             run("REPLACE INTO channels VALUES (?, ?, ?, ?, ?, ?)", values)
         }
-        Change::Amounts(rows, SavedSpending { total, allowances }) => {
+        Change::Amounts(rows, SavedSpending { total, past, allowances }) => {
             for row in rows {
                 let values =
                     params![Stored(row.spent), Stored(row.lost), row.retired, Stored(row.node), Stored(row.salt)];
@@ -132,6 +136,8 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
                     params![Stored(channel), Stored(signed_at_most), Stored(counted)],
                 )?;
             }
+            let values = params![Stored(past.wei), Stored(past.last_day.day), Stored(past.last_day.wei)];
+            run("UPDATE past SET spent = ?, last_day = ?, last_spent = ?", values)?;
             run("UPDATE state SET day = ?, spent = ?", params![Stored(total.day), Stored(total.wei)])
         }
         Change::ChannelEnded { parties: Parties { node, salt, .. }, was_opened } => {
@@ -141,9 +147,10 @@ fn write(db: &Transaction<'_>, change: Change) -> rusqlite::Result<()> {
             }
             run("DELETE FROM channels WHERE node = ? AND salt = ?", params![Stored(node), Stored(salt)])
         }
-        Change::Gas(SavedGas { spent, wasted }) => {
-            let values = params![Stored(spent.day), Stored(spent.wei), Stored(wasted.day), Stored(wasted.wei)];
-            run("UPDATE gas SET day = ?, spent = ?, wasted_day = ?, wasted = ?", values)
+        Change::Gas(SavedGas { spent, wasted, in_all }) => {
+            let values =
+                params![Stored(spent.day), Stored(spent.wei), Stored(wasted.day), Stored(wasted.wei), Stored(in_all)];
+            run("UPDATE gas SET day = ?, spent = ?, wasted_day = ?, wasted = ?, in_all = ?", values)
         }
         Change::Distrusted { node, until } => {
             run("REPLACE INTO distrusted VALUES (?, ?)", params![Stored(node), Stored(until)])
@@ -198,7 +205,13 @@ fn gas(row: &Row<'_>) -> rusqlite::Result<SavedGas> {
         let (Stored(day), Stored(wei)) = (row.get(column)?, row.get(column + 1)?);
         Ok(DailyTotal { day, wei })
     };
-    Ok(SavedGas { spent: total(0)?, wasted: total(2)? })
+    let Stored(in_all) = row.get(4)?;
+    Ok(SavedGas { spent: total(0)?, wasted: total(2)?, in_all })
+}
+
+fn past(row: &Row<'_>) -> rusqlite::Result<PastSpending> {
+    let (Stored(since_secs), Stored(wei), Stored(day), Stored(last)) = row.try_into()?;
+    Ok(PastSpending { since_secs, wei, last_day: DailyTotal { day, wei: last } })
 }
 
 /// A value that does not decode is damage to the store.

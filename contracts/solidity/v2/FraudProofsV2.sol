@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: MIT OR Apache-2.0
 pragma solidity 0.8.39;
 
-import {Split} from "../Deposits.sol";
+import {Channels} from "../Channels.sol";
+import {Deposits, Split} from "../Deposits.sol";
 import {FraudProofs} from "../FraudProofs.sol";
 import {Commitment} from "../lib/Commitment.sol";
 import {Lookup} from "../lib/Lookup.sol";
 import {Trie} from "../lib/Trie.sol";
+import {ChannelsV2} from "./ChannelsV2.sol";
 import {Searches} from "./Searches.sol";
 
 /// @title Version 2 of the fraud module
@@ -55,9 +57,14 @@ contract FraudProofsV2 is Searches {
         Claim calldata claim,
         Difference calldata difference
     ) external {
+        // solhint-disable-next-line no-unchecked-calls
         require(claim.call.kind == Lookup.TRANSACTIONS || claim.call.kind == Lookup.RECEIPTS, NotAList());
         require(_differs(_checkSubclaim(exchange, header, claim, difference.proofHash), claim, difference), NoFraud());
         _slash(exchange, report);
+    }
+
+    function _createChannels(Deposits deposits_, uint32 disputeWindow) internal override returns (Channels) {
+        return new ChannelsV2(deposits_, disputeWindow);
     }
 
     /// @dev Ties the header, the call and the claim to the response, and returns the root that the call reads.

@@ -99,6 +99,7 @@ abstract contract Searches is FraudProofs {
     function _checkSearch(Exchange calldata exchange, Search calldata search, Listed calldata listed) private pure {
         Claim calldata claim = search.claim;
         bytes32 key = keccak256(abi.encode(search.blocks, search.filter));
+        // solhint-disable-next-line no-unchecked-calls
         require(claim.call.kind == SEARCH && claim.call.key == key, NotASearch());
         bytes32 call = keccak256(abi.encode(claim.call));
         require(exchange.request.root.contains(claim.index, call, claim.callPath), CallNotInRequest());

@@ -25,7 +25,9 @@ contract Handler is Exchanges {
         DeferredByDeposits,
         DeferredByChannels,
         Collection,
-        Reentry
+        Reentry,
+        // Only in version 2.
+        TopUp
     }
 
     struct Account {
@@ -200,6 +202,10 @@ contract Handler is Exchanges {
         ++reached[Milestone.Collection];
     }
 
+    function lastMilestone() external pure returns (Milestone) {
+        return _takesTopUps() ? Milestone.TopUp : Milestone.Reentry;
+    }
+
     function modules() external view returns (Deposits, Channels) {
         return (deposits, channels);
     }
@@ -212,7 +218,7 @@ contract Handler is Exchanges {
         return nodes;
     }
 
-    /// @notice For each channel: its id, the budget that it was opened with, and what has left it.
+    /// @notice For each channel: its id, all that was put into it, and what has left it.
     function allChannels() external view returns (bytes32[] memory ids, uint256[2][] memory amounts) {
         (ids, amounts) = (new bytes32[](accounts.length), new uint256[2][](accounts.length));
         for (uint256 i = 0; i < accounts.length; ++i) {
@@ -225,6 +231,19 @@ contract Handler is Exchanges {
         for (uint256 i = 0; i < payees.length; ++i) {
             total += payer.owed(payees[i]);
         }
+    }
+
+    function _takesTopUps() internal pure virtual returns (bool) {
+        return false;
+    }
+
+    function _topUpChannel() internal {
+        (bool found, Account storage account) = _accountIn(Channels.Status.Open);
+        if (!found || !deposits.isActive(account.parties.node)) return;
+        uint80 rise = uint80(1 + _below(1 ether));
+        account.budget += rise;
+        _submitTopUp(account.parties.wallet, _opening(account.parties, account.budget), rise);
+        ++reached[Milestone.TopUp];
     }
 
     function _addNode() private returns (address key) {
@@ -255,8 +274,10 @@ contract Handler is Exchanges {
     {
         uint256 held = address(channels).balance - deferredBy(channels);
         done = _tryCall(caller, address(channels), call);
-        VM.assertTrue(done || amount > account.budget, "a sound call failed");
+        VM.assertTrue(done || amount > account.budget && !_takesTopUps(), "a sound call failed");
         account.paidOut += held + deferredBy(channels) - address(channels).balance;
+        // Version 2 pays the budget for such an amount.
+        if (amount > account.budget && _takesTopUps()) amount = account.budget;
         if (done && amount > account.paid) {
             due[deposits.ownerOf(account.parties.node)] += amount - account.paid;
             account.paid = amount;

@@ -15,7 +15,7 @@ contract InvariantsTest {
     Channels private channels;
 
     function setUp() external {
-        handler = new Handler();
+        handler = _newHandler();
         (deposits, channels) = handler.modules();
     }
 
@@ -26,7 +26,7 @@ contract InvariantsTest {
 
     /// @notice forge calls this at the end of each run, so a handler that stays in shallow states fails.
     function afterInvariant() external view {
-        for (uint8 i = 0; i <= uint8(type(Handler.Milestone).max); ++i) {
+        for (uint8 i = 0; i <= uint8(handler.lastMilestone()); ++i) {
             string memory what = string.concat("a run missed milestone ", VM.toString(i));
             VM.assertTrue(handler.reached(Handler.Milestone(i)) != 0, what);
         }
@@ -65,6 +65,10 @@ contract InvariantsTest {
         // Each node's reward also rounds down, by under a wei.
         uint256 dust = handler.dustLimit() + handler.allNodes().length;
         VM.assertLe(address(deposits).balance, _owedByDeposits() + dust, "held by the deposit module");
+    }
+
+    function _newHandler() internal virtual returns (Handler) {
+        return new Handler();
     }
 
     function _owedByDeposits() private view returns (uint256 owed) {

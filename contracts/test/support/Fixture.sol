@@ -5,6 +5,7 @@ import {Channels} from "../../solidity/Channels.sol";
 import {Deposits, Split} from "../../solidity/Deposits.sol";
 import {FraudProofs} from "../../solidity/FraudProofs.sol";
 import {Parties, Signature} from "../../solidity/lib/Messages.sol";
+import {ChannelsV2} from "../../solidity/v2/ChannelsV2.sol";
 import {VM} from "./Vm.sol";
 
 /// @notice A deployment, its cast, and their signatures.
@@ -96,6 +97,14 @@ abstract contract Fixture {
         openings[0] = opening;
         _spend(from, value);
         channels.open{value: value}(openings);
+    }
+
+    /// @dev Only version 2 takes it.
+    function _submitTopUp(address from, Channels.Opening memory raise, uint256 value) internal {
+        Channels.Opening[] memory raises = new Channels.Opening[](1);
+        raises[0] = raise;
+        _spend(from, value);
+        ChannelsV2(address(channels)).topUp{value: value}(raises);
     }
 
     function _startClose(uint80 amount) internal {

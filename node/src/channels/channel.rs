@@ -5,6 +5,7 @@
 
 use std::time::Instant;
 
+use parp_contracts::Version;
 use parp_core::internals::channel::{Consent, Parties, State, Status};
 use parp_core::internals::ledger::NodeLedger;
 use parp_core::internals::prices::Pricing;
@@ -33,6 +34,8 @@ pub(crate) struct Channel {
     service: Service,
     /// This and the rest are not stored.
     pub(crate) chain: State,
+    /// That of the contracts. From version 2 on a budget can rise, and a reorg can lower it again.
+    pub(super) version: Version,
     /// A block by which it was Closed, as it has been ever since.
     closed_by: Option<u64>,
     under_way: u32,
@@ -52,6 +55,7 @@ impl Channel {
             ledger,
             service,
             chain: State::default(),
+            version: Version::V1,
             closed_by: None,
             under_way: 0,
             unpaid_work: UnpaidWork::default(),
@@ -79,7 +83,7 @@ impl Channel {
 
     /// Wei that were served and can be redeemed, and that the chain has not paid.
     pub(crate) fn owed(&self) -> u128 {
-        self.voucher().map_or(0, |best| self.ledger.served.min(best.amount) - self.chain.paid)
+        self.voucher().map_or(0, |best| self.earned_by(&best) - self.chain.paid)
     }
 
     /// Whether its wallet has closed it below what was served, and no dispute has mended that.
@@ -89,13 +93,16 @@ impl Channel {
 
     /// The voucher to show the chain, if the node is owed anything.
     pub(crate) fn voucher(&self) -> Option<Voucher> {
-        self.ledger
-            .best
-            .filter(|best| self.ledger.served.min(best.amount) > self.chain.paid && best.amount <= self.chain.budget)
+        let is_taken = |best: &Voucher| best.amount <= self.chain.budget || self.version > Version::V1;
+        self.ledger.best.filter(|best| self.earned_by(best) > self.chain.paid && is_taken(best))
+    }
+
+    fn earned_by(&self, voucher: &Voucher) -> u128 {
+        self.ledger.served.min(voucher.amount).min(self.chain.budget)
     }
 
     /// The consent whose prices hold, if the channel may be served.
-    pub(super) fn terms(&self) -> Result<&Consent, Refusal> {
+    pub(crate) fn terms(&self) -> Result<&Consent, Refusal> {
         match (&self.service, self.chain.status) {
             (Service::Bound(consent), Status::Open) => Ok(consent),
             (Service::Bound(_), Status::None) => Err(Reason::UnknownChannel.into()),
@@ -108,6 +115,8 @@ impl Channel {
         if self.chain.status == Status::None {
             self.chain = chain;
         }
+        // Its client may have seen a top-up before the watchtower has.
+        self.chain.budget = self.chain.budget.max(chain.budget);
         // Anyone can get a consent for any parties, so a second one must not change the prices.
         if self.terms()?.prices != consent.prices {
             return Err(Reason::Rejected.because("the channel is bound at other prices"));
@@ -132,7 +141,9 @@ impl Channel {
         let price = self.terms()?.prices.of(request.calls());
         // The best voucher counts too, since a reorg can open the channel again with less.
         if request.voucher().amount.max(self.ledger.amount()) > self.chain.budget {
-            return Err(Reason::Rejected.because("the amount is above the budget"));
+            // A backend that lags may have yet to show a top-up.
+            let reason = if self.version > Version::V1 { Reason::UnknownChannel } else { Reason::Rejected };
+            return Err(reason.because("the amount is above the budget"));
         }
         if !self.ledger.admit(request.voucher(), price) {
             return Err(Refusal { standing: self.ledger.standing().map(Box::new), ..Reason::Underpaid.into() });

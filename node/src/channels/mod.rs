@@ -13,6 +13,7 @@ use alloy_primitives::map::{B256Map, B256Set};
 use alloy_primitives::{Address, B256};
 use lru::LruCache;
 use parking_lot::Mutex;
+use parp_contracts::Version;
 use parp_core::internals::channel::{Consent, Parties, State};
 use parp_core::internals::ledger::NodeLedger;
 use parp_core::internals::prices::{Prices, Pricing};
@@ -36,6 +37,7 @@ const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
 pub(crate) struct Unsaved(u64);
 
 struct Table {
+    version: Version,
     channels: B256Map<Channel>,
     changed: B256Set,
     changes: u64,
@@ -107,12 +109,15 @@ impl Drop for Payment<'_> {
 
 impl Channels {
     /// Reads the store. No channel is served until [`Self::observe`] has seen it Open.
-    pub(crate) async fn load(database: Database) -> Result<Self, StoreError> {
-        let channels =
-            store::channels(&database).await?.into_iter().map(|channel| (channel.parties.id(), channel)).collect();
+    pub(crate) async fn load(database: Database, version: Version) -> Result<Self, StoreError> {
+        let mut channels = B256Map::from_iter(
+            store::channels(&database).await?.into_iter().map(|channel| (channel.parties.id(), channel)),
+        );
+        channels.values_mut().for_each(|channel| channel.version = version);
         let mut debtors = LruCache::sparse(MAX_DEBTORS);
         store::debtors(&database).await?.into_iter().for_each(|wallet| _ = debtors.put(wallet, ()));
         let table = Mutex::new(Table {
+            version,
             channels,
             changed: B256Set::default(),
             changes: 0,
@@ -168,14 +173,14 @@ impl Channels {
         self.table.lock().channels.iter().filter_map(|(id, channel)| pick(*id, channel)).collect()
     }
 
-    /// Wei in the budgets of unsettled channels.
+    /// Wei that unsettled channels still hold.
     pub(crate) fn locked(&self) -> u128 {
         self.table
             .lock()
             .channels
             .values()
             .filter(|channel| channel.is_unsettled())
-            .map(|channel| channel.chain.budget)
+            .map(|channel| channel.chain.budget.saturating_sub(channel.chain.paid))
             .sum()
     }
 
@@ -258,11 +263,12 @@ impl Channels {
 
 impl Table {
     /// The channel between the parties of `new`, which is added if there is none.
-    fn entry(&mut self, new: Channel) -> Result<&mut Channel, Refusal> {
+    fn entry(&mut self, mut new: Channel) -> Result<&mut Channel, Refusal> {
         let id = new.parties.id();
         if self.channels.len() >= MAX_CHANNELS && !self.channels.contains_key(&id) {
             return Err(Reason::Overloaded.because("the node has too many channels"));
         }
+        new.version = self.version;
         Ok(self.channels.entry(id).or_insert(new))
     }
 }

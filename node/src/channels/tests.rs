@@ -55,7 +55,7 @@ impl Fixture {
     }
 
     async fn reloaded(&self) -> Channels {
-        Channels::load(self.database.clone()).await.unwrap()
+        Channels::load(self.database.clone(), self.deployment.version()).await.unwrap()
     }
 
     fn refusal(&self, channels: &Channels, amount: u128) -> Refusal {
@@ -150,6 +150,21 @@ async fn a_voucher_above_the_budget_is_never_kept() {
     let channels = fixture.bound().await;
     assert_eq!(fixture.refusal(&channels, 101).reason, Reason::Rejected);
     assert_eq!(channels.get(fixture.parties.id()).unwrap().ledger, NodeLedger::default());
+}
+
+#[tokio::test]
+async fn a_top_up_counts_only_while_the_chain_shows_it() {
+    let mut fixture = Fixture::new();
+    fixture.deployment = fixture.deployment.with_version(Version::V2);
+    let (channels, id) = (fixture.bound().await, fixture.parties.id());
+    assert_eq!(fixture.refusal(&channels, 110).reason, Reason::UnknownChannel);
+    let _ = channels.bind(fixture.parties, fixture.consent(PRICE), State { budget: 200, ..OPEN }).unwrap();
+    for amount in (10..=110).step_by(10) {
+        writing(&channels, channels.admit(&fixture.request(amount)).unwrap().keep()).await.unwrap();
+    }
+    channels.observe([(id, State { paid: 30, ..OPEN })], 1, 12);
+    assert_eq!(fixture.refusal(&channels, 120).reason, Reason::UnknownChannel);
+    assert_eq!((channels.get(id).unwrap().owed(), channels.locked()), (70, 70));
 }
 
 #[tokio::test]

@@ -45,6 +45,9 @@ const MAX_HINTS: usize = 16;
 /// Calls that are run for hints at once. Each has a thread, which mostly waits for the backend.
 const RUNS_AT_ONCE: usize = 8;
 
+/// A block's hash, an account, and one of its slots.
+type SlotAt = (B256, Address, B256);
+
 /// The backend, behind caches that hold only what has passed a check.
 #[derive(Clone)]
 pub struct Prover {
@@ -56,7 +59,7 @@ pub struct Prover {
     chain: Option<Arc<Chain>>,
     runs: Arc<Semaphore>,
     /// What runs have read, so that a later page of a hint need not fetch the earlier ones again.
-    slots: Arc<Mutex<LruCache<(B256, Address, B256), U256>>>,
+    slots: Arc<Mutex<LruCache<SlotAt, U256>>>,
     /// Without it, older blocks are proven only by state that the backend has.
     history: Option<Arc<History>>,
     index: Option<Arc<LogIndex>>,

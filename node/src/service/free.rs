@@ -61,6 +61,7 @@ impl Free {
             }
             FreeRequest::Handshake(parties, budget) => self.terms.handshake(parties, budget),
             FreeRequest::Bind(parties, consent) => self.terms.bind(parties, *consent).await,
+            FreeRequest::Adopt(parties, signature) => self.terms.adopt(parties, signature),
             FreeRequest::Close(parties, signature) => self.terms.close(parties, signature).await,
             FreeRequest::Quote(draft) => simulator.quote(draft).await,
             FreeRequest::Relay(transaction) => simulator.relay(&transaction).await,

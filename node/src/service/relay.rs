@@ -5,6 +5,7 @@ use alloy_eips::Decodable2718;
 use alloy_primitives::{Address, U64, U256};
 use alloy_sol_types::SolCall;
 use parp_contracts::channels::openCall;
+use parp_contracts::v2::channels::topUpCall;
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::free::{Draft, FreeReply};
 use parp_core::internals::gas::GasCosts;
@@ -72,6 +73,8 @@ fn free_gas(deployment: &Deployment, costs: GasCosts, Draft { to, input, .. }: &
         costs.slashing(input.len()).min(MAX_GAS)
     } else if *to == deployment.channels() && input.starts_with(&openCall::SELECTOR) {
         costs.opening((input.len() / OPENING_BYTES).min(MAX_OPENINGS))
+    } else if *to == deployment.channels() && input.starts_with(&topUpCall::SELECTOR) {
+        costs.topping_up((input.len() / OPENING_BYTES).min(MAX_OPENINGS))
     } else {
         costs.channel_reserve() + costs.hostile_payee()
     }

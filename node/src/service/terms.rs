@@ -1,8 +1,10 @@
-//! The start and the end of a channel: the consent, the binding and the release.
+//! The start and the end of a channel: the consent, the binding, the adoption and the release.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use alloy_primitives::B256;
+use parp_contracts::Version;
 use parp_core::internals::channel::{Consent, MAX_BUDGET, Parties, State, Status};
 use parp_core::internals::free::FreeReply;
 use parp_core::internals::prices::{Prices, Pricing};
@@ -46,14 +48,21 @@ impl Terms {
             let most = format_wei(MAX_BUDGET);
             return Err(Reason::Rejected.because(format_args!("the budget must be between {least} and {most}")));
         }
+        // For a channel that is being served this is a top-up, and its prices stay.
+        let served = self.channels.get(parties.id());
+        let served = served.and_then(|channel| Some((channel.terms().ok()?.prices, channel.chain.budget)));
+        let (prices, held) = served.unwrap_or((config.prices, 0));
+        if budget > held && !prices.are_at_least(&config.prices) {
+            return Err(Reason::Rejected.because("the prices have risen since the channel was opened"));
+        }
         let room = stake.saturating_mul(config.stake_multiple.into()).saturating_sub(self.channels.locked());
-        if budget > room {
+        if budget.saturating_sub(held) > room {
             return Err(
                 Reason::Overloaded.because(format_args!("the node's stake covers only {} more", format_wei(room)))
             );
         }
         let expiry = self.heads.chain_time().saturating_add(CONSENT_LIFETIME);
-        let consent = Consent::sign(self.net.deployment(), &config.key, &parties, budget, config.prices, expiry);
+        let consent = Consent::sign(self.net.deployment(), &config.key, &parties, budget, prices, expiry);
         Ok(FreeReply::Consent(consent.into()))
     }
 
@@ -70,20 +79,29 @@ impl Terms {
             }
         }
         let chain = self.on_chain(&parties).await?;
-        if (chain.status, chain.budget) != (Status::Open, consent.budget) {
+        if matches!(chain.status, Status::Closing | Status::Closed) {
+            return Err(Reason::ChannelClosed.into());
+        }
+        let is_topped_up = chain.budget > consent.budget && self.net.deployment().version() > Version::V1;
+        if chain.status != Status::Open || chain.budget != consent.budget && !is_topped_up {
             return Err(Reason::UnknownChannel.because("the backend does not show it open with that budget"));
         }
         self.channels.saved(self.channels.bind(parties, consent, chain)?).await?;
         Ok(FreeReply::Done)
     }
 
+    pub(super) fn adopt(&self, parties: Parties, signature: Signature) -> Outcome {
+        let id = parties.id();
+        ensure_signed(&parties, self.net.deployment().adopt(id), signature)?;
+        let channel = self.channels.get(id).ok_or(Reason::UnknownChannel)?;
+        Ok(FreeReply::Adoption(Box::new(*channel.terms()?), channel.ledger.standing().map(Box::new)))
+    }
+
     pub(super) async fn close(&self, parties: Parties, signature: Signature) -> Outcome {
         let deployment = self.net.deployment();
         let id = parties.id();
         self.ensure_ours(&parties)?;
-        if signature.signer(deployment.close(id)) != Some(parties.session_key) {
-            return Err(Reason::Rejected.because("the session key did not sign it"));
-        }
+        ensure_signed(&parties, deployment.close(id), signature)?;
         let chain = self.on_chain(&parties).await?;
         match chain.status {
             Status::None => return Err(Reason::UnknownChannel.into()),
@@ -109,6 +127,11 @@ impl Terms {
         let mut states = self.backend.channels(self.net.deployment().channels(), &[parties.id()]).await?;
         Ok(states.pop().unwrap_or_default())
     }
+}
+
+fn ensure_signed(parties: &Parties, digest: B256, signature: Signature) -> Result<(), Refusal> {
+    let is_signed = signature.signer(digest) == Some(parties.session_key);
+    if is_signed { Ok(()) } else { Err(Reason::Rejected.because("the session key did not sign it")) }
 }
 
 /// The chain does not say which consent opened a channel, so an old one must not bring old prices back.

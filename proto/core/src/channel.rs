@@ -5,6 +5,7 @@ use alloy_primitives::{Address, B256, U256};
 use alloy_sol_types::SolCall;
 use bytes::Bytes;
 use parp_contracts::channels as abi;
+use parp_contracts::v2::channels::topUpCall;
 
 use crate::internals::WireError;
 use crate::internals::digest::{Deployment, hash_words, word};
@@ -92,7 +93,7 @@ pub enum Status {
 pub struct State {
     /// Where it is in its life.
     pub status: Status,
-    /// Wei locked at the opening.
+    /// Wei put into it: at the opening, and by top-ups.
     pub budget: u128,
     /// Wei paid out to the node so far.
     pub paid: u128,
@@ -140,7 +141,7 @@ pub(crate) fn bits(slot: U256, offset: usize, width: usize) -> u128 {
 /// A node's signed, expiring consent to one channel at stated prices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Consent {
-    /// Wei to lock.
+    /// Wei to lock. For a top-up it is the new total.
     pub budget: u128,
     /// What the node charges for as long as the channel is open.
     pub prices: Prices,
@@ -209,6 +210,8 @@ impl Consent {
 pub enum Action {
     /// The wallet opens channels.
     Open(Vec<(Parties, Consent)>),
+    /// The wallet raises budgets to the totals of these consents, which takes this many wei. Not in version 1.
+    TopUp(Vec<(Parties, Consent)>, u128),
     /// Anyone pays the node a voucher of an Open channel.
     Redeem(Parties, Voucher),
     /// Anyone answers a close with a higher voucher.
@@ -228,6 +231,7 @@ impl Action {
     pub fn value(&self) -> u128 {
         match self {
             Self::Open(openings) => openings.iter().map(|(_, consent)| consent.budget).sum(),
+            Self::TopUp(_, wei) => *wei,
             _ => 0,
         }
     }
@@ -236,6 +240,13 @@ impl Action {
     pub fn input(&self) -> Bytes {
         match self {
             Self::Open(openings) => abi::openCall { openings: openings.iter().map(opening).collect() }.abi_encode(),
+            Self::TopUp(raises, _) => {
+                // Both versions have the same `Opening`, under two Rust names.
+                let openings = abi::openCall { openings: raises.iter().map(opening).collect() };
+                let mut input = topUpCall::SELECTOR.to_vec();
+                openings.abi_encode_raw(&mut input);
+                input
+            }
             Self::Redeem(parties, best) => {
                 abi::redeemCall { parties: parties.to_abi(), voucher: voucher(Some(best)) }.abi_encode()
             }

@@ -16,6 +16,7 @@ type_hashes! {
     HEAD = "Head(bytes32 blockHash,uint256 timeMs)";
     CONSENT = "Consent(bytes32 channel,uint256 budget,bytes32 prices,uint256 expiry)";
     VOUCHER = "Voucher(bytes32 channel,uint256 amount,bytes32 request)";
+    ADOPT = "Adopt(bytes32 channel)";
     CLOSE = "Close(bytes32 channel)";
     RELEASE = "Release(bytes32 channel,uint256 amount)";
     RESPONSE = "Response(Voucher request,uint256 amount,bytes32 blockHash,bytes32 claims)\
@@ -106,6 +107,11 @@ impl Deployment {
     /// What a serving key signs to accept its owner.
     pub fn ownership(&self, owner: Address) -> B256 {
         self.deposits.digest(hash_words(&[*OWNERSHIP, owner.into_word()]))
+    }
+
+    /// What a session key signs to ask a node for a channel's consent and best voucher.
+    pub fn adopt(&self, channel: B256) -> B256 {
+        self.channels.digest(hash_words(&[*ADOPT, channel]))
     }
 
     /// What a session key signs to ask a node for a release.

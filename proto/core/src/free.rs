@@ -38,6 +38,8 @@ pub enum FreeRequest {
     Handshake(Parties, u128),
     /// Shows the node an opened channel and its own consent, so that it need keep nothing about strangers.
     Bind(Parties, Box<Consent>),
+    /// Asks for a channel's consent and standing, with the session key's signature.
+    Adopt(Parties, Signature),
     /// Asks for a release, with the session key's signature.
     Close(Parties, Signature),
     /// Asks what a transaction to a PARP contract needs.
@@ -86,6 +88,8 @@ pub enum FreeReply {
     Update(Box<Update>),
     /// To a handshake.
     Consent(Box<Consent>),
+    /// The consent that a channel is bound at, and its standing if anything was served.
+    Adoption(Box<Consent>, Option<Box<Standing>>),
     /// The node's signature of a release at what it has served, which is nothing if there is no standing.
     Release(Option<Box<Standing>>, Signature),
     /// To a quote.
@@ -130,6 +134,9 @@ impl FreeRequest {
             Self::Bind(parties, consent) => {
                 Wire::Bind(pb::Bind { parties: Some(parties.to_wire()), consent: Some(consent.to_wire()) })
             }
+            Self::Adopt(parties, signature) => {
+                Wire::Adopt(pb::Adopt { parties: Some(parties.to_wire()), signature: signature.to_wire() })
+            }
             Self::Close(parties, signature) => {
                 Wire::Close(pb::Close { parties: Some(parties.to_wire()), signature: signature.to_wire() })
             }
@@ -159,6 +166,9 @@ impl FreeRequest {
             Wire::Proofs(proofs) => Self::Proofs(wire::hash(&proofs.block_hash)?, Target::decode_list(proofs.targets)?),
             Wire::Handshake(hello) => Self::Handshake(Parties::from_wire(hello.parties)?, wire::amount(&hello.budget)?),
             Wire::Bind(bind) => Self::Bind(Parties::from_wire(bind.parties)?, Consent::from_wire(bind.consent)?.into()),
+            Wire::Adopt(adopt) => {
+                Self::Adopt(Parties::from_wire(adopt.parties)?, Signature::from_wire(&adopt.signature)?)
+            }
             Wire::Close(close) => {
                 Self::Close(Parties::from_wire(close.parties)?, Signature::from_wire(&close.signature)?)
             }
@@ -191,6 +201,10 @@ impl FreeReply {
             Self::Bootstrap(bootstrap) => message.items = vec![bootstrap.encode()],
             Self::Update(update) => message.items = vec![update.encode()],
             Self::Consent(consent) => message.consent = Some(consent.to_wire()),
+            Self::Adoption(consent, standing) => {
+                message.consent = Some(consent.to_wire());
+                message.standing = standing.as_ref().map(|standing| standing.to_wire());
+            }
             Self::Release(standing, signature) => {
                 let standing = standing.as_ref().map(|standing| standing.to_wire());
                 message.release = Some(pb::Release { standing, signature: signature.to_wire() });
@@ -225,6 +239,10 @@ impl FreeReply {
             FreeRequest::Bootstrap(_) => Self::Bootstrap(Bootstrap::decode(only(message.items)?)?.into()),
             FreeRequest::Committee(_) => Self::Update(Update::decode(only(message.items)?)?.into()),
             FreeRequest::Handshake(..) => Self::Consent(Consent::from_wire(message.consent)?.into()),
+            FreeRequest::Adopt(parties, _) => {
+                let standing = message.standing.map(|standing| Standing::from_wire(&standing, parties.id()));
+                Self::Adoption(Consent::from_wire(message.consent)?.into(), standing.transpose()?.map(Box::new))
+            }
             FreeRequest::Close(parties, _) => {
                 let release = wire::required(message.release, "release")?;
                 let standing =

@@ -64,6 +64,11 @@ impl GasCosts {
         half.saturating_add((half + self.new_slot).saturating_mul(channels as u64))
     }
 
+    /// More than it takes to top up this many channels in one transaction, which fills no new slot.
+    pub fn topping_up(self, channels: usize) -> u64 {
+        (self.hostile_payee() / 2).saturating_mul(1 + channels as u64)
+    }
+
     /// More than it takes to redeem, dispute, close or settle a channel, if those who are paid behave.
     pub fn closing(self) -> u64 {
         self.hostile_payee()

@@ -15,6 +15,8 @@ use crate::internals::WireError;
 pub struct Key {
     secret: SecretKey,
     address: Address,
+    /// Goes into the nonce of each signature, beside the digest and the secret.
+    mark: Option<[u8; 32]>,
 }
 
 /// The key that a seed stands for. It is as secret as the seed.
@@ -28,11 +30,16 @@ pub fn seeded_key(seed: &[u8]) -> Key {
     }
 }
 
+/// The same key, whose signatures differ from those that it makes under any other mark.
+pub fn marked_key(key: Key, mark: [u8; 32]) -> Key {
+    Key { mark: Some(mark), ..key }
+}
+
 impl Key {
     /// `None` if the bytes are zero or not below the curve's order.
     pub fn from_bytes(bytes: B256) -> Option<Self> {
         let secret = SecretKey::from_byte_array(bytes.0).ok()?;
-        Some(Self { secret, address: PublicKey(secret.public_key(SECP256K1)).address() })
+        Some(Self { secret, address: PublicKey(secret.public_key(SECP256K1)).address(), mark: None })
     }
 
     /// The secret itself.
@@ -47,7 +54,11 @@ impl Key {
 
     /// Signs a digest.
     pub fn sign(&self, digest: B256) -> Signature {
-        let signature = SECP256K1.sign_ecdsa_recoverable(Message::from_digest(digest.0), &self.secret);
+        let message = Message::from_digest(digest.0);
+        let signature = match &self.mark {
+            Some(mark) => SECP256K1.sign_ecdsa_recoverable_with_noncedata(message, &self.secret, mark),
+            None => SECP256K1.sign_ecdsa_recoverable(message, &self.secret),
+        };
         let (recovery, mut bytes) = signature.serialize_compact();
         bytes[32] |= u8::from(recovery == RecoveryId::One) << 7;
         Signature(bytes)
@@ -139,6 +150,14 @@ mod tests {
             assert_eq!(signature.signer(digest), Some(key.address()));
             assert_ne!(signature.signer(keccak256(digest)), Some(key.address()));
         }
+    }
+
+    #[test]
+    fn a_mark_changes_the_signature_and_not_the_signer() {
+        let key = seeded_key(b"signer");
+        let [one, again, other] = [1, 1, 2].map(|mark| marked_key(key.clone(), [mark; 32]).sign(B256::ZERO));
+        assert!(one == again && one.words().0 != other.words().0);
+        assert_eq!([one.signer(B256::ZERO), other.signer(B256::ZERO)], [Some(key.address()); 2]);
     }
 
     #[test]

@@ -24,12 +24,16 @@ pub struct ClientLedger {
     under_way: u128,
     /// The highest amount signed since this ledger was made.
     signed: u128,
+    /// The highest voucher that another device with the same key is seen to have signed.
+    signed_elsewhere: u128,
+    /// Up to here, what the node has served beyond this ledger may have gone to that device.
+    shared_until: u128,
 }
 
 impl ClientLedger {
     /// Goes on from stored figures. If they are behind, the node will show so with [`Self::catch_up`].
     pub fn resume(spent: u128, lost: u128) -> Self {
-        Self { spent, lost: lost.min(spent), under_way: 0, signed: spent }
+        Self { spent, lost: lost.min(spent), signed: spent, ..Self::default() }
     }
 
     /// Wei that the node has earned.
@@ -83,6 +87,19 @@ impl ClientLedger {
         self.lost += price;
     }
 
+    /// Whether a voucher of another device tells of payments that this ledger has not heard of.
+    pub fn is_news(&self, amount: u128) -> bool {
+        amount > self.spent.max(self.signed_elsewhere)
+    }
+
+    /// Another device has signed this amount. The node may have served it on vouchers that are signed here by now.
+    pub fn note_other_device(&mut self, amount: u128) {
+        if self.is_news(amount) {
+            self.signed_elsewhere = amount;
+            self.shared_until = self.signed.max(amount);
+        }
+    }
+
     /// Accepts that the node has served more than this ledger knows, up to the voucher. The caller has checked that
     /// the voucher's signature is its own. Returns the rise.
     pub fn catch_up(&mut self, standing: &Standing) -> u128 {
@@ -92,7 +109,7 @@ impl ClientLedger {
         self.spent += rise;
         // A voucher above all that this ledger signed is from before a crash, and its requests were answered then.
         if standing.voucher.amount <= self.signed {
-            self.lost += rise;
+            self.lost += served.saturating_sub(known.max(self.shared_until));
         }
         self.signed = self.signed.max(standing.voucher.amount);
         rise
@@ -167,5 +184,32 @@ impl DailyTotal {
         if entry.day == self.day {
             self.wei = self.wei.saturating_sub(entry.wei);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use alloy_primitives::B256;
+
+    use super::*;
+    use crate::internals::key::Signature;
+
+    fn standing(served: u128) -> Standing {
+        let signature = Signature([0; 64]);
+        Standing { served, voucher: Voucher { channel: B256::ZERO, amount: served, request: B256::ZERO, signature } }
+    }
+
+    #[test]
+    fn another_devices_voucher_excuses_only_what_was_signed_by_then() {
+        let mut ledger = ClientLedger::default();
+        let refused_yet_served = |ledger: &mut ClientLedger, elsewhere| {
+            let amount = ledger.charge(10, 100, 100).unwrap();
+            ledger.note_other_device(elsewhere);
+            ledger.refused(10);
+            ledger.catch_up(&standing(amount));
+            (ledger.spent(), ledger.lost())
+        };
+        assert_eq!(refused_yet_served(&mut ledger, 5), (10, 0));
+        assert_eq!(refused_yet_served(&mut ledger, 5), (20, 10), "the same voucher excuses nothing more");
     }
 }

@@ -29,6 +29,11 @@ impl Voucher {
         self.signature.signer(deployment.voucher(self.hash())) == Some(session_key)
     }
 
+    /// Whether this key signed it under the mark that it has now. Nobody else can give a signature another `r`.
+    pub fn bears_mark_of(&self, deployment: &Deployment, session_key: &Key) -> bool {
+        session_key.sign(deployment.voucher(self.hash())).words().0 == self.signature.words().0
+    }
+
     pub(crate) fn hash(&self) -> B256 {
         digest::voucher_hash(self.channel, self.amount, self.request)
     }

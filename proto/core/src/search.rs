@@ -75,7 +75,10 @@ impl LogFilter {
     }
 }
 
-fn by_position(addresses: impl IntoIterator<Item = Address>, topics: [Vec<B256>; POSITIONS - 1]) -> [Vec<B256>; POSITIONS] {
+fn by_position(
+    addresses: impl IntoIterator<Item = Address>,
+    topics: [Vec<B256>; POSITIONS - 1],
+) -> [Vec<B256>; POSITIONS] {
     let [first, second, third, fourth] = topics;
     [addresses.into_iter().map(|address| address.into_word()).collect(), first, second, third, fourth]
 }

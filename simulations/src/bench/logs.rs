@@ -132,7 +132,8 @@ impl Stage<'_> {
         let bonded = || {
             client.status().channels.iter().filter(|channel| channel.state == parp_client::ChannelState::Bonded).count()
         };
-        until("the client has its channels", || async { Ok((bonded() == channels).then_some(())) }).await?;
+        let waited = until("the client has its channels", || async { Ok((bonded() == channels).then_some(())) }).await;
+        waited.with_context(|| format!("the client is at {}", json!(client.status())))?;
         Ok(client)
     }
 
@@ -142,7 +143,8 @@ impl Stage<'_> {
         let (node, entrance, port) = self.node(0, backend, "").await?;
         let (other, ..) = self.node(1, backend, &format!("--peer {entrance} --log-window 0 --price 2gwei")).await?;
         let client = self.client(&entrance, 1).await?;
-        // By then the node's other background work is done.
+        // The first reads fill the node's caches, and by the next its other background work is done.
+        self.reads_a_second(&client).await?;
         until_indexed(port, 0.9).await?;
         let beside = self.reads_a_second(&client).await?;
         until_indexed(port, 1.0).await?;

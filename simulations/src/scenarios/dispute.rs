@@ -14,7 +14,7 @@ use super::Options;
 use crate::report::Recorder;
 use crate::world::{SimClient, World};
 
-const READS: usize = 2;
+const READS: u128 = 2;
 /// How many reads a small budget pays for.
 const SMALL_BUDGET_READS: u128 = 60;
 
@@ -104,8 +104,12 @@ async fn store_is_lost(world: &mut World) -> Result<()> {
     customer.client.crash();
     customer.client.config.data_dir.set_extension("new");
     customer.client.start().await?;
-    customer.moves_on(world).await?;
-    customer.conclude(world, "the client loses its store, and finds its channels from its key").await
+    customer.client.until_served().await?;
+    let adopted = customer.client.busiest()?;
+    ensure!(adopted.id == Some(customer.id) && adopted.spent > customer.spent, "the client has {adopted:?}");
+    customer.spent = adopted.spent;
+    customer.client.retire().await?;
+    customer.conclude(world, "the client loses its store, and adopts its channel by its key").await
 }
 
 async fn budget_runs_low(world: &World, price: u128) -> Result<()> {
@@ -117,17 +121,15 @@ async fn budget_runs_low(world: &World, price: u128) -> Result<()> {
         })
         .await?;
     // Any read that fails ends the story.
-    for _ in 0..3 * SMALL_BUDGET_READS {
-        client.read_something_new().await?;
-    }
+    client.read_new_things(3 * SMALL_BUDGET_READS).await?;
     client.retire().await?;
     let channels = world.testbed.channels().await?;
     let used = channels.iter().filter(|(parties, state)| parties.wallet == client.address() && state.paid > 0).count();
     world.recorder.event("a budget runs low");
     world.recorder.check(
-        "a low channel is replaced, and no read fails",
-        used >= 3,
-        format_args!("{used} channels in turn"),
+        "a low channel is topped up, and no read fails",
+        used == 1,
+        format_args!("{used} channel for three budgets"),
     );
     Ok(())
 }
@@ -145,9 +147,7 @@ impl Customer {
         let client = world
             .bonded_client(|config| (config.channels, config.tuning().abandon_after) = (1, Duration::from_secs(4)))
             .await?;
-        for _ in 0..READS {
-            client.read_something_new().await?;
-        }
+        client.read_new_things(READS).await?;
         let channel = client.busiest()?;
         let id = channel.id.context("a bonded channel has no id")?;
         Ok(Self {

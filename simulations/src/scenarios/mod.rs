@@ -17,6 +17,7 @@ mod registry;
 mod reorg;
 mod swarm;
 mod sybil;
+mod year;
 
 use anyhow::Result;
 use futures::FutureExt;
@@ -50,7 +51,7 @@ scenarios! {
     conformance: "The test cases of ethereum/execution-apis are answered through a node and a client",
     beacon: "Clients follow a beacon chain across committees and forks, while most nodes forge heads",
     lies: "Every kind of lie is told to a client, also with witnesses that fail. Each liar is slashed",
-    crash: "Real processes get SIGKILL at 200 random moments, also while opening, paying, closing and reporting",
+    crash: "Real processes get SIGKILL at 200 random moments, also while opening, paying, topping up, closing and reporting",
     dispute: "Channels end in every way: stale closes, vanished and leaving nodes, low budgets, a lost store",
     greed: "Nodes, clients and strangers bend the rules for money. What each trick takes is counted",
     sybil: "5 staked nodes among 100 unstaked peers that forge, replay and withhold adverts and heads",
@@ -63,7 +64,8 @@ scenarios! {
     registry: "A newcomer joins a network of 10,000 stakes, and starts again from its store",
     history: "Nodes that prove 128 blocks of state serve any block, transaction and receipt of 200,000",
     full: "Receipts are read from the largest blocks that 60 million gas can make. It needs geth",
-    reorg: "Reorgs of depth 1 to 10 undo reads, openings, closes and slashes",
+    reorg: "Reorgs of depth 1 to 10 undo reads, openings, top-ups, closes and slashes",
+    year: "One wallet reads for a year, through lost folders and on two devices. Its gas is compared with version 1's",
 }
 
 impl Scenario {

@@ -1,9 +1,10 @@
-//! At each depth a new client has its opening, a balance that it read, a slash and its close undone.
+//! At each depth a new client has its opening, a balance that it read, a top-up, a slash and its close undone.
 //! The undone transactions are dropped, which is the hardest case: nothing comes back unless it is sent again.
 
 use alloy_primitives::{Address, U256};
 use anyhow::{Context, Result, ensure};
 use parp_client::ChannelState;
+use parp_core::units::GWEI;
 use parp_node::internals::NodeParts;
 use serde_json::{Value, json};
 
@@ -14,10 +15,13 @@ use crate::testbed::STAKE;
 use crate::world::{SimClient, World, until, until_true};
 
 const DEEPEST: usize = 10;
+const BUDGET_READS: u128 = 10;
 const GIFT: u128 = 1_000;
 
 pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
-    let mut world = World::running(&recorder, options.nodes.unwrap_or(6).max(4), options.seed).await?;
+    let mut world = World::staked(&recorder, options.nodes.unwrap_or(6).max(4), options.seed).await?;
+    world.take_any_budget();
+    world.start_nodes().await?;
     let clients = options.clients.unwrap_or(DEEPEST).clamp(2, DEEPEST);
     for depth in (0..clients).map(|place| 1 + place * (DEEPEST - 1) / (clients - 1)) {
         let mut client = world.new_client().await?;
@@ -25,11 +29,12 @@ pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
         let story = async {
             undo_opening(&world, &mut client, depth).await.context("an undone opening")?;
             undo_transfer(&world, &client, depth).await.context("an undone transfer")?;
+            undo_top_up(&world, depth).await.context("an undone top-up")?;
             undo_slash(&mut world, depth).await.context("an undone slash")?;
             undo_close(&world, &mut client, depth).await.context("an undone close")
         };
         story.await.with_context(|| format!("at depth {depth}"))?;
-        let recovered = ["opening", "read", "slash", "close"].map(|what| (what, json!("recovered")));
+        let recovered = ["opening", "read", "top-up", "slash", "close"].map(|what| (what, json!("recovered")));
         recorder.row([("depth", json!(depth))].into_iter().chain(recovered));
     }
     let mut last = [world.bonded_client(|_| {}).await?];
@@ -72,6 +77,24 @@ async fn undo_transfer(world: &World, client: &SimClient, depth: usize) -> Resul
     let receipt = client.call("eth_getTransactionReceipt", json!([sent.hash])).await?;
     ensure!(receipt == Value::Null, "the undone transaction still has a receipt");
     Ok(())
+}
+
+/// By then the node has served more than the old budget.
+async fn undo_top_up(world: &World, depth: usize) -> Result<()> {
+    const BUDGET: u128 = BUDGET_READS * GWEI;
+    let mut client = world.bonded_client(|config| (config.channels, config.budget_wei) = (1, BUDGET)).await?;
+    let id = client.busiest()?.id.context("a bonded channel has an id")?;
+    world.hold_blocks().await?;
+    client.read_new_things(BUDGET_READS).await?;
+    world.mine_when_sent_by(|sender| sender == client.address()).await?;
+    client.read_new_things(2).await?;
+    undo(world, depth, "a top-up").await?;
+
+    world.until_channel("the channel is topped up again", id, |state| state.budget > BUDGET).await?;
+    client.until_synced().await?;
+    client.until_served().await?;
+    ensure!(client.busiest()?.id == Some(id), "the channel was replaced");
+    client.retire().await
 }
 
 async fn undo_slash(world: &mut World, depth: usize) -> Result<()> {

@@ -174,6 +174,13 @@ impl World {
         Ok(receipts)
     }
 
+    /// The gas of all these accounts' transactions.
+    pub async fn gas_used_by(&self, accounts: &[Address]) -> Result<u128> {
+        let receipts = self.receipts().await?;
+        let own = receipts.iter().filter(|receipt| accounts.contains(&receipt.from));
+        Ok(own.map(|receipt| u128::from(receipt.gas_used)).sum())
+    }
+
     async fn receipt(&self, hash: B256) -> Result<TransactionReceipt> {
         Ok(self.testbed.backend.request("eth_getTransactionReceipt", json!([hash])).await?)
     }

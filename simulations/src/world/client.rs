@@ -177,6 +177,14 @@ impl SimClient {
         self.read("eth_getBalance", json!([account, "latest"])).await
     }
 
+    /// Pays for this many reads, one after another.
+    pub async fn read_new_things(&self, count: u128) -> Result<()> {
+        for _ in 0..count {
+            self.read_something_new().await?;
+        }
+        Ok(())
+    }
+
     /// Pays for a balance at its own head, which is its wallet's once for each head and else a new account's.
     pub async fn read_at_head(&self) -> Result<bool> {
         let head = self.status()?.head.context("the client has no head")?.hash;

@@ -24,6 +24,7 @@ use anyhow::{Context, Result, bail};
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 use parp_client::internals::Tunable;
+use parp_contracts::Version;
 use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::prices::Prices;
 use parp_core::units::ETHER;
@@ -48,7 +49,7 @@ use crate::geth::Geth;
 use crate::local_chain::LocalChain;
 use crate::report::Recorder;
 pub use crate::roles::Role;
-use crate::testbed::Testbed;
+use crate::testbed::{Testbed, Timing};
 pub use crate::wait::{PATIENCE, until, until_true};
 
 /// What each client's wallet starts with.
@@ -68,6 +69,7 @@ pub struct World {
     /// What the clients have seen, for the audit.
     pub observations: Arc<Mutex<Observations>>,
     wallets: std::sync::atomic::AtomicUsize,
+    devices: std::sync::atomic::AtomicUsize,
     large: Option<Large>,
     /// The least that new clients accept as a price.
     accepted_price: u128,
@@ -85,6 +87,13 @@ impl World {
     /// Like [`Self::staked`], on this chain.
     pub async fn staked_on(chain: LocalChain, recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
         let testbed = Testbed::deploy(chain.url(), nodes, seed).await?;
+        Self::new(recorder, chain, testbed)
+    }
+
+    /// Like [`Self::staked`], in any version of the contracts.
+    pub async fn staked_in(version: Version, recorder: &Recorder, nodes: usize, seed: u64) -> Result<Self> {
+        let chain = LocalChain::anvil().await?;
+        let testbed = Testbed::deploy_version(chain.url(), nodes, seed, Timing::default(), version).await?;
         Self::new(recorder, chain, testbed)
     }
 
@@ -106,6 +115,7 @@ impl World {
             recorder: recorder.clone(),
             observations,
             wallets,
+            devices: 0.into(),
             large: None,
             accepted_price: 0,
             tasks,
@@ -135,6 +145,11 @@ impl World {
     pub fn set_prices(&mut self, level: u64) {
         self.nodes.iter_mut().for_each(|node| node.config.prices = Prices::at_level(level));
         self.accepted_price = level.into();
+    }
+
+    /// Has the nodes take a budget of any size from their next start, so that a few reads use one up.
+    pub fn take_any_budget(&mut self) {
+        self.nodes.iter_mut().for_each(|node| node.config.min_budget_wei = 1);
     }
 
     /// Puts a [`Tap`] behind all nodes, from their next start.
@@ -219,6 +234,14 @@ impl World {
         config.tuning().mining_timeout = Duration::from_secs(3);
         self.large.iter().for_each(|large| large.fit_client(index, &mut config));
         Ok(SimClient::new(config, self))
+    }
+
+    /// A client with the same key and settings, and an empty data folder. It does not run yet.
+    pub fn another_device(&self, client: &SimClient) -> SimClient {
+        let index = self.devices.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        let mut config = client.config.clone();
+        config.data_dir = self.folder.path().join(format!("device-{index}"));
+        SimClient::new(config, self)
     }
 
     /// A new client that runs with all its channels bonded.

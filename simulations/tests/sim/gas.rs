@@ -4,7 +4,7 @@ use alloy_primitives::{Address, Bytes};
 use anyhow::{Context, Result};
 use parp_core::header::Header;
 use parp_core::internals::trie::Node;
-use parp_sim::gas::{self, Cost};
+use parp_sim::gas::{self, Cost, Logs};
 use parp_sim::geth::Era;
 use parp_sim::local_chain::LocalChain;
 use serde::Deserialize;
@@ -23,6 +23,11 @@ async fn depositing() -> Result<()> {
 #[tokio::test]
 async fn opening() -> Result<()> {
     gas::opening(LocalChain::anvil().await?).await.map(|costs| meet(&costs))
+}
+
+#[tokio::test]
+async fn topping_up() -> Result<()> {
+    gas::topping_up(LocalChain::anvil().await?).await.map(|costs| meet(&costs))
 }
 
 #[tokio::test]
@@ -62,7 +67,8 @@ async fn proving_fraud() -> Result<()> {
 
 #[tokio::test]
 async fn proving_a_hidden_log() -> Result<()> {
-    gas::proving_hidden_log(LocalChain::anvil().await?).await.map(|costs| meet(&costs))
+    meet(&gas::proving_hidden_log(LocalChain::anvil().await?, Logs::Transfers).await?);
+    gas::proving_hidden_log(LocalChain::anvil().await?, Logs::Hashes).await.map(|costs| meet(&costs))
 }
 
 /// The targets are for Osaka's prices, so these figures are held to the manual.
@@ -74,8 +80,11 @@ async fn the_manual_has_amsterdams_figures() -> Result<()> {
     let chain = async || crate::geth::start(Era::Amsterdam).await?.context("there is no geth");
     let mut costs = gas::depositing(chain().await?).await?;
     costs.extend(gas::opening(chain().await?).await?);
+    costs.extend(gas::topping_up(chain().await?).await?);
     costs.extend(gas::closing(chain().await?).await?);
-    costs.extend(gas::proving_hidden_log(chain().await?).await?);
+    for logs in [Logs::Transfers, Logs::Hashes] {
+        costs.extend(gas::proving_hidden_log(chain().await?, logs).await?);
+    }
     costs.extend(fraud_costs(chain().await?).await?.into_iter().flatten());
     costs.iter().for_each(|Cost { action, gas, .. }| println!("{action:<52}{gas:>8} gas under Amsterdam"));
 

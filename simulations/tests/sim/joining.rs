@@ -56,6 +56,22 @@ async fn a_client_whose_only_peer_is_a_client_follows_the_head() -> Result<()> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_dial_that_hangs_at_a_nodes_old_address_does_not_hold_up_its_new_one() -> Result<()> {
+    let world = world(2).await?;
+    let silent = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+    let old = format!("/ip4/127.0.0.1/tcp/{}/p2p/{}", silent.local_addr()?.port(), world.nodes[1].get()?.net().peer());
+    let mut client = world.new_client().await?;
+    client.config.channels = 2;
+    client.config.peers.push(old.parse()?);
+    client.start().await?;
+    let (mut hanging, _) = silent.accept().await?;
+    tokio::select! {
+        bonded = client.until_bonded() => bonded,
+        _ = async { tokio::io::copy(&mut hanging, &mut tokio::io::sink()).await } => anyhow::bail!("the dial ended first"),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_moves_is_found_again() -> Result<()> {
     let mut world = world(3).await?;
     let client = world.bonded_client(|config| config.channels = 1).await?;

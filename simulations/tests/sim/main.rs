@@ -8,6 +8,7 @@ mod gas;
 mod geth;
 mod idle_chain;
 mod joining;
+mod lasting;
 mod layers;
 mod manual;
 mod operator;

@@ -41,7 +41,7 @@ fn every_benchmark_runs_to_its_end() {
 #[test]
 fn crash() {
     let report = holds("crash --kills 20");
-    assert_eq!(report["rows"].as_array().unwrap().len(), 5, "a kill in each kind of moment");
+    assert_eq!(report["rows"].as_array().unwrap().len(), 9, "a kill in each kind of moment, on both versions");
 }
 
 #[test]
@@ -110,6 +110,11 @@ fn partition() {
 #[test]
 fn reorg() {
     holds("reorg --clients 2");
+}
+
+#[test]
+fn year() {
+    assert_eq!(holds("year")["rows"].as_array().unwrap().len(), 2);
 }
 
 #[test]

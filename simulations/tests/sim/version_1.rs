@@ -4,15 +4,12 @@ use anyhow::Result;
 use parp_contracts::Version;
 use parp_node::internals::NodeParts;
 use parp_sim::liar::Lie;
-use parp_sim::local_chain::LocalChain;
 use parp_sim::report::Recorder;
-use parp_sim::testbed::{STAKE, Testbed, Timing};
+use parp_sim::testbed::STAKE;
 use parp_sim::world::{World, until, until_true};
 
 async fn world() -> Result<World> {
-    let chain = LocalChain::anvil().await?;
-    let testbed = Testbed::deploy_version(chain.url(), 3, 0, Timing::default(), Version::V1).await?;
-    let mut world = World::new(&Recorder::new("version 1", 0), chain, testbed)?;
+    let mut world = World::staked_in(Version::V1, &Recorder::new("version 1", 0), 3, 0).await?;
     world.start_nodes().await.map(|()| world)
 }
 

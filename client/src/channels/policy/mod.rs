@@ -6,3 +6,4 @@ pub(crate) mod retirement;
 pub(crate) mod routing;
 #[cfg(test)]
 mod tests;
+pub(super) mod topping;

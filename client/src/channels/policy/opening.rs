@@ -28,7 +28,7 @@ pub(crate) struct Vacancies {
 /// A client that has not `seen_enough` of the network may see only what its first peer shows it, and makes do with one.
 pub(crate) fn vacancies(channels: &[Channel], wanted: usize, seen_enough: bool, abandon_after: Duration) -> Vacancies {
     let is_out = |channel: &Channel| channel.reputation().outage() > STAND_IN_AFTER.min(abandon_after);
-    let is_ample = |channel: &Channel| channel.is_wanted() && !channel.is_low();
+    let is_ample = |channel: &Channel| channel.is_wanted() && !channel.is_running_out();
     let serving = channels.iter().filter(|channel| is_ample(channel) && !is_out(channel)).count();
     let taken = channels.iter().filter(|channel| is_ample(channel) || channel.is_unsettled() && is_out(channel));
     let taken = Vec::from_iter(taken.map(Channel::node));
@@ -69,14 +69,18 @@ pub(crate) fn rank(
     candidates.sort_by_cached_key(standing);
     let mut rest = &mut candidates[..];
     while let Some((class, lowest)) = rest.first().map(standing) {
-        let is_close =
-            |other: &&Candidate| standing(other).0 == class && standing(other).1 <= lowest + lowest / CLOSE_PRICES;
+        let is_close = |other: &&Candidate| standing(other).0 == class && standing(other).1 <= close_to(lowest);
         let equals;
         let count = rest.iter().take_while(is_close).count();
         (equals, rest) = rest.split_at_mut(count);
         equals.sort_by(|a, b| a.lot.total_cmp(&b.lot));
     }
     candidates
+}
+
+/// The highest price that counts as equal to this one.
+pub(crate) fn close_to(price: u128) -> u128 {
+    price + price / CLOSE_PRICES
 }
 
 /// The wei that a wallet must have for each channel: its budget, and its gas at twice the base fee.

@@ -34,6 +34,8 @@ pub(crate) enum Retirement {
     Unanswered,
     #[error("the node has closed it")]
     ClosedByNode,
+    #[error("it has been closed, by its node or on another device")]
+    Closed,
 }
 
 impl Retirement {
@@ -49,7 +51,7 @@ pub(crate) struct Review {
     pub(crate) wanted: usize,
     /// The nodes that are staked, not leaving and not distrusted.
     pub(crate) fit_nodes: usize,
-    /// The bonded channels that are not low.
+    /// The bonded channels that are not running out.
     pub(crate) ample_channels: usize,
     /// None for a short run, which leaves a dear channel to the user's usual limit.
     pub(crate) max_price_wei: Option<u128>,
@@ -63,19 +65,19 @@ impl Review {
             (self.wanted == 0, Retirement::Ordered),
             (!is_node_fit, Retirement::NodeUnfit),
             (self.max_price_wei.is_some_and(|most| u128::from(channel.price_level()) > most), Retirement::TooDear),
-            (channel.reputation().outage() > self.abandon_after, Retirement::OutOfService),
-            (channel.is_low() && is_replaced, Retirement::Replaced),
+            (channel.is_wanted() && channel.reputation().outage() > self.abandon_after, Retirement::OutOfService),
+            (channel.is_wanted() && channel.is_running_out() && is_replaced, Retirement::Replaced),
         ];
         reasons
             .into_iter()
-            .find_map(|(holds, why)| (holds && channel.is_wanted()).then_some(why))
+            .find_map(|(holds, why)| (holds && channel.is_kept()).then_some(why))
             .or_else(|| for_losses(channel))
     }
 }
 
 /// What its node's failures alone call for.
 pub(crate) fn for_losses(channel: &Channel) -> Option<Retirement> {
-    if channel.ledger().lost() > max_unanswered(channel.price_level()) / 2 {
+    if channel.ledger().lost() > max_unanswered(channel.price_level(), channel.ledger()) / 2 {
         Some(Retirement::Unanswered)
     } else {
         (channel.reputation().denials() >= MAX_DENIALS).then_some(Retirement::HidesTransactions)

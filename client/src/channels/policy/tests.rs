@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use alloy_primitives::Address;
+use parp_contracts::Version;
 use parp_core::internals::call::Call;
 use parp_core::internals::channel::{Consent, State, Status, derive_parties};
 use parp_core::internals::digest::Deployment;
@@ -17,7 +18,7 @@ use rand::rngs::StdRng;
 use super::closing::{self, Stake, Step};
 use super::opening::{self, BadConsent, Candidate, Proposal, Vacancies};
 use super::retirement::{Retirement, Review};
-use super::routing;
+use super::{routing, topping};
 use crate::channels::spending::{Limits, Spending};
 use crate::channels::{Channel, ChannelState, Event, Moment};
 use crate::store::{ChannelRow, SavedSpending};
@@ -41,14 +42,23 @@ fn after(mut channel: Channel, events: impl IntoIterator<Item = Event>) -> Chann
 }
 
 fn stored(number: u8, price: u64, spent: u128, lost: u128) -> Channel {
+    stored_in(Version::V1, number, price, spent, lost)
+}
+
+fn stored_in(version: Version, number: u8, price: u64, spent: u128, lost: u128) -> Channel {
     let consent =
         Consent { budget: BUDGET, prices: Prices::at_level(price), expiry: EXPIRY, signature: Signature([0; 64]) };
     let row = ChannelRow { node: node(number), salt: 0, consent: Some(consent), spent, lost, retired: false };
-    Channel::new(&Deployment::new(1, Address::ZERO), &seeded_key(b"wallet"), &row, None)
+    Channel::new(&Deployment::new(1, Address::ZERO).with_version(version), &seeded_key(b"wallet"), &row, BUDGET, None)
 }
 
 fn bonded(number: u8, price: u64, spent: u128) -> Channel {
     after(stored(number, price, spent, 0), [proven(Status::Open), Event::Bound])
+}
+
+/// A bonded channel that can be topped up, with this many hundredths of its budget left.
+fn lasting(number: u8, price: u64, left: u128) -> Channel {
+    after(stored_in(Version::V2, number, price, BUDGET / 100 * (100 - left), 0), [proven(Status::Open), Event::Bound])
 }
 
 fn low(number: u8, price: u64) -> Channel {
@@ -134,12 +144,33 @@ fn a_low_channel_and_one_that_is_out_get_a_stand_in_up_to_a_limit() {
         (vec![], 2, vec![]),
         (vec![bonded(1, 1, 0), bonded(2, 1, 0)], 0, vec![1, 2]),
         (vec![bonded(1, 1, 0), low(2, 1)], 1, vec![1]),
+        (vec![lasting(1, 1, 0), after(lasting(2, 1, 0), [Event::TopUpRefused])], 1, vec![1]),
         (vec![out(1, 20), out(2, 21)], 1, vec![1, 2]),
         (vec![out(1, 21), out(2, 21), out(3, 21)], 1, vec![1, 2, 3]),
     ];
     for (channels, missing, taken) in table {
         let taken = taken.into_iter().map(node).collect();
         assert_eq!(opening::vacancies(&channels, 2, true, ABANDON_AFTER), Vacancies { missing, taken });
+    }
+}
+
+#[test]
+fn a_top_up_waits_for_company_while_a_channel_as_good_has_budget() {
+    let now = Instant::now();
+    let table = [
+        (vec![lasting(1, 10, 21)], vec![]),
+        (vec![lasting(1, 10, 20)], vec![(1, 80)]),
+        (vec![lasting(1, 10, 20), lasting(2, 11, 21)], vec![]),
+        (vec![lasting(1, 10, 20), lasting(2, 12, 21)], vec![(1, 80)]),
+        (vec![lasting(1, 10, 20), after(lasting(2, 10, 99), [Event::Overtaken(now)])], vec![(1, 80)]),
+        (vec![lasting(1, 10, 20), lasting(2, 10, 10), lasting(3, 10, 99)], vec![(2, 90), (1, 80)]),
+        (vec![low(1, 10), after(lasting(2, 10, 0), [Event::TopUpRefused])], vec![]),
+        (vec![after(lasting(1, 10, 0), [Event::Retired])], vec![]),
+    ];
+    for (row, (channels, expected)) in table.into_iter().enumerate() {
+        let due = topping::due(&channels, now);
+        let due = Vec::from_iter(due.iter().map(|raise| (raise.channel.node()[0], raise.wei() * 100 / BUDGET)));
+        assert_eq!(due, expected, "row {row}");
     }
 }
 
@@ -224,6 +255,10 @@ fn a_channel_is_given_up_only_for_a_reason() {
         (usual, low(1, 1), None),
         (Review { ample_channels: 2, ..usual }, low(1, 1), Some(Retirement::Replaced)),
         (Review { fit_nodes: 1, ..usual }, low(1, 1), Some(Retirement::Replaced)),
+        (Review { ample_channels: 2, ..usual }, lasting(1, 1, 0), None),
+        (Review { ample_channels: 2, ..usual }, after(low(1, 1), [Event::LeftAlone]), None),
+        (Review { wanted: 0, ..usual }, after(low(1, 1), [Event::LeftAlone]), Some(Retirement::Ordered)),
+        (usual, after(stored(1, 1, 512 + 2_049, 2_049), [proven(Status::Open)]), None),
         (usual, denying(2), None),
         (usual, denying(3), Some(Retirement::HidesTransactions)),
         (usual, losing(2_048), None),

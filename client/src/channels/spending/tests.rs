@@ -158,3 +158,15 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn the_present_rate_is_that_of_yesterday_and_today() {
+    let past = PastSpending { since_secs: 0, wei: 1_000, last_day: DailyTotal { day: 4, wei: 100 } };
+    let saved = SavedSpending { total: DailyTotal { day: 5, wei: 50 }, past, allowances: Vec::new() };
+    let mut spending = Spending::resume(Limits { max_price_wei: 1, daily_wei: 1 }, &saved);
+    for (day, expected) in [(5, Some(3 * DAY_SECS)), (6, Some(9 * DAY_SECS)), (7, None)] {
+        let noon = day * DAY_SECS + DAY_SECS / 2;
+        spending.turn_to(noon);
+        assert_eq!((spending.usage(noon).in_all, spending.usage(noon).time_for(300)), (1_050, expected), "day {day}");
+    }
+}

@@ -20,6 +20,13 @@ function amount(text) {
   return `${wei / size}${fraction} ${unit}`;
 }
 
+function lasting(seconds) {
+  if (seconds === null) return "nothing was spent lately";
+  const units = Object.entries({ year: 31_557_600, day: 86_400, hour: 3_600, minute: 60, second: 1 });
+  const [unit, size] = units.find(([, size]) => seconds >= 2 * size) ?? units.at(-1);
+  return `about ${Math.round(seconds / size).toLocaleString("en")} ${unit}s at the present rate`;
+}
+
 // What has not changed is left alone, so that it can be selected and copied.
 function put(target, value) {
   if (target.textContent !== String(value)) target.textContent = value;
@@ -81,6 +88,8 @@ function show(status) {
     wallet: status.wallet,
     spent: `${amount(status.spent_today)} of ${amount(status.daily_limit)}`,
     gas: `${amount(status.gas.spent_today)} of ${amount(status.gas.daily_limit)}`,
+    totals: `${amount(status.spent_in_all)} for reads, ${amount(status.gas.spent_in_all)} for gas`,
+    lasting: lasting(status.budgets_last_secs),
     ...status.verdicts,
   };
   for (const [id, value] of Object.entries(facts)) put(element(id), value);

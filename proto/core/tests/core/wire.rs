@@ -75,6 +75,8 @@ pub(crate) fn free_pairs() -> Vec<(FreeRequest, FreeReply)> {
         (FreeRequest::Headers(child.hash(), 3), FreeReply::Headers(vec![child, block.header.clone()])),
         (FreeRequest::Proofs(SLOT, targets), FreeReply::Nodes(block.claim(&Call::Account(CONTRACT)).proof)),
         (FreeRequest::Handshake(parties, 10), FreeReply::Consent(consent.clone())),
+        (FreeRequest::Adopt(parties, signature), FreeReply::Adoption(consent.clone(), Some(standing()))),
+        (FreeRequest::Adopt(parties, signature), FreeReply::Adoption(consent.clone(), None)),
         (FreeRequest::Bind(parties, consent), FreeReply::Done),
         (FreeRequest::Close(parties, signature), FreeReply::Release(Some(standing()), signature)),
         (FreeRequest::Close(parties, signature), FreeReply::Release(None, signature)),

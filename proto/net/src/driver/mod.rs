@@ -94,7 +94,7 @@ pub(crate) struct Driver {
     presence: watch::Sender<Presence>,
     commands: mpsc::Receiver<Command>,
     unchecked: mpsc::Sender<Unchecked>,
-    dials: HashMap<ConnectionId, oneshot::Sender<Result<PeerId, String>>>,
+    dials: HashMap<ConnectionId, Dial>,
     dialled: Dialled,
     /// Those that wait for a dial.
     openings: HashMap<PeerId, Vec<Opening>>,
@@ -104,6 +104,12 @@ pub(crate) struct Driver {
     serving: Tasks<Option<PeerId>>,
     queries: Queries,
     metrics: Metrics,
+}
+
+/// A dial of one address, such as a seed's.
+struct Dial {
+    address: Multiaddr,
+    reply: oneshot::Sender<Result<PeerId, String>>,
 }
 
 impl Driver {
@@ -212,10 +218,10 @@ impl Driver {
         match command {
             Command::Open(peer, opening) => self.open_stream(peer, opening),
             Command::Dial(address, reply) => {
-                let options = DialOpts::from(address);
+                let options = DialOpts::from(address.clone());
                 let id = options.connection_id();
                 match self.swarm.dial(options) {
-                    Ok(()) => drop(self.dials.insert(id, reply)),
+                    Ok(()) => drop(self.dials.insert(id, Dial { address, reply })),
                     Err(error) => drop(reply.send(Err(explain_dial(&error)))),
                 }
             }
@@ -239,12 +245,12 @@ impl Driver {
             SwarmEvent::ConnectionEstablished { peer_id, connection_id, endpoint, .. } => {
                 self.on_connected(peer_id, connection_id, endpoint);
                 self.on_dial_ended(peer_id);
-                self.dials.remove(&connection_id).map(|reply| reply.send(Ok(peer_id)));
+                self.dials.remove(&connection_id).map(|dial| dial.reply.send(Ok(peer_id)));
             }
             SwarmEvent::OutgoingConnectionError { connection_id, peer_id, error } => {
                 self.on_redial_ended(connection_id, false);
                 peer_id.inspect(|peer| self.on_dial_ended(*peer));
-                self.dials.remove(&connection_id).map(|reply| reply.send(Err(explain_dial(&error))));
+                self.dials.remove(&connection_id).map(|dial| dial.reply.send(Err(explain_dial(&error))));
             }
             SwarmEvent::ConnectionClosed { peer_id, connection_id, .. } => self.on_closed(peer_id, connection_id),
             SwarmEvent::ListenerClosed { listener_id, .. } => self.on_listener_closed(listener_id),

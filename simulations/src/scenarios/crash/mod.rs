@@ -1,7 +1,8 @@
 //! Real processes get SIGKILL at random moments, and start again from their stores.
 //!
-//! Budgets are tiny, so channels open and close all the time, and now and then a liar joins to be reported. One
-//! node stays in this process as everybody's first peer. It is too dear to get a channel.
+//! Budgets are tiny, so on version 1 of the contracts channels open and close all the time, and on version 2 they are
+//! topped up all the time. Now and then a liar joins to be reported. One node stays in this process as everybody's
+//! first peer. It is too dear to get a channel.
 
 mod ledger;
 mod victim;
@@ -16,6 +17,8 @@ use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use parp_client::{ChannelState, ChannelStatus, Status};
+use parp_contracts::Version;
+use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::prices::Prices;
 use parp_core::units::GWEI;
 use parp_node::Backend;
@@ -43,33 +46,48 @@ const READ_PAUSE: Duration = Duration::from_millis(30);
 const POLL_INTERVAL: Duration = Duration::from_millis(150);
 /// A kill comes up to this long after its moment was seen, and a process stays down for up to this long.
 const JITTER_MS: u64 = 200;
-/// How many kills of a round come in each moment. After each round, service must resume.
-const ROUND: [(Moment, usize); 5] =
-    [(Moment::Starting, 2), (Moment::Opening, 5), (Moment::Paying, 7), (Moment::Closing, 4), (Moment::Reporting, 2)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Moment {
     Starting,
     Opening,
     Paying,
+    ToppingUp,
     Closing,
     Reporting,
 }
 
+/// How many kills of a round come in each moment. After each round, service must resume.
+fn round(version: Version) -> &'static [(Moment, usize)] {
+    use Moment::{Closing, Opening, Paying, Reporting, Starting, ToppingUp};
+    match version {
+        Version::V1 => &[(Starting, 1), (Opening, 3), (Paying, 2), (Closing, 3), (Reporting, 1)],
+        _ => &[(Starting, 1), (Paying, 3), (ToppingUp, 5), (Reporting, 1)],
+    }
+}
+
 pub(super) async fn play(recorder: Recorder, options: Options) -> Result<()> {
     let folder = tempfile::Builder::new().prefix("parp-crash-").tempdir()?;
-    let played = play_in(folder.path(), &recorder, options).await;
+    let played = async {
+        for (version, kills) in [(Version::V1, options.kills / 2), (Version::V2, options.kills.div_ceil(2))] {
+            let folder = folder.path().join(format!("version-{}", version as u8));
+            std::fs::create_dir(&folder)?;
+            play_in(&folder, version, &recorder, Options { kills, ..options }).await?;
+        }
+        Ok(())
+    };
+    let played = played.await;
     if played.is_err() || !recorder.report().ok {
         recorder.event(format_args!("the processes' logs are kept in {}", folder.keep().display()));
     }
     played
 }
 
-async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result<()> {
+async fn play_in(folder: &Path, version: Version, recorder: &Recorder, options: Options) -> Result<()> {
     // With fewer, one node's death would stop the heads.
     let nodes = options.nodes.unwrap_or(3).max(CHANNELS);
     let wallets = options.clients.unwrap_or(2).max(1);
-    let mut world = World::staked(recorder, 1 + nodes, options.seed).await?;
+    let mut world = World::staked_in(version, recorder, 1 + nodes, options.seed).await?;
     world.nodes[0].config.prices = Prices::at_level(1_000 * PRICE as u64);
     world.nodes[0].config.poll_interval = POLL_INTERVAL;
     world.nodes[0].start().await?;
@@ -77,10 +95,12 @@ async fn play_in(folder: &Path, recorder: &Recorder, options: Options) -> Result
 
     let chain = format!("{:?}", world.testbed.backend);
     let setting = Setting { folder, peer: world.entrance()?, chain: &chain, budget: BUDGET };
+    // A liar gets a channel only where one is missing, and on version 2 none ever ends.
+    let channels = if version == Version::V1 { CHANNELS } else { nodes + 1 };
     let (mut victims, mut clients) = (Vec::new(), Vec::new());
     for index in 0..wallets {
         let mut client = world.new_client().await?;
-        (client.config.channels, client.config.budget_wei) = (CHANNELS, BUDGET);
+        (client.config.channels, client.config.budget_wei) = (channels, BUDGET);
         victims.push(Victim::client(&setting, index, &client.config)?);
         clients.push(client);
     }
@@ -147,7 +167,8 @@ impl Stage {
         let mut last = 0;
         let mut slowest = Duration::ZERO;
         while self.done() < kills {
-            let mut due: Vec<Moment> = ROUND.iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
+            let mut due: Vec<Moment> =
+                round(self.version()).iter().flat_map(|(moment, count)| vec![*moment; *count]).collect();
             due.shuffle(&mut self.rng);
             due.truncate(kills - self.done());
             while !due.is_empty() {
@@ -157,9 +178,17 @@ impl Stage {
             slowest = slowest.max(self.until_served().await.with_context(|| format!("after {} kills", self.done()))?);
             self.world.recorder.event(format_args!("{} kills, and every client is served again", self.done()));
         }
-        self.world.recorder.figure("kills", self.done());
-        self.world.recorder.figure("slowest_recovery_ms", slowest.as_millis() as u64);
+        self.figure("kills", self.done());
+        self.figure("slowest_recovery_ms", slowest.as_millis() as u64);
         Ok(())
+    }
+
+    fn version(&self) -> Version {
+        self.world.testbed.network.deployment().version()
+    }
+
+    fn figure(&self, name: &str, value: impl Into<Value>) {
+        self.world.recorder.figure(format!("{name}_on_version_{}", self.version() as u8), value);
     }
 
     fn done(&self) -> usize {
@@ -267,6 +296,7 @@ impl Stage {
         for (moment, [clients, nodes]) in &self.kills {
             let moment = format!("{moment:?}").to_lowercase();
             recorder.row([
+                ("version", json!(self.version() as u8)),
                 ("moment", json!(moment)),
                 ("clients_killed", json!(clients)),
                 ("nodes_killed", json!(nodes)),
@@ -277,8 +307,8 @@ impl Stage {
             let answers: u128 = self.clients.iter().map(|(wallet, _)| ledger.answers(*wallet)).sum();
             (answers, ledger.unpaid(&channels, PRICE), ledger.doubled(&channels))
         };
-        recorder.figure("channels", channels.len());
-        recorder.figure("liars", self.liars.len());
+        self.figure("channels", channels.len());
+        self.figure("liars", self.liars.len());
         recorder.check_none("no answered request goes unpaid", &unpaid, format_args!("{answers} answers"));
         recorder.check_none("no channel is opened twice", &doubled, format_args!("{} channels", channels.len()));
         self.world.audit().await
@@ -288,11 +318,13 @@ impl Stage {
 /// If a client is in this moment, the node that it is about.
 fn node_in(moment: Moment, status: &Status) -> Option<Address> {
     let those = |state| status.channels.iter().filter(move |channel| channel.state == state);
-    let in_use = |channel: &&ChannelStatus| (1..BUDGET * 4 / 5).contains(&channel.spent);
+    let is_low = |channel: &&ChannelStatus| channel.budget.saturating_sub(channel.spent) <= BUDGET / 5;
+    let in_use = |channel: &&ChannelStatus| channel.spent > 0 && !is_low(channel);
     let channel = match moment {
         Moment::Starting => None,
         Moment::Opening => those(ChannelState::Handshaking).chain(those(ChannelState::Unbonded)).next(),
         Moment::Paying => those(ChannelState::Bonded).filter(in_use).max_by_key(|channel| channel.spent),
+        Moment::ToppingUp => those(ChannelState::Bonded).filter(is_low).min_by_key(|channel| channel.spent),
         Moment::Closing => those(ChannelState::Unbonding).next(),
         Moment::Reporting => return status.evidence.iter().find(|case| !case.slashed).map(|case| case.node),
     };

@@ -95,13 +95,3 @@ async fn customer(world: &World) -> Result<(SimClient, Parties)> {
     let parties = world.parties(client.busiest()?.id.context("a bonded channel has no id")?).await?;
     Ok((client, parties))
 }
-
-/// The gas of all that these accounts have sent.
-async fn gas_used_by(world: &World, accounts: &[alloy_primitives::Address]) -> Result<u128> {
-    let receipts = world.receipts().await?;
-    Ok(receipts
-        .iter()
-        .filter(|receipt| accounts.contains(&receipt.from))
-        .map(|receipt| u128::from(receipt.gas_used))
-        .sum())
-}

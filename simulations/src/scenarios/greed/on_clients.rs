@@ -16,7 +16,7 @@ use parp_net::Inbound;
 use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::{Value, json};
 
-use super::{Loss, Unit, gas_used_by};
+use super::{Loss, Unit};
 use crate::liar::Lie;
 use crate::rpc_server::{refusal, reply};
 use crate::testbed::STAKE;
@@ -166,7 +166,7 @@ pub(super) async fn short_outages(mut world: World) -> Result<Loss> {
     let tap = world.tap().await?;
     world.start_nodes().await?;
     let mut client = world.bonded_client(|config| config.tuning().abandon_after = ABANDON_AFTER).await?;
-    let opening = gas_used_by(&world, &[client.address()]).await?;
+    let opening = world.gas_used_by(&[client.address()]).await?;
     for _ in 0..2 {
         tap.bend(|_, _| Some(refusal("the backend is away")));
         // No cache can answer this, and it is put to every node.
@@ -181,7 +181,7 @@ pub(super) async fn short_outages(mut world: World) -> Result<Loss> {
             tokio::time::sleep(ABANDON_AFTER / 16).await;
         }
     }
-    let lost = gas_used_by(&world, &[client.address()]).await? - opening;
+    let lost = world.gas_used_by(&[client.address()]).await? - opening;
     client.retire().await?;
     world.audit().await?;
     Ok(Loss { lost, allowed: 0, unit: Unit::Gas })

@@ -24,7 +24,7 @@ use parp_core::units::{ETHER, GWEI};
 use parp_node::internals::{BackendReads, NodeParts};
 use serde_json::{Value, json};
 
-use super::{Loss, Unit, customer, gas_used_by};
+use super::{Loss, Unit, customer};
 use crate::rpc_server::refusal;
 use crate::world::{Stranger, World, until_true};
 
@@ -61,7 +61,7 @@ pub(super) async fn reports_that_cannot_pay(mut world: World) -> Result<Loss> {
     until_true("a witness sees it leave", || registry().is_some_and(|known| !known.is_active(accused.address())))
         .await?;
     is_refused(other, 0, "can withdraw").await?;
-    Ok(Loss { lost: gas_used_by(&world, &[witness.address(), other.address()]).await?, allowed: 0, unit: Unit::Gas })
+    Ok(Loss { lost: world.gas_used_by(&[witness.address(), other.address()]).await?, allowed: 0, unit: Unit::Gas })
 }
 
 pub(super) async fn no_gas_to_dispute(mut world: World) -> Result<Loss> {
@@ -109,7 +109,7 @@ pub(super) async fn petty_stale_close(mut world: World) -> Result<Loss> {
     world.nodes[0].crash();
     world.nodes[0].start().await?;
     Stranger::at(&world.nodes[0]).await?.is_refused(another.clone(), "below what it owed").await?;
-    Ok(Loss { lost: gas_used_by(&world, &[parties.node]).await?, allowed: 0, unit: Unit::Gas })
+    Ok(Loss { lost: world.gas_used_by(&[parties.node]).await?, allowed: 0, unit: Unit::Gas })
 }
 
 pub(super) async fn refused_requests(mut world: World) -> Result<Loss> {

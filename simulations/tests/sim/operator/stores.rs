@@ -3,9 +3,7 @@
 use std::fs;
 
 use anyhow::Result;
-use parp_core::channel::Status;
 use parp_core::internals::key::seeded_key;
-use parp_core::internals::network::NetworkDetails;
 use parp_core::units::GWEI;
 use parp_node::internals::BackendReads;
 use parp_sim::ports::reserve_port;
@@ -143,17 +141,12 @@ async fn a_client_that_cannot_store_a_channel_does_not_open_it() -> Result<()> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_client_that_lost_its_data_folder_recovers_its_budget_from_its_key() -> Result<()> {
+async fn a_client_that_lost_its_data_folder_goes_on_with_its_channel() -> Result<()> {
     let (site, _) = used_site().await?;
     fs::remove_dir_all(site.folder.path("client"))?;
     let node = RunningNode::start(&site.folder, RUN).await?;
-    let client = RunningClient::start(&site.folder, &node.address).await?;
-    let settled = || async { Ok(Some(site.testbed.channels().await?).filter(|all| all[0].1.status == Status::Closed)) };
-    let channels = until("the lost channel is settled", settled).await?;
-
-    // The node was paid what it had earned, and the contract holds only the new channel's budget.
-    assert_eq!((channels.len(), channels[0].1.paid), (2, 3 * GWEI));
-    let contract = site.testbed.network.deployment().channels();
-    assert_eq!(site.testbed.backend.balance(contract).await?, channels[1].1.budget);
-    client.read(3..4).await
+    RunningClient::start(&site.folder, &node.address).await?.read(3..4).await?;
+    assert_eq!(wei(&site.folder.json(STATUS).await?["earnings"]["owed"])?, 4 * GWEI);
+    assert_eq!(site.testbed.channels().await?.len(), 1);
+    Ok(())
 }

@@ -129,6 +129,9 @@ async fn without_serve_commands_use_the_open_channels_and_open_none() -> Result<
     assert_eq!(folder.text(&parp(&balance)).await?, "1 ether\n");
     let channels = folder.json(&parp("channels")).await?;
     assert_eq!((&channels["channels"][0]["state"], wei(&channels["spent_today"])?), (&json!("bonded"), GWEI));
+    assert!(wei(&channels["spent_in_all"])? == GWEI && channels["budgets_last_secs"].as_u64() > Some(0), "{channels}");
+    let text = folder.text(&parp("channels")).await?;
+    assert!(text.contains("1 gwei for reads, ") && text.contains("at the present rate"), "{text}");
     assert_eq!(on_chain(&world).await?, (1, 0));
 
     // The key alone is enough.

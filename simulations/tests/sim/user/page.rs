@@ -42,6 +42,9 @@ async fn the_page_shows_what_the_client_knows_and_markup_as_text() -> Result<()>
     let html = browser.render(&url, "client").await?;
     let status = client.status()?;
     let spent = format!("{} of 0.01 ether", format_wei(status.spent_today));
+    let totals =
+        format!("{} for reads, {} for gas", format_wei(status.spent_in_all), format_wei(status.gas.spent_in_all));
+    assert!(text_of(&html, "lasting").is_some_and(|time| time.ends_with("s at the present rate")), "{html}");
     for (id, expected) in [
         ("state", "ready"),
         ("url", &url),
@@ -49,6 +52,7 @@ async fn the_page_shows_what_the_client_knows_and_markup_as_text() -> Result<()>
         ("network", "&lt;img src=x onerror=alert(1)&gt;"),
         ("trust", &status.network.trust.to_string()),
         ("spent", &spent),
+        ("totals", &totals),
         ("valid", &status.verdicts.valid.to_string()),
         ("fraud", "1"),
     ] {
