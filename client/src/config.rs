@@ -47,7 +47,7 @@ pub struct Config {
 
 /// How a client makes sure that a search for logs has missed none. Each log that it gives is proven either way.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[cfg_attr(all(feature = "cli", not(target_family = "wasm")), derive(clap::ValueEnum))]
 #[non_exhaustive]
 pub enum LogSearch {
     /// Beyond 64 blocks that may match, two nodes say which to read, and lose their stake for leaving one out

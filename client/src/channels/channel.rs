@@ -179,7 +179,12 @@ impl Channel {
             (Event::LeftAlone, _) => self.is_left_alone = true,
             (Event::TopUpRefused, _) => self.allotment = None,
             (Event::NonceUsed, Phase::Unopened { .. }) => self.opening_due = None,
-            (Event::Proven { state, block, block_time }, _) => self.phase = self.phase_at(state, block, block_time),
+            (Event::Proven { state, block, block_time }, before) => {
+                self.phase = self.phase_at(state, block, block_time);
+                if matches!((before, self.phase), (Phase::Unopened { .. }, Phase::Unbonded(_))) {
+                    self.forget_consent_unless_for(state.budget);
+                }
+            }
             (Event::Bound, Phase::Unbonded(state)) => self.phase = Phase::Bonded(state),
             (Event::Forgotten, Phase::Bonded(state)) => self.phase = Phase::Unbonded(state),
             (Event::Retired, Phase::Unbonded(state) | Phase::Bonded(state)) => self.phase = Phase::Unbonding(state),
@@ -206,6 +211,12 @@ impl Channel {
             (Event::Denied(now), _) => self.reputation.denied(now),
             (Event::CutOff, _) => self.reputation.forget_failures(),
         }
+    }
+
+    /// Another device may have won the race to open it, with a budget of its own. It is then adopted.
+    fn forget_consent_unless_for(&mut self, budget: u128) {
+        let may_have_risen = self.allotment.is_some();
+        self.consent.take_if(|consent| consent.budget > budget || consent.budget < budget && !may_have_risen);
     }
 
     fn phase_at(&self, state: State, block: u64, block_time: u64) -> Phase {

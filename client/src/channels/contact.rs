@@ -71,6 +71,7 @@ impl Contact {
             self.channels.apply(id, Event::Pinged { reached: outcome.is_ok() || is_closed, moment });
             match outcome {
                 Ok(()) => {
+                    refused_as_closed_at = None;
                     retries.reset();
                     lookups.reset();
                     let is_unbonded =

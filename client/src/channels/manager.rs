@@ -4,7 +4,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use alloy_primitives::B256;
 use parking_lot::Mutex;
 use parp_core::channel::Status;
 use parp_core::header::Header;
@@ -46,7 +45,7 @@ struct Run<'a> {
     closer: Closer<'a>,
     siblings: Siblings,
     /// The block at which the channels were last proven.
-    observed: Option<B256>,
+    observed: Option<Header>,
     has_heard_order_to_close: bool,
 }
 
@@ -89,9 +88,19 @@ impl Manager {
 
     async fn step(&self, run: &mut Run<'_>, header: &Header, registry: &Registry) -> Result<(), Error> {
         let channels = &self.channels;
-        if run.observed != Some(header.hash()) || channels.any(|channel| !channel.is_proven()) {
+        if run.observed.as_ref().map(Header::hash) != Some(header.hash())
+            || channels.any(|channel| !channel.is_proven())
+        {
+            let had_ended = run.siblings.has_ended_channels();
             self.observe(&mut run.siblings, header, registry).await?;
-            run.observed = Some(header.hash());
+            // After a long sleep that block cannot be proven any more, and the last count has to do.
+            if let Some(earlier) = run.observed.replace(header.clone())
+                && !had_ended
+                && run.siblings.has_ended_channels()
+                && let Ok(account) = self.peers.account(&earlier, self.config.key.address()).await
+            {
+                run.siblings.count_before_end(run.wallet.sent_by_others(&account));
+            }
         }
         self.forget_the_ended(header).await?;
         // While this client is cut off, every node looks gone, and the chain may have moved on.

@@ -56,8 +56,9 @@ impl Search<'_> {
                 }
                 if state.status != Status::Closed && self.channels.get(parties.id()).is_none() {
                     tracing::info!(%node, "found a channel that the store does not know");
+                    let retired = state.status == Status::Closing;
                     self.channels
-                        .add(ChannelRow { node, salt, consent: None, spent: state.paid, lost: 0, retired: false })
+                        .add(ChannelRow { node, salt, consent: None, spent: state.paid, lost: 0, retired })
                         .await?;
                 }
                 probes.push(derive(node, salt + 1));

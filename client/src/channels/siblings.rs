@@ -38,20 +38,29 @@ impl Siblings {
         self.note_change();
     }
 
+    pub(super) fn has_ended_channels(&self) -> bool {
+        !self.ended.is_empty()
+    }
+
+    /// Takes the count of a block at which those channels were still open. Earlier transactions cannot have closed them.
+    pub(super) fn count_before_end(&mut self, transactions: u64) {
+        self.transactions = self.transactions.and(Some(transactions));
+    }
+
     pub(super) fn is_count_due(&self) -> bool {
         self.is_count_due
     }
 
     /// Takes a new count, and returns the nodes that have closed their channels themselves.
     pub(super) fn count(&mut self, transactions: u64, now: Instant) -> Vec<Address> {
-        let before = self.transactions.replace(transactions);
-        let has_risen = before.is_some_and(|before| transactions > before);
         self.is_count_due = false;
+        let ended = std::mem::take(&mut self.ended);
+        // What was closed before this run began is no order to it, and nobody's known fault.
+        let Some(before) = self.transactions.replace(transactions) else { return Vec::new() };
         // Only the wallet can start a dispute window.
         let (by_wallet, by_node): (Vec<_>, Vec<_>) =
-            self.ended.drain(..).partition(|(_, status)| has_risen || *status == Status::Closing);
-        // What was closed before this run began is no order to it.
-        if !by_wallet.is_empty() && before.is_some() {
+            ended.into_iter().partition(|(_, status)| transactions > before || *status == Status::Closing);
+        if !by_wallet.is_empty() {
             self.closed_elsewhere_at = Some(now);
         }
         by_node.into_iter().map(|(node, _)| node).collect()
@@ -115,6 +124,7 @@ mod tests {
             (Some(3), 4, Status::Closed, (true, 0)),
             (Some(3), 3, Status::Closing, (true, 0)),
             (None, 4, Status::Closing, (false, 0)),
+            (None, 4, Status::Closed, (false, 0)),
         ];
         for (first, second, status, expected) in table {
             let (mut siblings, blamed) = after_close(first, second, status, now);

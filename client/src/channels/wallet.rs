@@ -82,7 +82,7 @@ pub(super) struct Wallet<'a> {
     last: Option<Attempt>,
     failure: Option<Error>,
     resting_until: Instant,
-    /// How many nonces were used while this run had a transaction out for them.
+    /// How many nonces were used while this run had a transaction in a pool for them.
     mined: u64,
     /// Whether one of those has had no effect, and so may have lost its nonce to another device.
     is_in_doubt: bool,
@@ -221,7 +221,7 @@ impl<'a> Wallet<'a> {
         self.failure = None;
         if account.nonce > last.nonce {
             channels.apply_to_all(&Event::NonceUsed);
-            self.mined += 1;
+            self.mined += u64::from(last.had_effect() || last.bid.is_some());
             self.is_in_doubt |= !last.had_effect();
             let cost = last.holdings.saturating_sub(holdings(account, &last.channels));
             let rest = gas.lock().budget.settle(cost, last.had_effect(), now_secs());

@@ -106,6 +106,17 @@ fn a_channel_goes_through_the_papers_states_and_a_reorg_takes_it_back() {
 }
 
 #[test]
+fn a_channel_that_another_device_has_opened_with_its_own_budget_is_to_be_adopted() {
+    let keeps_consent = |version, budget| {
+        let state = State { status: Status::Open, budget, ..State::default() };
+        after(stored_in(version, 1, 1, 0, 0), [Event::Proven { state, block: 7, block_time: 0 }]).consent().is_some()
+    };
+    let budgets = [BUDGET - 1, BUDGET, BUDGET + 1];
+    assert_eq!(budgets.map(|budget| keeps_consent(Version::V1, budget)), [false, true, false]);
+    assert_eq!(budgets.map(|budget| keeps_consent(Version::V2, budget)), [false, true, true]);
+}
+
+#[test]
 fn a_channel_is_empty_for_good_once_no_opening_can_come() {
     let now = Instant::now();
     let consent = stored(1, 1, 0, 0).consent().unwrap();

@@ -1,7 +1,7 @@
 use anyhow::{Context, Result};
 use futures::future::try_join_all;
 use parp_client::{ChannelState, Error, Status};
-use parp_core::internals::channel::{Consent, Parties};
+use parp_core::internals::channel::{Action, Consent, Parties};
 use parp_core::internals::free::{FreeReply, FreeRequest};
 use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::prices::Prices;
@@ -134,5 +134,36 @@ async fn a_close_on_one_device_ends_the_others_use_until_the_first_opens_again()
     phone.until_served().await?;
     phone.stop().await?;
     assert_eq!(settle(&world, &mut laptop).await?.len(), 6);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_earlier_transaction_of_the_key_does_not_make_a_nodes_close_an_order() -> Result<()> {
+    let world = world(2).await?;
+    let mut client = world.bonded_client(|config| config.channels = 1).await?;
+    let first = client.busiest()?;
+    world.testbed.sender(&client.config.key).send(Some(client.address()), 1, Default::default()).await?;
+    // The second block is the client's head only after it has had time for the first.
+    for _ in 0..2 {
+        client.until_synced().await?;
+        client.read_new_things(1).await?;
+        world.mine().await?;
+    }
+    client.until_synced().await?;
+    world.nodes[world.index_of(first.node)?].get()?.close_channels().await?;
+    let is_replaced = |status: &Status| status.channels.iter().any(|new| new.funded && new.id != first.id);
+    client.until("it has another channel", is_replaced).await?;
+    assert_eq!(settle(&world, &mut client).await?, [2 * PRICE, 0]);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_dispute_window_from_before_the_start_is_no_order_either() -> Result<()> {
+    let Lost { world, parties, mut client, .. } = Lost::new().await?;
+    world.act(&client.config.key, &Action::StartClose(parties, 3 * PRICE)).await?;
+    client.start().await?;
+    client.until_served().await?;
+    world.warp(world.testbed.network.contracts.dispute_window_secs.into()).await?;
+    assert_eq!(settle(&world, &mut client).await?, [3 * PRICE, PRICE]);
     Ok(())
 }
