@@ -11,7 +11,6 @@ use parp_core::header::Header;
 use parp_core::internals::beacon::synthetic::Chain;
 use parp_core::internals::beacon::{Bootstrap, Follower, Settings, Update};
 use parp_core::internals::call::{Call, Execution, Location, Target};
-use parp_core::internals::prices::Prices;
 use parp_core::internals::channel::{Consent, Parties, derive_parties};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::evidence::Exchange;
@@ -19,6 +18,7 @@ use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
 use parp_core::internals::key::seeded_key;
 use parp_core::internals::lookup::{Account, lookup};
 use parp_core::internals::presets::Preset;
+use parp_core::internals::prices::Prices;
 use parp_core::internals::refusal::Standing;
 use parp_core::internals::request::Request;
 use parp_core::internals::response::{Claim, Response};
@@ -79,6 +79,7 @@ impl Fixture {
             (FreeRequest::Bootstrap(SLOT), FreeReply::Bootstrap(beacon.bootstrap.clone().into())),
             (FreeRequest::Committee(1), FreeReply::Update(beacon.update.clone().into())),
             (FreeRequest::Handshake(parties, AMOUNT), FreeReply::Consent(consent.clone())),
+            (FreeRequest::Adopt(parties, signature), FreeReply::Adoption(consent.clone(), Some(standing.into()))),
             (FreeRequest::Bind(parties, consent), FreeReply::Done),
             (FreeRequest::Close(parties, signature), FreeReply::Release(Some(standing.into()), signature)),
             (FreeRequest::Quote(draft), FreeReply::Fees { gas: 1, tip: 1 }),
@@ -147,8 +148,12 @@ fn block() -> (Header, Vec<(Call, Claim)>) {
         Call::Receipt(300),
     ];
     let mut claims = Vec::from(provable.map(proven));
-    let hint =
-        Claim { value: Target::encode_list(&targets()), proof: claims[0].1.proof.clone(), items: vec![CODE.into()], ..Claim::default() };
+    let hint = Claim {
+        value: Target::encode_list(&targets()),
+        proof: claims[0].1.proof.clone(),
+        items: vec![CODE.into()],
+        ..Claim::default()
+    };
     claims.extend(
         [Call::Transactions, Call::Receipts, Call::Withdrawals].map(|call| (call, Claim::of_list(items.clone()))),
     );
