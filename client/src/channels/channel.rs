@@ -18,6 +18,10 @@ use super::reputation::{Moment, Rank, Reputation};
 use super::spending::{Charge, Declined, Spending, Terms};
 use crate::store::ChannelRow;
 
+/// A device that has just paid is likely to pay again, and a node shows only the best voucher. So this many further
+/// reads may be that device's.
+const SHARED_READS: u128 = 16;
+
 /// The paper's five states of a light client, here for each channel.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -202,7 +206,9 @@ impl Channel {
                 standing.inspect(|standing| _ = self.ledger.catch_up(standing));
             }
             (Event::Unanswered { price }, _) => self.ledger.unanswered(price),
-            (Event::SignedElsewhere(amount), _) => self.ledger.note_other_device(amount),
+            (Event::SignedElsewhere(amount), _) => {
+                self.ledger.note_other_device(amount, SHARED_READS * u128::from(self.price_level()))
+            }
 
             (Event::Failed(moment), _) => self.reputation.failed(moment),
             (Event::Inexcusable(moment), _) => self.reputation.was_of_no_use(moment),

@@ -92,11 +92,12 @@ impl ClientLedger {
         amount > self.spent.max(self.signed_elsewhere)
     }
 
-    /// Another device has signed this amount. The node may have served it on vouchers that are signed here by now.
-    pub fn note_other_device(&mut self, amount: u128) {
+    /// Another device has signed this amount. The node may have served it on vouchers that are signed here by now,
+    /// or within the next `margin` wei.
+    pub fn note_other_device(&mut self, amount: u128, margin: u128) {
         if self.is_news(amount) {
             self.signed_elsewhere = amount;
-            self.shared_until = self.signed.max(amount);
+            self.shared_until = self.signed.max(amount).saturating_add(margin);
         }
     }
 
@@ -200,16 +201,17 @@ mod tests {
     }
 
     #[test]
-    fn another_devices_voucher_excuses_only_what_was_signed_by_then() {
+    fn another_devices_voucher_excuses_only_what_was_signed_by_then_and_a_margin() {
         let mut ledger = ClientLedger::default();
         let refused_yet_served = |ledger: &mut ClientLedger, elsewhere| {
             let amount = ledger.charge(10, 100, 100).unwrap();
-            ledger.note_other_device(elsewhere);
+            ledger.note_other_device(elsewhere, 10);
             ledger.refused(10);
             ledger.catch_up(&standing(amount));
             (ledger.spent(), ledger.lost())
         };
         assert_eq!(refused_yet_served(&mut ledger, 5), (10, 0));
-        assert_eq!(refused_yet_served(&mut ledger, 5), (20, 10), "the same voucher excuses nothing more");
+        assert_eq!(refused_yet_served(&mut ledger, 5), (20, 0));
+        assert_eq!(refused_yet_served(&mut ledger, 5), (30, 10), "the same voucher excuses nothing more");
     }
 }

@@ -92,6 +92,7 @@ async fn every_command_of_the_manuals_works() -> Result<()> {
 
     let mut founder = manual.operator(&funder, &entrance).await?;
     manual.run(&mut founder, "parp-node deploy").await?;
+    assert!(manual.run(&mut founder, "parp-node history").await?.contains("give the file's root"));
     let mut first = manual.start(&mut founder, "parp-node run")?;
     first.says(LISTENING).await?;
 

@@ -161,6 +161,7 @@ async fn an_earlier_transaction_of_the_key_does_not_make_a_nodes_close_an_order(
 async fn a_dispute_window_from_before_the_start_is_no_order_either() -> Result<()> {
     let Lost { world, parties, mut client, .. } = Lost::new().await?;
     world.act(&client.config.key, &Action::StartClose(parties, 3 * PRICE)).await?;
+    world.until_nodes_synced().await?;
     client.start().await?;
     client.until_served().await?;
     world.warp(world.testbed.network.contracts.dispute_window_secs.into()).await?;

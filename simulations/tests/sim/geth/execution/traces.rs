@@ -76,8 +76,8 @@ async fn traces_are_geths(era: Era) -> Result<()> {
         }
     }
     assert!(faults.is_empty(), "{}", faults.join("\n"));
-    // The place, the transaction, the block's list, and the hint. Each further transaction takes only its place.
-    assert_eq!((paid[0], paid[1..].iter().max()), (4, Some(&1)), "{paid:?}");
+    // The place with the transaction, the block's list, and the hint. Each further transaction takes only its place.
+    assert_eq!((paid[0], paid[1..].iter().max()), (3, Some(&1)), "{paid:?}");
     Ok(())
 }
 
