@@ -11,7 +11,7 @@ use parp_net::{Multiaddr, RelayLimits};
 
 use crate::{Backend, BeaconApi};
 
-/// Four weeks of mainnet, in about 550 MB.
+/// Four weeks of mainnet, in about 580 MB.
 pub(crate) const DEFAULT_LOG_WINDOW: u64 = 200_000;
 
 /// A node's settings. Start from [`Config::new`].

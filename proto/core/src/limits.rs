@@ -33,7 +33,7 @@ pub const MAX_PENDING_TRANSACTIONS: usize = 64;
 pub const MAX_SEARCH_BLOCKS: u32 = MAX_ITEMS as u32;
 /// Its addresses, and also its topics in each position, as on geth.
 pub const MAX_SEARCH_TERMS: usize = 1_000;
-/// The depths of the Merkle trees over those lists, summed. It keeps evidence under 500,000 gas.
+/// The depths of the Merkle trees over those lists, summed. It bounds the gas that evidence takes.
 pub const MAX_SEARCH_PATHS: usize = 16;
 /// Roots of groups of block hashes in one reply.
 pub const MAX_GROUP_ROOTS: usize = 1 << 14;

@@ -8,8 +8,8 @@ use parp_core::internals::limits::MAX_REQUEST_BYTES;
 
 use crate::error::Error;
 
-/// It leaves room in a request for the reads that go with a hint.
-const MAX_PLAN_BYTES: usize = MAX_REQUEST_BYTES / 8 * 7;
+/// The rest of a request is for known code, and for the reads that go with a hint.
+pub const MAX_PLAN_BYTES: usize = MAX_REQUEST_BYTES / 8 * 7;
 /// A plan's kind, and the prefixes of two lists and a string.
 const FRAMING_BYTES: usize = 16;
 const SERIES: u8 = 1;

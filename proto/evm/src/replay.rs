@@ -3,6 +3,7 @@
 use alloy_consensus::transaction::Recovered;
 use alloy_consensus::{Transaction as _, TxEnvelope};
 use alloy_eips::{Decodable2718, Encodable2718};
+use alloy_primitives::Address;
 use alloy_rpc_types_eth::BlockOverrides;
 use parp_core::header::Header;
 use parp_core::internals::call::Execution;
@@ -99,10 +100,15 @@ fn admit(transaction: &Recovered<TxEnvelope>, pool: &GasPool) -> Result<TxEnv, S
     if transaction.gas_limit() > pool.available() {
         return Err(Error::Failed("the transactions do not fit the block's gas limit".into()).into());
     }
+    Ok(transaction_env(transaction, transaction.signer()))
+}
+
+/// A signed transaction as the EVM takes it.
+pub fn transaction_env(transaction: &TxEnvelope, caller: Address) -> TxEnv {
     let authorizations = transaction.authorization_list().unwrap_or_default();
-    Ok(TxEnv {
+    TxEnv {
         tx_type: transaction.tx_type().into(),
-        caller: transaction.signer(),
+        caller,
         gas_limit: transaction.gas_limit(),
         gas_price: transaction.max_fee_per_gas(),
         gas_priority_fee: transaction.max_priority_fee_per_gas(),
@@ -115,5 +121,5 @@ fn admit(transaction: &Recovered<TxEnvelope>, pool: &GasPool) -> Result<TxEnv, S
         blob_hashes: transaction.blob_versioned_hashes().unwrap_or_default().to_vec(),
         max_fee_per_blob_gas: transaction.max_fee_per_blob_gas().unwrap_or_default(),
         authorization_list: authorizations.iter().cloned().map(Either::Left).collect(),
-    })
+    }
 }

@@ -2,8 +2,8 @@
 
 use alloy_primitives::Address;
 use parp_core::internals::call::Execution;
-use parp_core::internals::limits::{MAX_HINT_PAGES, MAX_REQUEST_BYTES};
-use parp_evm::{Missing, Need};
+use parp_core::internals::limits::MAX_HINT_PAGES;
+use parp_evm::{MAX_PLAN_BYTES, Missing, Need};
 
 use crate::eth::RpcError;
 use crate::eth::error::at_most;
@@ -30,8 +30,6 @@ const PAGES_AT_ONCE: u32 = 4;
 const READS_PER_PAGE: usize = 48;
 /// Calldata and overrides that are sent for a hint. More than a mempool takes is rarely worth the upload.
 const MAX_HINT_INPUT: usize = 128 << 10;
-/// Each hint repeats the plan. The rest of a request is for known code, and for the read that goes with the hints.
-const PLAN_BYTES_AT_ONCE: usize = MAX_REQUEST_BYTES / 8 * 7;
 
 pub(super) struct CallBudget {
     /// The call to ask hints for, unless it is too large to send.
@@ -92,7 +90,8 @@ impl CallBudget {
         let is_worth_it = !is_last
             && !matches!(needs[..], [Need::BlockHash(_), ..])
             && hinted_reads >= self.pages as usize * READS_PER_PAGE;
-        let fitting = self.call.as_ref().and_then(|call| PLAN_BYTES_AT_ONCE.checked_div(call.plan.len()));
+        // Each hint repeats the plan.
+        let fitting = self.call.as_ref().and_then(|call| MAX_PLAN_BYTES.checked_div(call.plan.len()));
         let at_once = PAGES_AT_ONCE.min(self.pages + 1).min(fitting.map_or(u32::MAX, |pages| pages as u32));
         let pages = self.pages..(self.pages + at_once).min(MAX_HINT_PAGES);
         let call = self.call.as_ref().filter(|_| is_worth_it);
@@ -153,7 +152,7 @@ mod tests {
 
     #[test]
     fn the_hints_of_a_large_plan_fit_a_request() {
-        for (plan_bytes, most) in [(1_000, 4), (400_000, 2), (PLAN_BYTES_AT_ONCE, 1)] {
+        for (plan_bytes, most) in [(1_000, 4), (400_000, 2), (MAX_PLAN_BYTES, 1)] {
             let mut budget =
                 CallBudget::new(Some(Execution { plan: vec![0; plan_bytes].into(), ..Execution::default() }));
             let hints = (0..4).map(|_| {

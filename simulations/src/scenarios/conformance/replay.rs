@@ -6,17 +6,16 @@ use std::path::Path;
 
 use alloy_consensus::proofs::calculate_receipt_root;
 use alloy_consensus::transaction::SignerRecoverable;
-use alloy_consensus::{Block, Eip658Value, Header, Receipt, ReceiptEnvelope, Transaction as _, TxEnvelope};
+use alloy_consensus::{Block, Eip658Value, Header, Receipt, ReceiptEnvelope, TxEnvelope};
 use alloy_eips::{eip2935, eip4788, eip7002, eip7251};
 use alloy_primitives::{Address, B256, Bytes, U256};
 use alloy_rlp::Decodable;
 use anyhow::{Context as _, Result, anyhow, ensure};
 use parp_core::internals::chain::{Activation, Chain, Fork};
 use parp_core::units::ETHER;
-use parp_evm::spec;
-use revm::context::{BlockEnv, CfgEnv, TxEnv};
+use parp_evm::{spec, transaction_env};
+use revm::context::{BlockEnv, CfgEnv};
 use revm::context_interface::block::BlobExcessGasAndPrice;
-use revm::context_interface::either::Either;
 use revm::handler::MainnetContext;
 use revm::{Context, ExecuteEvm, MainBuilder, MainContext, MainnetEvm, SystemCallEvm};
 use serde_json::Value;
@@ -118,7 +117,8 @@ fn execute(chain: &Chain, parent: &Executed, block: Block<TxEnvelope>) -> Result
     let mut receipts = Vec::new();
     let mut cumulative_gas_used = 0;
     for transaction in &block.body.transactions {
-        let run = evm(chain, header, &mut state)?.transact(environment(transaction)?);
+        let environment = transaction_env(transaction, transaction.recover_signer_unchecked()?);
+        let run = evm(chain, header, &mut state)?.transact(environment);
         let run = run.map_err(|error| anyhow!("{error}"))?;
         state.commit(run.state);
         cumulative_gas_used += run.result.tx_gas_used();
@@ -169,24 +169,4 @@ fn evm<'a>(chain: &Chain, header: &Header, state: &'a mut State) -> Result<Mainn
     };
     let config = CfgEnv::new_with_spec(spec(rules.fork).context("the fork is unknown")?).with_chain_id(chain.id);
     Ok(Context::mainnet().with_db(state).with_cfg(config).with_block(block).build_mainnet())
-}
-
-fn environment(transaction: &TxEnvelope) -> Result<TxEnv> {
-    let authorizations = transaction.authorization_list().unwrap_or_default();
-    Ok(TxEnv {
-        tx_type: transaction.tx_type().into(),
-        caller: transaction.recover_signer_unchecked()?,
-        gas_limit: transaction.gas_limit(),
-        gas_price: transaction.max_fee_per_gas(),
-        gas_priority_fee: transaction.max_priority_fee_per_gas(),
-        kind: transaction.kind(),
-        value: transaction.value(),
-        data: transaction.input().clone(),
-        nonce: transaction.nonce(),
-        chain_id: transaction.chain_id(),
-        access_list: transaction.access_list().cloned().unwrap_or_default(),
-        blob_hashes: transaction.blob_versioned_hashes().unwrap_or_default().to_vec(),
-        max_fee_per_blob_gas: transaction.max_fee_per_blob_gas().unwrap_or_default(),
-        authorization_list: authorizations.iter().cloned().map(Either::Left).collect(),
-    })
 }
