@@ -1,18 +1,27 @@
 //! A client's settings.
 
+#[cfg(not(target_family = "wasm"))]
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use alloy_primitives::Address;
+use parp_core::internals::channel::{MAX_BUDGET, Parties, derive_parties};
+use parp_core::internals::digest::Deployment;
 #[cfg(not(target_family = "wasm"))]
 use parp_core::internals::network::NetworkDetails;
 use parp_core::key::Key;
 use parp_core::network::Network;
-use parp_core::units::{ETHER, GWEI};
+use parp_core::units::{ETHER, GWEI, format_wei, parse_wei};
 #[cfg(not(target_family = "wasm"))]
 use parp_host::{FileError, default_data_dir, read_key, read_network};
 use parp_net::Multiaddr;
 
+use crate::host::OutsideWallet;
+
 pub(crate) const DEFAULT_CHANNELS: u8 = 3;
+/// The most channels that a user may ask for.
+pub const MAX_CHANNELS: u8 = 16;
 pub(crate) const DEFAULT_BUDGET: u128 = ETHER / 100;
 
 /// How a client runs. Start from [`Config::from_files`] or [`Config::new`], and change what you need.
@@ -43,6 +52,25 @@ pub struct Config {
     /// How wide searches for logs are made.
     pub logs: LogSearch,
     pub(crate) tuning: Tuning,
+    pub(crate) outside_wallet: Option<Arc<dyn OutsideWallet>>,
+    #[cfg(target_family = "wasm")]
+    pub(crate) entries: Option<Arc<dyn crate::host::Entries>>,
+}
+
+/// Whose channels a client's are.
+#[derive(Clone)]
+pub(crate) struct Identity {
+    pub(crate) wallet: Address,
+    /// The session keys follow from it.
+    pub(crate) key: Key,
+}
+
+impl Identity {
+    /// Channel number `salt` with `node`, and its session key.
+    pub(crate) fn channel(&self, deployment: &Deployment, node: Address, salt: u64) -> (Parties, Key) {
+        let (parties, session_key) = derive_parties(deployment, &self.key, node, salt);
+        (Parties { wallet: self.wallet, ..parties }, session_key)
+    }
 }
 
 /// How a client makes sure that a search for logs has missed none. Each log that it gives is proven either way.
@@ -115,6 +143,28 @@ impl Config {
             daily_gas_wei: ETHER / 200,
             logs: LogSearch::default(),
             tuning: Tuning::default(),
+            outside_wallet: None,
+            #[cfg(target_family = "wasm")]
+            entries: None,
         }
+    }
+
+    /// The account that funds the channels.
+    pub(crate) fn wallet(&self) -> Address {
+        self.outside_wallet.as_ref().map_or(self.key.address(), |wallet| wallet.address())
+    }
+
+    pub(crate) fn identity(&self) -> Identity {
+        Identity { wallet: self.wallet(), key: self.key.clone() }
+    }
+}
+
+/// Reads the amount to lock in one channel.
+pub fn parse_budget(text: &str) -> Result<u128, Box<dyn std::error::Error + Send + Sync>> {
+    let wei = parse_wei(text)?;
+    if (1..=MAX_BUDGET).contains(&wei) {
+        Ok(wei)
+    } else {
+        Err(format!("a budget is above 0 and at most {}", format_wei(MAX_BUDGET)).into())
     }
 }

@@ -128,6 +128,9 @@ pub enum Error {
     /// Another device with the same key has closed all channels, so this client opens none.
     #[error("the channels were closed on another device that has this key. A new start of `parp serve` opens others")]
     ClosedElsewhere,
+    /// The user's own wallet, in a page, has not sent a transaction. The text has its words.
+    #[error("the wallet has not sent the transaction ({0})")]
+    WalletDeclined(String),
     /// The day's spending limit is reached.
     #[error("today's spending limit of {} is reached. It starts anew at 00:00 UTC, or raise --daily-limit", format_wei(*limit))]
     SpendingLimit {
@@ -169,6 +172,9 @@ impl Error {
 #[non_exhaustive]
 pub enum StoreError {
     /// Limits on money must outlast a run, so a client does not start without a store.
-    #[error("this build has no store for a browser")]
+    #[error("the client was given no store")]
     Unavailable,
+    /// The page's storage has failed, or holds what this release cannot read. The text says which.
+    #[error("the store cannot be used: {0}")]
+    Entries(String),
 }

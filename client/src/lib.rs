@@ -23,6 +23,7 @@ mod endpoint;
 mod error;
 mod eth;
 mod heads;
+mod host;
 #[doc(hidden)]
 pub mod internals;
 mod peers;
@@ -33,6 +34,7 @@ mod reporter;
 mod status;
 mod store;
 
+pub use buyer::Purchase;
 pub use cases::VerdictCounts;
 pub use channels::ChannelState;
 pub use channels::wallet::TransactionCost;

@@ -8,7 +8,7 @@ use alloy_primitives::Address;
 use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
-use parp_core::internals::channel::{Parties, derive_parties};
+use parp_core::internals::channel::Parties;
 use parp_core::internals::evidence::Evidence;
 use parp_core::internals::free::FreeRequest;
 use parp_core::internals::verdict::{Verdict, judge, truths_wanted};
@@ -158,7 +158,7 @@ impl Reporter {
     /// Gives each witness a turn, closest first, and then pauses. It returns as soon as the stake is gone.
     async fn ask_witnesses(&self, parties: Parties, evidence: &Evidence, pause: Duration) {
         let Self { net, config, channels, .. } = self;
-        let (_, session_key) = derive_parties(net.deployment(), &config.key, parties.node, parties.salt);
+        let (_, session_key) = config.identity().channel(net.deployment(), parties.node, parties.salt);
         let turns = async {
             let mut witnesses = net.closest(evidence.hash()).await;
             witnesses.retain(|(witness, _)| *witness != parties.node);
@@ -190,6 +190,7 @@ impl Reporter {
 mod tests {
     use parp_core::header::Header;
     use parp_core::internals::call::Call;
+    use parp_core::internals::channel::derive_parties;
     use parp_core::internals::digest::Deployment;
     use parp_core::internals::evidence::{Exchange, Invalid, Offence};
     use parp_core::internals::key::seeded_key;

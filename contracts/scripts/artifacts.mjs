@@ -15,16 +15,18 @@ const CONTRACTS = [
   { name: "FraudProofs", stem: "FraudProofs", isReleased: true },
   { name: "ChannelsV2", stem: "v2/Channels", isReleased: false },
   { name: "FraudProofsV2", stem: "v2/FraudProofs", isReleased: false },
+  { name: "DemoToken", stem: "DemoToken", isReleased: false, folder: "../simulations/src/devnet", only: "init.hex" },
 ];
 
-for (const { name, stem, isReleased } of CONTRACTS) {
+for (const { name, stem, isReleased, folder = "artifacts", only } of CONTRACTS) {
   const { abi, bytecode, deployedBytecode } = JSON.parse(fs.readFileSync(`out/${name}.sol/${name}.json`, "utf8"));
   const files = { "abi.json": JSON.stringify(abi, null, 2), "runtime.hex": deployedBytecode.object };
   // Its constructor creates the other two.
-  if (name.startsWith("FraudProofs")) files["init.hex"] = bytecode.object;
+  if (name.startsWith("FraudProofs") || only) files["init.hex"] = bytecode.object;
 
   for (const [ending, text] of Object.entries(files)) {
-    const path = `artifacts/${stem}.${ending}`;
+    if (only && ending !== only) continue;
+    const path = `${folder}/${stem}.${ending}`;
     if (fs.existsSync(path) && fs.readFileSync(path, "utf8") === `${text}\n`) continue;
     if (isReleased || process.argv.includes("--check")) {
       const remedy = isReleased ? "it is released, so undo the change" : "run contracts/scripts/artifacts.mjs";

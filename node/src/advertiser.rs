@@ -9,7 +9,7 @@ use parp_core::internals::call::LAST_KIND;
 use parp_core::internals::limits::MAX_ADDRESSES;
 use parp_host::{Database, StoreError};
 use parp_net::runtime::{now_ms, now_secs};
-use parp_net::{Multiaddr, Net, Presence};
+use parp_net::{Multiaddr, Net, Presence, is_websocket};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::Config;
@@ -18,6 +18,8 @@ use crate::heads::Heads;
 use crate::proof_window::ProofWindow;
 
 const RENEWAL: Duration = Duration::from_secs(ADVERT_LIFETIME / 3);
+/// They are kept a place, however many other addresses the machine has.
+const MAX_WEBSOCKETS: usize = 4;
 const REMEMBERED_PEERS: usize = 16;
 const REMEMBER_PAUSE: Duration = Duration::from_secs(5);
 
@@ -82,16 +84,20 @@ pub(crate) async fn advertise(
     }
 }
 
-/// The addresses to advertise.
+/// The addresses to advertise. Those that are given replace the found ones of their kind.
 pub(crate) fn addresses(given: &[Multiaddr], presence: &Presence) -> Vec<Multiaddr> {
-    let found = presence.external.iter().filter(|_| given.is_empty());
+    let is_replaced = |found: &Multiaddr| given.iter().any(|given| is_websocket(given) == is_websocket(found));
+    let all = given.iter().chain(presence.external.iter().filter(|found| !is_replaced(found)));
+    let (websockets, others): (Vec<_>, Vec<_>) = all.partition(|address| is_websocket(address));
+    let websockets = &websockets[..websockets.len().min(MAX_WEBSOCKETS)];
     let mut addresses = Vec::new();
-    for address in given.iter().chain(found) {
+    for address in others {
         let bare = parp_net::without_peer(address);
-        if !addresses.contains(&bare) && addresses.len() < MAX_ADDRESSES {
+        if !addresses.contains(&bare) && addresses.len() < MAX_ADDRESSES - websockets.len() {
             addresses.push(bare);
         }
     }
+    addresses.extend(websockets.iter().map(|address| parp_net::without_peer(address)));
     addresses
 }
 
@@ -120,5 +126,10 @@ mod tests {
         assert_eq!((found.len(), &found[0], &found[5]), (MAX_ADDRESSES, &address(5), &address(6)));
         let given = address(200).with_p2p(parp_net::PeerId::random()).unwrap();
         assert_eq!(addresses(&[given], &presence), [address(200)]);
+
+        let socket = |port: u16| format!("/ip4/127.0.0.1/tcp/{port}/ws").parse::<Multiaddr>().unwrap();
+        let presence = Presence { external: [presence.external, vec![socket(1)]].concat(), ..presence };
+        assert_eq!(addresses(&[address(200)], &presence), [address(200), socket(1)]);
+        assert_eq!(addresses(&[socket(2)], &presence), [&found[..MAX_ADDRESSES - 1], &[socket(2)]].concat());
     }
 }

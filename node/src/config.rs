@@ -9,7 +9,7 @@ use parp_core::network::Network;
 use parp_core::units::{ETHER, GWEI};
 use parp_net::{Multiaddr, RelayLimits};
 
-use crate::{Backend, BeaconApi};
+use crate::{Backend, BeaconApi, CertificateFiles};
 
 /// Four weeks of mainnet, in about 580 MB.
 pub(crate) const DEFAULT_LOG_WINDOW: u64 = 200_000;
@@ -30,7 +30,10 @@ pub struct Config {
     pub data_dir: PathBuf,
     /// Where to accept connections.
     pub listen: Vec<Multiaddr>,
+    /// The certificate for the addresses in `listen` that end in `/tls/ws`.
+    pub certificate: Option<CertificateFiles>,
     /// The addresses to advertise. With none, the node finds out where it is reached, and uses relays if need be.
+    /// WebSockets and the other kinds count apart.
     pub external_addresses: Vec<Multiaddr>,
     /// Peers to start from, beside the network file's and the remembered ones.
     pub peers: Vec<Multiaddr>,
@@ -62,6 +65,7 @@ impl Config {
             beacon: None,
             data_dir,
             listen: Vec::new(),
+            certificate: None,
             external_addresses: Vec::new(),
             peers: Vec::new(),
             relay_circuits: RelayLimits::default().circuits,

@@ -56,6 +56,9 @@ pub enum Error {
     /// The swarm did not start.
     #[error(transparent)]
     Swarm(#[from] StartError),
+    /// The TLS certificate is missing, needless or unusable. The text says why.
+    #[error("cannot serve a TLS certificate: {0}. Check --tls-cert and --tls-key")]
+    Certificate(String),
     /// A task of the node has panicked.
     #[error("an internal task failed, which is a bug: {0}")]
     Task(#[from] tokio::task::JoinError),
@@ -70,6 +73,7 @@ impl Error {
             | Self::NeedlessBeacon => Exit::Input,
             Self::Beacon(BeaconError::Failed { .. }) => Exit::Unavailable,
             Self::Send(SendError::Unfunded(_)) => Exit::Unfunded,
+            Self::Certificate(_) => Exit::Input,
             Self::Store(error) => error.into(),
             Self::Swarm(error) => error.into(),
             Self::Beacon(BeaconError::UnknownFork) | Self::NoStakers | Self::Send(_) | Self::Task(_) => Exit::Failed,

@@ -10,6 +10,7 @@ mod advertiser;
 mod backend;
 mod beacon;
 mod beacon_relay;
+mod certificate;
 mod channels;
 #[cfg(feature = "cli")]
 mod cli;
@@ -42,6 +43,7 @@ mod watchtower;
 
 pub use backend::Backend;
 pub use beacon::BeaconApi;
+pub use certificate::CertificateFiles;
 pub use config::Config;
 pub use error::{BackendError, BeaconError, Error, SendError};
 pub use node::{ChannelStatus, Node, Status};

@@ -17,6 +17,7 @@ use tokio::task::JoinSet;
 
 use crate::backend::lanes;
 use crate::beacon_relay::{self, BeaconRelay};
+use crate::certificate::Served;
 use crate::channels::Channels;
 use crate::forks::{self, Forks};
 use crate::heads::Heads;
@@ -131,7 +132,13 @@ impl Node {
 
         let mut tasks = JoinSet::new();
         let trust = trust(&config, &database, !channels.select(|id, _| Some(id)).is_empty()).await?;
-        let swarm = swarm_config(&config, mode, database.peers().await?);
+        let mut swarm = swarm_config(&config, mode, database.peers().await?);
+        if mode == Mode::Serving
+            && let Some(served) = Served::load(config.certificate.as_ref(), &config.listen)?
+        {
+            swarm.certificate = Some(served.certificate.clone());
+            tasks.spawn(served.keep_renewing());
+        }
         let (net, inbox) = Net::start_trusting(swarm, Some(trust), &mut tasks).await?;
 
         let history = Arc::new(History::load(database.clone()).await?);

@@ -32,6 +32,8 @@ pub const GAS_MONEY: u128 = ETHER;
 pub const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// Loopback QUIC and TCP, on ports that the system picks.
 pub const LISTEN: [&str; 2] = ["/ip4/127.0.0.1/udp/0/quic-v1", "/ip4/127.0.0.1/tcp/0"];
+/// And one for browsers.
+pub const WEBSOCKET: &str = "/ip4/127.0.0.1/tcp/0/ws";
 
 const UNBONDING_DELAY_SECS: u32 = 24 * 3600;
 /// A chain that mines on a timer takes this many transactions in one block.

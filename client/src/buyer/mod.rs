@@ -6,6 +6,7 @@ mod policy;
 mod probe;
 mod purchase;
 mod queue;
+mod record;
 mod searches;
 
 use std::sync::Arc;
@@ -13,6 +14,8 @@ use std::sync::Arc;
 use parp_core::internals::call::Call;
 
 use self::queue::Queue;
+pub use self::record::Purchase;
+pub(crate) use self::record::Purchases;
 use crate::Config;
 use crate::cases::Cases;
 use crate::channels::Channels;
@@ -26,6 +29,7 @@ pub(crate) struct Buyer {
     cases: Arc<Cases>,
     channels: Arc<Channels>,
     queue: Queue,
+    pub(crate) purchases: Arc<Purchases>,
 }
 
 impl Buyer {
@@ -36,7 +40,7 @@ impl Buyer {
         cases: Arc<Cases>,
         channels: Arc<Channels>,
     ) -> Self {
-        Self { config, peers, heads, cases, channels, queue: Queue::new() }
+        Self { config, peers, heads, cases, channels, queue: Queue::new(), purchases: Arc::default() }
     }
 }
 

@@ -71,7 +71,14 @@ impl Buyer {
         })?;
         let began = Instant::now();
         let outcome = match net.pay_watched(peer, request.encode(), progress).await {
-            Ok(bytes) => self.assess(parties, peer, header.clone(), request, bytes).await,
+            Ok(bytes) => {
+                let size = bytes.len();
+                let outcome = self.assess(parties, peer, header.clone(), request, bytes).await;
+                if !matches!(outcome, Err(PurchaseError::Ask(_))) {
+                    self.purchases.note(parties.node, price, size, outcome.is_ok());
+                }
+                outcome
+            }
             Err(error @ AskError::Malformed(_)) => Err(self.distrust(parties, peer, error).await),
             Err(error) => Err(error.into()),
         };

@@ -5,7 +5,7 @@ use std::time::Duration;
 use alloy_primitives::{Address, B256};
 use parp_contracts::Version;
 use parp_core::internals::call::Call;
-use parp_core::internals::channel::{Consent, Parties, State, Status, derive_parties};
+use parp_core::internals::channel::{Consent, Parties, State, Status};
 use parp_core::internals::digest::Deployment;
 use parp_core::internals::key::marked_key;
 use parp_core::internals::ledger::{CannotPay, ClientLedger};
@@ -16,6 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::reputation::{Moment, Rank, Reputation};
 use super::spending::{Charge, Declined, Spending, Terms};
+use crate::config::Identity;
 use crate::store::ChannelRow;
 
 /// A device that has just paid is likely to pay again, and a node shows only the best voucher. So this many further
@@ -150,12 +151,12 @@ pub(crate) struct Channel {
 impl Channel {
     pub(super) fn new(
         deployment: &Deployment,
-        wallet: &Key,
+        identity: &Identity,
         row: &ChannelRow,
         budget: u128,
         opening_due: Option<Instant>,
     ) -> Self {
-        let (parties, session_key) = derive_parties(deployment, wallet, row.node, row.salt);
+        let (parties, session_key) = identity.channel(deployment, row.node, row.salt);
         Self {
             parties,
             id: parties.id(),

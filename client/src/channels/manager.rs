@@ -27,6 +27,7 @@ use crate::{Config, Error};
 const TICK: Duration = Duration::from_millis(500);
 
 /// Opens, watches, tops up and closes channels.
+#[derive(Clone)]
 pub(crate) struct Manager {
     pub(crate) config: Arc<Config>,
     pub(crate) store: Arc<Store>,
@@ -97,7 +98,7 @@ impl Manager {
             if let Some(earlier) = run.observed.replace(header.clone())
                 && !had_ended
                 && run.siblings.has_ended_channels()
-                && let Ok(account) = self.peers.account(&earlier, self.config.key.address()).await
+                && let Ok(account) = self.peers.account(&earlier, self.config.wallet()).await
             {
                 run.siblings.count_before_end(run.wallet.sent_by_others(&account));
             }
@@ -115,7 +116,7 @@ impl Manager {
             run.siblings.forget_search();
         }
         if run.siblings.is_count_due() {
-            let account = self.peers.account(header, self.config.key.address()).await?;
+            let account = self.peers.account(header, self.config.wallet()).await?;
             let closers = run.siblings.count(run.wallet.sent_by_others(&account), Instant::now());
             closers.into_iter().for_each(|node| channels.note_fault(node));
         }
@@ -165,8 +166,11 @@ impl Manager {
         registry: &Registry,
     ) -> Result<(), Error> {
         let Some(first) = siblings.unsearched() else { return Ok(()) };
-        // A wallet that never sent a transaction has no channels.
-        let next = if first == 0 && self.peers.account(header, self.config.key.address()).await?.nonce == 0 {
+        // A key that never sent a transaction has no channels.
+        let next = if first == 0
+            && self.config.outside_wallet.is_none()
+            && self.peers.account(header, self.config.wallet()).await?.nonce == 0
+        {
             None
         } else if registry.is_whole() {
             self.search().continue_from(first, header, registry).await?
@@ -181,8 +185,8 @@ impl Manager {
         Ok(())
     }
 
-    fn search(&self) -> Search<'_> {
-        Search { wallet: &self.config.key, peers: &self.peers, channels: &self.channels }
+    pub(super) fn search(&self) -> Search<'_> {
+        Search { config: &self.config, peers: &self.peers, channels: &self.channels }
     }
 
     /// The liveness check: proves every channel's slot. It needs the network only when the contract's storage changed.

@@ -3,6 +3,7 @@
 //! [`Channels`] owns their state, `policy` decides what to do with them, and the tasks carry that out.
 
 mod adoption;
+mod approvals;
 mod channel;
 mod closer;
 mod contact;
@@ -17,6 +18,7 @@ mod saving;
 mod search;
 mod siblings;
 mod spending;
+mod strays;
 mod table;
 mod topper;
 pub(crate) mod wallet;

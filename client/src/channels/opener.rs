@@ -72,7 +72,7 @@ impl<'a> Opener<'a> {
             return halt(is_stuck.then(|| self.why_none_will_do(header, registry)));
         }
 
-        let address = config.key.address();
+        let address = config.wallet();
         let account = self.peers.account(header, address).await?;
         // Another device may have opened what is missing here, or have closed it for good.
         siblings.count(wallet.sent_by_others(&account), Instant::now());
@@ -117,9 +117,11 @@ impl<'a> Opener<'a> {
 
     fn candidates(&self, registry: &Registry, taken: &[Address]) -> Vec<Candidate> {
         let draw = self.peers.directory().draw();
+        let connected = Vec::from_iter(self.peers.net().presence().borrow().connected.values().flatten().copied());
         let candidate = |advert: parp_core::internals::advert::Advert| {
             let node = advert.node();
             let is_unfit = taken.contains(&node)
+                || !connected.contains(&node) && !self.peers.directory().can_dial(&advert)
                 || self.refused_at.contains_key(&node)
                 || self.cases.against(node).is_some()
                 || advert.offer().proof_window < self.config.network.least_proof_window();
@@ -152,7 +154,7 @@ impl<'a> Opener<'a> {
         let Self { config, peers, channels, .. } = *self;
         channels.report(|progress| progress.obstacle = None);
         let nodes = Vec::from_iter(chosen.iter().map(|candidate| candidate.node));
-        let unused = Search { wallet: &config.key, peers, channels }.next_unused(header, &nodes).await?;
+        let unused = Search { config, peers, channels }.next_unused(header, &nodes).await?;
         let proposal = |parties: &Parties| {
             let price_level =
                 chosen.iter().find(|chosen| chosen.node == parties.node).map_or(0, |chosen| chosen.price_level);

@@ -3,23 +3,22 @@
 use alloy_primitives::Address;
 use parp_core::header::Header;
 use parp_core::internals::call::Target;
-use parp_core::internals::channel::{Parties, State, Status, derive_parties};
+use parp_core::internals::channel::{Parties, State, Status};
 use parp_core::internals::limits::MAX_TARGET_SLOTS;
 use parp_core::internals::lookup::StateReader;
 use parp_core::internals::registry::Registry;
-use parp_core::key::Key;
 
 use super::Channels;
-use crate::Error;
 use crate::peers::Peers;
 use crate::store::ChannelRow;
+use crate::{Config, Error};
 
 /// Nodes that one step of a search covers, so that a large registry does not hold up the rest.
 const NODES_AT_ONCE: usize = 128;
 
 #[derive(Clone, Copy)]
 pub(super) struct Search<'a> {
-    pub(super) wallet: &'a Key,
+    pub(super) config: &'a Config,
     pub(super) peers: &'a Peers,
     pub(super) channels: &'a Channels,
 }
@@ -43,7 +42,8 @@ impl Search<'_> {
 
     /// The first unused channel with each node. Unsettled ones on the way that are not known are added, to be adopted.
     pub(super) async fn next_unused(self, header: &Header, nodes: &[Address]) -> Result<Vec<Parties>, Error> {
-        let derive = |node, salt| derive_parties(self.peers.net().deployment(), self.wallet, node, salt).0;
+        let identity = self.config.identity();
+        let derive = |node, salt| identity.channel(self.peers.net().deployment(), node, salt).0;
         let mut probes = Vec::from_iter(nodes.iter().map(|node| derive(*node, self.channels.first_salt(*node))));
         let mut unused = Vec::new();
         while !probes.is_empty() {

@@ -55,6 +55,8 @@ pub(crate) struct Progress {
     pub(crate) handshaking: Vec<Address>,
     /// Why no more channels can be opened, when it takes the user to change that.
     pub(crate) obstacle: Option<Error>,
+    /// Why an outside wallet has not sent what it was asked to. It is asked no more, until an order to close.
+    pub(crate) declined: Option<Error>,
     /// Whether an opening has had to wait for a search, which takes the whole registry.
     pub(crate) needs_registry: bool,
     /// Whether its last step left nothing unknown: no search unfinished, and no transaction under way.
@@ -79,7 +81,7 @@ impl Channels {
             channels: saved
                 .channels
                 .iter()
-                .map(|row| Channel::new(&deployment, &config.key, row, config.budget_wei, opening_due(&config)))
+                .map(|row| Channel::new(&deployment, &config.identity(), row, config.budget_wei, opening_due(&config)))
                 .collect(),
             spending: Spending::resume(limits, &saved.spending),
             exclusions,
@@ -174,8 +176,13 @@ impl Channels {
 
     /// Stores a channel, and then takes it on unless it is known.
     pub(super) async fn add(&self, row: ChannelRow) -> Result<(), Error> {
-        let channel =
-            Channel::new(&self.deployment, &self.config.key, &row, self.config.budget_wei, opening_due(&self.config));
+        let channel = Channel::new(
+            &self.deployment,
+            &self.config.identity(),
+            &row,
+            self.config.budget_wei,
+            opening_due(&self.config),
+        );
         self.store.write(Change::Channel(row.into())).await?;
         let mut table = self.table.lock();
         if table.find(channel.id()).is_none() {
@@ -308,6 +315,7 @@ impl Channels {
         let mut table = self.table.lock();
         table.wanted = 0;
         table.progress.is_at_rest = false;
+        table.progress.declined = None;
         self.changes.send_replace(());
     }
 

@@ -45,7 +45,7 @@ impl<'a> Topper<'a> {
         if due.is_empty() {
             return Ok(false);
         }
-        let balance = self.peers.account(header, config.key.address()).await?.balance.saturating_to();
+        let balance = self.peers.account(header, config.wallet()).await?.balance.saturating_to();
         match self.affordable(wallet, header, &due, balance) {
             Ok(count) => due.truncate(count),
             Err(obstacle) => {
@@ -86,7 +86,7 @@ impl<'a> Topper<'a> {
         let market = Market::at(header, MAX_QUOTED_TIP);
         let needed = |count: usize| funds_needed(due[..count].iter().map(Raise::wei).sum(), costs, market);
         if balance < needed(1) {
-            return Err(Error::Unfunded { address: self.config.key.address(), balance, needed: needed(1) });
+            return Err(Error::Unfunded { address: self.config.wallet(), balance, needed: needed(1) });
         }
         let gas = |count| market.price().saturating_mul(costs.topping_up(count).into());
         let fits = |count: &usize| needed(*count) <= balance && gas(*count) <= wallet.allowance(Urgency::CanWait);

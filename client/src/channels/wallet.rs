@@ -12,7 +12,7 @@ use alloy_primitives::map::B256Map;
 use parking_lot::Mutex;
 use parp_core::channel::State;
 use parp_core::header::Header;
-use parp_core::internals::channel::{Action, Parties, Status};
+use parp_core::internals::channel::{Action, Status};
 use parp_core::internals::fees::{self, Bid, LastBid, Market, says_underpriced};
 use parp_core::internals::free::{Draft, FreeReply, FreeRequest};
 use parp_core::internals::lookup::Account;
@@ -23,7 +23,9 @@ use parp_net::AskError;
 use parp_net::runtime::{Instant, now_secs};
 use serde::{Deserialize, Serialize};
 
+use super::approvals::Approvals;
 use super::gas::{Funds, GasBudget, MAX_QUOTED_TIP, Urgency, enough_gas, gas_limit};
+use super::policy::effect::has_had_effect;
 use super::{Channels, Event};
 use crate::peers::Peers;
 use crate::store::{Change, Store};
@@ -86,6 +88,8 @@ pub(super) struct Wallet<'a> {
     mined: u64,
     /// Whether one of those has had no effect, and so may have lost its nonce to another device.
     is_in_doubt: bool,
+    /// In place of all that, if the transactions are an outside wallet's.
+    approvals: Option<Approvals<'a>>,
 }
 
 /// The newest transaction that was signed for a nonce.
@@ -128,16 +132,7 @@ fn holdings(account: &Account, channels: &B256Map<State>) -> u128 {
 
 impl Attempt {
     fn had_effect(&self) -> bool {
-        let status = |parties: &Parties| self.channels.get(&parties.id()).map(|state| state.status);
-        match &self.action {
-            Action::Open(openings) => openings.iter().any(|(parties, _)| status(parties) != Some(Status::None)),
-            Action::TopUp(raises, _) => raises.iter().any(|(parties, consent)| {
-                self.channels.get(&parties.id()).is_some_and(|state| state.budget >= consent.budget)
-            }),
-            Action::StartClose(parties, _) => status(parties) != Some(Status::Open),
-            Action::CloseByRelease(parties, ..) | Action::Settle(parties) => status(parties) == Some(Status::Closed),
-            Action::Redeem(..) | Action::Dispute(..) | Action::CloseByNode(..) => true,
-        }
+        has_had_effect(&self.action, |parties| self.channels.get(&parties.id()).copied())
     }
 }
 
@@ -160,17 +155,18 @@ impl<'a> Wallet<'a> {
             resting_until: Instant::now(),
             mined: 0,
             is_in_doubt: false,
+            approvals: config.outside_wallet.as_deref().map(|wallet| Approvals::new(wallet, config, channels)),
         }
     }
 
-    /// What the next transaction's gas may cost.
+    /// What the next transaction's gas may cost. An outside wallet's user is shown that, and decides.
     pub(super) fn allowance(&self, urgency: Urgency) -> u128 {
-        self.gas.lock().budget.allowance(urgency, now_secs())
+        if self.approvals.is_some() { u128::MAX } else { self.gas.lock().budget.allowance(urgency, now_secs()) }
     }
 
-    /// How many of the wallet's transactions cannot be this run's.
+    /// How many of the wallet's transactions cannot be this run's. An outside wallet's nonce says nothing of channels.
     pub(super) fn sent_by_others(&self, account: &Account) -> u64 {
-        account.nonce.saturating_sub(self.mined)
+        if self.approvals.is_some() { 0 } else { account.nonce.saturating_sub(self.mined) }
     }
 
     /// Whether a transaction that has passed for this run's since the last call may have been another device's.
@@ -186,6 +182,9 @@ impl<'a> Wallet<'a> {
 
     /// Sees the last transaction through, and says whether the next must wait. The channels must be proven at `header`.
     pub(super) async fn is_waiting(&mut self, header: &Header) -> Result<bool, Error> {
+        if let Some(approvals) = &mut self.approvals {
+            return Ok(approvals.is_waiting());
+        }
         let Some(last) = &mut self.last else { return Ok(Instant::now() < self.resting_until) };
         for channel in self.channels.all() {
             last.channels.entry(channel.id()).and_modify(|state| *state = channel.on_chain());
@@ -241,6 +240,10 @@ impl<'a> Wallet<'a> {
     }
 
     pub(super) async fn send(&mut self, header: &Header, action: Action, urgency: Urgency) -> Result<(), Error> {
+        if let Some(approvals) = &mut self.approvals {
+            approvals.ask(action);
+            return Ok(());
+        }
         let outcome = self.offer(header, action, urgency).await;
         self.failure = outcome.clone().unwrap_or_else(Some);
         let mut gas = self.gas.lock();

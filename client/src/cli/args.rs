@@ -3,14 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use parp_core::channel::MAX_BUDGET;
 use parp_core::key::Key;
 use parp_core::network::Network;
-use parp_core::units::{format_wei, parse_wei};
+use parp_core::units::parse_wei;
 use parp_host::{Exit, Failure, KeyArgs};
 use parp_net::{Multiaddr, parse_peer};
 
-use crate::config::{DEFAULT_BUDGET, DEFAULT_CHANNELS};
+use crate::config::{DEFAULT_BUDGET, DEFAULT_CHANNELS, MAX_CHANNELS, parse_budget};
 use crate::{Config, LogSearch};
 
 pub(super) const DEFAULT_PORT: u16 = 8545;
@@ -86,7 +85,7 @@ impl Joining {
 pub(super) struct Funding {
     /// How many nodes to keep channels with
     #[arg(long, value_name = "N", default_value_t = DEFAULT_CHANNELS, help_heading = "Money")]
-    #[arg(value_parser = clap::value_parser!(u8).range(1..=16))]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(MAX_CHANNELS)))]
     pub(super) channels: u8,
     /// What to lock in each channel [default: 0.01 ether]
     #[arg(long, value_name = "AMOUNT", value_parser = parse_budget, help_heading = "Money")]
@@ -96,14 +95,5 @@ pub(super) struct Funding {
 impl Funding {
     pub(super) fn budget_wei(&self) -> u128 {
         self.budget.unwrap_or(DEFAULT_BUDGET)
-    }
-}
-
-fn parse_budget(text: &str) -> Result<u128, Failure> {
-    let wei = parse_wei(text)?;
-    if (1..=MAX_BUDGET).contains(&wei) {
-        Ok(wei)
-    } else {
-        Err(format!("a budget is above 0 and at most {}", format_wei(MAX_BUDGET)).into())
     }
 }

@@ -1,5 +1,6 @@
 //! A running client: it makes the parts, and hands each the ones that it needs.
 
+mod page;
 mod swarm;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use parp_net::{Multiaddr, Net, parse_peer};
 use serde_json::value::RawValue;
 use tokio::sync::watch;
 
+pub use self::page::PageClient;
 use self::swarm::Swarm;
 use crate::buyer::Buyer;
 use crate::cases::Cases;
@@ -37,7 +39,7 @@ const GLANCE: Duration = Duration::from_millis(250);
 /// A light client. It runs on the tokio runtime until it is stopped, or it and its providers are dropped.
 /// Dropping is as safe as a crash: the channels stay open for the next start.
 pub struct Client {
-    store: Arc<Store>,
+    manager: Manager,
     pub(crate) net: Net,
     pub(crate) channels: Arc<Channels>,
     pub(crate) monitor: Arc<Monitor>,
@@ -74,6 +76,7 @@ impl Client {
             cases: cases.clone(),
             channels: channels.clone(),
             gas: gas.clone(),
+            purchases: buyer.purchases.clone(),
             log: Default::default(),
             log_searches: Default::default(),
         });
@@ -85,6 +88,15 @@ impl Client {
             store: store.clone(),
             stored_landmarks: saved.landmarks.into(),
         });
+        let manager = Manager {
+            config: config.clone(),
+            store,
+            peers: peers.clone(),
+            heads: heads.clone(),
+            cases: cases.clone(),
+            channels: channels.clone(),
+            gas,
+        };
         let upkeep = Upkeep {
             contact: Contact {
                 net: net.clone(),
@@ -95,20 +107,12 @@ impl Client {
             reporter: Reporter {
                 config: config.clone(),
                 net: net.clone(),
-                heads: heads.clone(),
-                cases: cases.clone(),
-                channels: channels.clone(),
-                buyer,
-            },
-            manager: Manager {
-                config: config.clone(),
-                store: store.clone(),
-                peers: peers.clone(),
                 heads,
                 cases,
                 channels: channels.clone(),
-                gas,
+                buyer,
             },
+            manager: manager.clone(),
             monitor: monitor.clone(),
             registry,
         };
@@ -117,7 +121,7 @@ impl Client {
         tasks.spawn(async move { peers.serve(inbox).await });
         tasks.spawn(upkeep.run(saved.recovered, failure.clone()));
         let eth = Eth::new(source.clone(), config.network.chain.clone());
-        Ok(Self { store, net, channels, monitor, source, eth, tasks: Arc::new(tasks.into()), failure })
+        Ok(Self { manager, net, channels, monitor, source, eth, tasks: Arc::new(tasks.into()), failure })
     }
 
     /// Waits for a fresh head and a bonded channel. While it waits, [`Status::problem`] says for what.
@@ -153,10 +157,14 @@ impl Client {
 
     /// Stops, and stores what was spent to the last request. The data folder is free once its providers are gone too.
     pub async fn stop(self) -> Result<(), Error> {
+        self.halt().await
+    }
+
+    async fn halt(&self) -> Result<(), Error> {
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
         self.channels.save_at_stop().await?;
-        channels::remember_peers(&self.store, self.net.directory()).await
+        channels::remember_peers(&self.manager.store, self.net.directory()).await
     }
 
     /// For a client that opens no channels: waits until it has proven and bound all those of its wallet.

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use alloy_eips::BlockNumberOrTag;
+use alloy_primitives::B256;
 use alloy_rpc_types_eth::{Filter, Log};
 use futures::{StreamExt, stream};
 use parp_core::header::Header;
@@ -65,6 +66,20 @@ impl Follower {
             filter,
             trail: headers.into_iter().map(|header| Passed { header, logs: Some(Vec::new()) }).collect(),
         })
+    }
+
+    /// Begins after this block instead. What was shown of a block that a reorg has dropped since cannot be taken back.
+    pub(super) async fn go_back_to(&mut self, eth: &Eth, place: B256) -> Result<(), RpcError> {
+        let head = eth.reader.latest().await?;
+        let header = eth.reader.canonical(&head, place).await?.ok_or(RpcError::LostTrack)?;
+        let before = eth.reader.range(&head, header.number.saturating_sub(MAX_REORG as u64)..=header.number).await;
+        self.trail =
+            before.unwrap_or_else(|_| vec![header]).into_iter().map(|header| Passed { header, logs: None }).collect();
+        Ok(())
+    }
+
+    pub(super) fn place(&self) -> B256 {
+        self.trail.back().map(|passed| passed.header.hash()).unwrap_or_default()
     }
 
     pub(super) fn filter(&self) -> Option<&Filter> {

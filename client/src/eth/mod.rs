@@ -33,6 +33,7 @@ use tokio::sync::Semaphore;
 
 pub use self::error::RpcError;
 use self::params::Params;
+pub use self::subscription::Subscription;
 use crate::heads::Settled;
 use crate::reader::{ReadError, Reader, Source};
 

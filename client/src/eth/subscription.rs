@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use alloy_primitives::B256;
 use alloy_rpc_types_eth::Filter;
 use parp_core::header::Header;
 use serde_json::value::RawValue;
@@ -18,7 +19,7 @@ pub(super) const MAX_SUBSCRIPTIONS: usize = 128;
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A stream of notifications. It queues nothing: a slow reader falls behind, and catches up from the chain.
-pub(crate) struct Subscription {
+pub struct Subscription {
     eth: Eth,
     follower: Follower,
     heads: watch::Receiver<Option<Header>>,
@@ -28,6 +29,15 @@ pub(crate) struct Subscription {
 impl Eth {
     /// Starts a subscription from the parameters of `eth_subscribe`.
     pub(crate) async fn subscribe(&self, params: Option<&RawValue>) -> Result<Subscription, RpcError> {
+        self.subscribe_after(params, None).await
+    }
+
+    /// Like [`Self::subscribe`], and it can go on from the [`Subscription::place`] of one that another client has served.
+    pub(crate) async fn subscribe_after(
+        &self,
+        params: Option<&RawValue>,
+        place: Option<B256>,
+    ) -> Result<Subscription, RpcError> {
         let (kind, filter): (String, Option<Filter>) = Params::new(params)?.read()?;
         let filter = match kind.as_str() {
             "newHeads" => None,
@@ -36,14 +46,32 @@ impl Eth {
         };
         let permit = self.subscriptions.clone().try_acquire_owned();
         let _permit = permit.map_err(|_| RpcError::limit(MAX_SUBSCRIPTIONS, "subscriptions"))?;
-        let follower = Follower::new(self, filter).await?;
+        let mut follower = Follower::new(self, filter).await?;
+        if let Some(place) = place {
+            follower.go_back_to(self, place).await?;
+        }
         Ok(Subscription { eth: self.clone(), follower, heads: self.reader.source().heads(), _permit })
     }
 }
 
 impl Subscription {
+    /// The last block that it has told of.
+    pub fn place(&self) -> B256 {
+        self.follower.place()
+    }
+
     /// Waits for the next notifications. An error ends the subscription; failed reads are tried again instead.
     pub(crate) async fn next(&mut self) -> Result<Vec<Box<RawValue>>, RpcError> {
+        loop {
+            let items = self.advance().await?;
+            if !items.is_empty() {
+                return Ok(items);
+            }
+        }
+    }
+
+    /// Waits until its place has moved, and gives the notifications for that, which may be none.
+    pub async fn advance(&mut self) -> Result<Vec<Box<RawValue>>, RpcError> {
         loop {
             self.heads.mark_unchanged();
             let changes = match self.follower.step(&self.eth).await {
@@ -55,16 +83,13 @@ impl Subscription {
                 }
                 Err(error) => return Err(error),
             };
-            let items: Vec<_> = match self.follower.filter() {
-                Some(_) => changes.logs.iter().map(json).collect::<Result<_, _>>()?,
-                None => changes.headers.iter().map(|header| json(&decode::header(header))).collect::<Result<_, _>>()?,
-            };
-            if !items.is_empty() {
-                return Ok(items);
+            if !changes.headers.is_empty() || !changes.logs.is_empty() {
+                return match self.follower.filter() {
+                    Some(_) => changes.logs.iter().map(json).collect(),
+                    None => changes.headers.iter().map(|header| json(&decode::header(header))).collect(),
+                };
             }
-            if changes.headers.is_empty() {
-                self.heads.changed().await.map_err(|_| RpcError::Internal("the client has stopped".into()))?;
-            }
+            self.heads.changed().await.map_err(|_| RpcError::Internal("the client has stopped".into()))?;
         }
     }
 }

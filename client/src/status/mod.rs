@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::monitor::Monitor;
 use crate::ChannelState;
+use crate::buyer::Purchase;
 use crate::cases::VerdictCounts;
 use crate::channels::wallet::TransactionCost;
 
@@ -57,6 +58,9 @@ pub struct Status {
     pub settled: bool,
     /// The verdicts since the start.
     pub verdicts: VerdictCounts,
+    /// The last 32 responses that were paid for, oldest first.
+    #[serde(default)]
+    pub purchases: Vec<Purchase>,
     /// How the searches for logs since the start were made.
     #[serde(default)]
     pub log_searches: LogSearches,

@@ -11,6 +11,7 @@ use parp_net::Net;
 use parp_net::runtime::{now_secs, sleep};
 
 use super::{CaseStatus, ChannelStatus, GasStatus, HeadStatus, LogSearches, NetworkStatus, NodeStatus, Spent, Status};
+use crate::buyer::Purchases;
 use crate::cases::{Case, Cases};
 use crate::channels::wallet::GasAccount;
 use crate::channels::{Channel, Channels};
@@ -29,6 +30,7 @@ pub(crate) struct Monitor {
     pub(crate) cases: Arc<Cases>,
     pub(crate) channels: Arc<Channels>,
     pub(crate) gas: Arc<Mutex<GasAccount>>,
+    pub(crate) purchases: Arc<Purchases>,
     pub(crate) log: SpendingLog,
     pub(crate) log_searches: Mutex<LogSearches>,
 }
@@ -88,7 +90,7 @@ impl Monitor {
             self.channels.read(|all| all.iter().filter(|one| one.is_wanted()).map(Channel::remaining).sum());
         Status {
             network: NetworkStatus::of(&self.config.network),
-            wallet: self.config.key.address(),
+            wallet: self.config.wallet(),
             problem: self.readiness().err().map(|error| error.to_string()),
             warnings: self.heads.warnings(),
             head: head.map(|head| HeadStatus {
@@ -107,6 +109,7 @@ impl Monitor {
             spending,
             settled: self.channels.is_settled(),
             verdicts: self.cases.verdicts(),
+            purchases: self.purchases.newest(),
             log_searches: *self.log_searches.lock(),
             evidence,
             slashed: registry.entries().iter().filter(|entry| entry.slashed).map(|entry| entry.node).collect(),

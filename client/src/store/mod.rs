@@ -4,10 +4,14 @@
 //! served may be a few reads behind, since a node can show the client's own signature for the rest. What may have been
 //! signed, and what gas may have cost, is never behind.
 
+#[cfg(any(test, target_family = "wasm"))]
+mod entries;
 #[cfg_attr(not(target_family = "wasm"), path = "sqlite.rs")]
 #[cfg_attr(target_family = "wasm", path = "browser.rs")]
 mod platform;
 mod records;
+#[cfg(test)]
+mod tests;
 
 use tokio::sync::watch;
 

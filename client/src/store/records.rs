@@ -59,6 +59,7 @@ pub(crate) struct SavedGas {
 }
 
 /// Everything in the store.
+#[cfg_attr(test, derive(Debug))]
 pub(crate) struct Saved {
     pub(crate) checkpoint: Option<Checkpoint>,
     pub(crate) anchor: Option<Anchor>,
@@ -80,6 +81,7 @@ pub(crate) struct Saved {
 }
 
 /// One write, which happens whole or not at all.
+#[cfg_attr(test, derive(Clone))]
 pub(crate) enum Change {
     Checkpoint(Checkpoint),
     Anchor(Box<Anchor>),

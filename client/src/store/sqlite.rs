@@ -5,7 +5,7 @@ use bytes::Bytes;
 use parp_core::channel::Parties;
 use parp_core::header::Header;
 use parp_core::internals::beacon::Anchor;
-use parp_core::internals::channel::{Consent, derive_parties};
+use parp_core::internals::channel::Consent;
 use parp_core::internals::evidence::{Evidence, Exchange};
 use parp_core::internals::ledger::DailyTotal;
 use parp_core::internals::network::NetworkDetails;
@@ -50,11 +50,12 @@ pub(super) struct Storage(Database);
 
 impl Storage {
     pub(super) async fn open(config: &Config) -> Result<(Self, Saved), StoreError> {
-        let (deployment, wallet) = (config.network.deployment(), config.key.clone());
-        let database = Database::open(&config.data_dir, SCHEMA, &deployment, wallet.address())?;
+        let deployment = config.network.deployment();
+        let identity = config.identity();
+        let database = Database::open(&config.data_dir, SCHEMA, &deployment, identity.wallet)?;
         let case = move |row: &Row<'_>| {
             let (Stored(node), Stored(salt)) = (row.get(0)?, row.get(1)?);
-            let (parties, _) = derive_parties(&deployment, &wallet, node, salt);
+            let (parties, _) = identity.channel(&deployment, node, salt);
             let blob = |column: usize| row.get::<_, Vec<u8>>(column).map(Bytes::from);
             let evidence = row.get::<_, Option<Vec<u8>>>(5)?.map(|bytes| Evidence::decode(&bytes));
             let exchange = Exchange {

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::future::pending;
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Args;
@@ -18,7 +19,7 @@ use crate::config::DEFAULT_LOG_WINDOW;
 use crate::doctor::{self, Finding, Verdict};
 use crate::node::Mode;
 use crate::page::Page;
-use crate::{Config, Node};
+use crate::{CertificateFiles, Config, Node};
 
 /// What stands before each of the node's addresses on standard output.
 pub const LISTENING: &str = "listening on ";
@@ -49,11 +50,17 @@ pub(super) struct Run {
 #[derive(Args)]
 #[command(next_help_heading = "Swarm")]
 struct SwarmArgs {
-    /// An address to accept connections on. Repeatable
+    /// An address to accept connections on. Repeatable [default: QUIC and TCP on port 9595, and for browsers a
+    /// WebSocket on port 9596: on 127.0.0.1, or with --tls-cert on every interface]
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
-    #[arg(default_values = ["/ip4/0.0.0.0/udp/9595/quic-v1", "/ip4/0.0.0.0/tcp/9595", "/ip6/::/udp/9595/quic-v1", "/ip6/::/tcp/9595"])]
     listen: Vec<Multiaddr>,
-    /// An address to advertise in place of those that the node finds. Repeatable
+    /// A PEM file with the certificate chain for browsers. It is read again when it changes
+    #[arg(long, value_name = "FILE", requires = "tls_key")]
+    tls_cert: Option<PathBuf>,
+    /// A PEM file with that certificate's private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// An address to advertise in place of those that the node finds. A WebSocket's replaces only WebSockets. Repeatable
     #[arg(long, value_name = "MULTIADDR", value_parser = parse_peer)]
     external_address: Vec<Multiaddr>,
     /// A peer to start from, beside those in the network file. Repeatable
@@ -102,10 +109,17 @@ impl Run {
 
     pub(super) fn config(self) -> Result<Config, Failure> {
         let with = |prices: Prices, (kind, wei): &(String, u64)| prices.with(kind, *wei).unwrap_or(prices);
+        let certificate =
+            self.swarm.tls_cert.zip(self.swarm.tls_key).map(|(chain, key)| CertificateFiles::new(chain, key));
         Ok(Config {
             beacon: self.beacon.api()?,
             log_window_blocks: self.log_window,
-            listen: self.swarm.listen,
+            listen: if self.swarm.listen.is_empty() {
+                usual_addresses(certificate.is_some())
+            } else {
+                self.swarm.listen
+            },
+            certificate,
             external_addresses: self.swarm.external_address,
             peers: self.swarm.peer,
             relay_circuits: self.swarm.relay_circuits,
@@ -118,6 +132,16 @@ impl Run {
             ..self.node.config()?
         })
     }
+}
+
+fn usual_addresses(has_certificate: bool) -> Vec<Multiaddr> {
+    let for_programs =
+        ["/ip4/0.0.0.0/udp/9595/quic-v1", "/ip4/0.0.0.0/tcp/9595", "/ip6/::/udp/9595/quic-v1", "/ip6/::/tcp/9595"];
+    let for_browsers: &[&str] = match has_certificate {
+        true => &["/ip4/0.0.0.0/tcp/9596/tls/ws", "/ip6/::/tcp/9596/tls/ws"],
+        false => &["/ip4/127.0.0.1/tcp/9596/ws"],
+    };
+    for_programs.iter().chain(for_browsers).filter_map(|address| address.parse().ok()).collect()
 }
 
 async fn serve(

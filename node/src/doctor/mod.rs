@@ -12,6 +12,7 @@ use parp_net::runtime::now_secs;
 use serde::Serialize;
 
 pub(crate) use self::machine::ports;
+use crate::certificate::Served;
 use crate::{Config, forks};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -24,6 +25,7 @@ pub(crate) enum Subject {
     Forks,
     Clock,
     Ports,
+    Certificate,
     Gas,
 }
 
@@ -49,7 +51,7 @@ pub(crate) struct Finding {
 impl Subject {
     /// Whether a running node goes on watching it, and warns by itself.
     pub(crate) fn is_watched(self) -> bool {
-        matches!(self, Self::Proofs | Self::Forks | Self::Gas)
+        matches!(self, Self::Proofs | Self::Forks | Self::Certificate | Self::Gas)
     }
 
     pub(crate) fn ok(self, text: impl Display) -> Finding {
@@ -69,7 +71,14 @@ impl Subject {
 pub(crate) async fn examine(config: &Config) -> Vec<Finding> {
     let (backend, beacon, forks, clock) =
         tokio::join!(backend::examine(config), beacon::examine(config), next_fork(config), machine::clock(config));
-    backend.into_iter().chain(beacon).chain(forks).chain(clock).collect()
+    backend.into_iter().chain(beacon).chain(forks).chain(clock).chain(certificate(config)).collect()
+}
+
+fn certificate(config: &Config) -> Option<Finding> {
+    Some(match Served::load(config.certificate.as_ref(), &config.listen).transpose()? {
+        Ok(_) => Subject::Certificate.ok("it can be read, and its key fits"),
+        Err(error) => Subject::Certificate.fault(Exit::Input, error),
+    })
 }
 
 async fn next_fork(config: &Config) -> Option<Finding> {

@@ -88,17 +88,25 @@ impl AddressPolicy {
         ip_of(address).is_none_or(is_public_ip) || !self.is_public_network()
     }
 
-    /// The addresses of an advert that may be dialled.
+    /// The addresses of an advert that this peer may dial, and can.
     pub(crate) fn dialable(&self, advert: &Advert) -> Vec<Multiaddr> {
+        self.allowed(advert).into_iter().filter(suits_this_platform).collect()
+    }
+
+    /// The addresses of an advert that some peer may dial.
+    pub(crate) fn allowed(&self, advert: &Advert) -> Vec<Multiaddr> {
         let all = advert.offer().addresses.iter().filter_map(|bytes| Multiaddr::try_from(bytes.to_vec()).ok());
         all.filter(|address| self.allows(address)).collect()
     }
 
-    /// Those of them that the DHT passes on.
+    /// Those of them that the DHT passes on. One is for browsers, which walk it too.
     pub(crate) fn routed(&self, advert: &Advert) -> Vec<Multiaddr> {
+        let all = self.allowed(advert);
+        let for_browsers = all.iter().find(|address| suits_browsers(address));
+        let chosen = for_browsers.into_iter().chain(all.iter().filter(|address| !is_websocket(address)));
         let mut room = ROUTED_BYTES;
         let fits = |address: &Multiaddr| room.checked_sub(address.len()).inspect(|left| room = *left).is_some();
-        self.dialable(advert).into_iter().filter(fits).take(ROUTED_ADDRESSES).collect()
+        chosen.cloned().filter(fits).take(ROUTED_ADDRESSES).collect()
     }
 }
 
@@ -116,6 +124,50 @@ pub(crate) fn is_public(address: &Multiaddr) -> bool {
 
 pub(crate) fn is_circuit(address: &Multiaddr) -> bool {
     address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// Whether the address, or that of its relay, is a WebSocket's.
+pub fn is_websocket(address: &Multiaddr) -> bool {
+    address.iter().any(|part| matches!(part, Protocol::Ws(_) | Protocol::Wss(_)))
+}
+
+/// Whether it is a WebSocket's with TLS.
+pub fn is_secure_websocket(address: &Multiaddr) -> bool {
+    is_websocket(address) && address.iter().any(|part| matches!(part, Protocol::Tls | Protocol::Wss(_)))
+}
+
+/// Whether a browser can dial it, or the relay that it names.
+pub(crate) fn suits_browsers(address: &Multiaddr) -> bool {
+    websocket_url(&address.iter().take_while(|part| *part != Protocol::P2pCircuit).collect()).is_some()
+}
+
+/// The URL at which a page may reach this address. Without TLS that is on its own machine only.
+pub(crate) fn websocket_url(address: &Multiaddr) -> Option<String> {
+    let parts = Vec::from_iter(address.iter().filter(|part| !matches!(part, Protocol::P2p(_))));
+    let [host, Protocol::Tcp(port), rest @ ..] = &parts[..] else { return None };
+    let (scheme, path) = match rest {
+        [Protocol::Tls, Protocol::Ws(path)] | [Protocol::Wss(path)] => ("wss", path),
+        [Protocol::Ws(path)] if ip_of(address).is_some_and(|ip| ip.is_loopback()) => ("ws", path),
+        _ => return None,
+    };
+    let host = match host {
+        Protocol::Ip4(ip) => ip.to_string(),
+        Protocol::Ip6(ip) => format!("[{ip}]"),
+        Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name) if is_host_name(name) => name.to_string(),
+        _ => return None,
+    };
+    path.starts_with('/').then(|| format!("{scheme}://{host}:{port}{path}"))
+}
+
+/// In a URL, other text could bring its own host or port, and a last label that is a number makes an IP address.
+fn is_host_name(name: &str) -> bool {
+    name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(&byte))
+        && name.rsplit('.').next().is_some_and(|last| last.starts_with(char::is_alphabetic))
+}
+
+/// A browser has nothing but WebSocket. Native programs leave it alone, since they have faster ways.
+pub(crate) fn suits_this_platform(address: &Multiaddr) -> bool {
+    if cfg!(target_family = "wasm") { suits_browsers(address) } else { !is_websocket(address) }
 }
 
 /// The address without the peer id at its end. A relay's id stays.
@@ -184,9 +236,25 @@ mod tests {
     }
 
     #[test]
+    fn a_page_dials_tls_or_its_own_machine_and_a_name_stays_a_name() {
+        let url = |text: &str| websocket_url(&text.parse().unwrap());
+        assert_eq!(url("/ip4/127.0.0.1/tcp/9596/ws").unwrap(), "ws://127.0.0.1:9596/");
+        assert_eq!(url("/ip6/2a01::1/tcp/443/wss").unwrap(), "wss://[2a01::1]:443/");
+        assert_eq!(url("/dns4/a-1.example/tcp/443/tls/x-parity-ws/%2Fparp").unwrap(), "wss://a-1.example:443/parp");
+        let refused = "/ip4/11.0.0.1/tcp/1/ws /dns4/localhost/tcp/1/ws /ip4/11.0.0.1/tcp/1 /dns4/10.0.0.1/tcp/1/wss \
+                       /dns4/0x0a000001/tcp/1/wss /dns4/a@10.0.0.1:22#a/tcp/1/wss /dnsaddr/a.example/tcp/1/wss \
+                       /ip4/11.0.0.1/tcp/1/x-parity-wss/@10.0.0.1 /ip4/11.0.0.1/tcp/1/wss/p2p-circuit";
+        assert_eq!(refused.split_whitespace().find_map(url), None);
+        assert!(suits_browsers(&"/ip4/11.0.0.1/tcp/1/wss/p2p-circuit".parse().unwrap()));
+    }
+
+    #[test]
     fn the_dht_passes_on_few_and_short_addresses() {
         let long: Multiaddr = format!("/dns/{}/tcp/1", "a".repeat(300)).parse().unwrap();
-        let addresses = [long, at("127.0.0.1")].into_iter().chain((1..9).map(|last| at(&format!("11.0.0.{last}"))));
+        let [plain, secure]: [Multiaddr; 2] =
+            ["ws", "tls/ws"].map(|end| format!("/ip4/11.0.0.1/tcp/2/{end}").parse().unwrap());
+        let addresses = [long, at("127.0.0.1"), plain].into_iter();
+        let addresses = addresses.chain((1..9).map(|last| at(&format!("11.0.0.{last}")))).chain([secure.clone()]);
         let offer = Offer {
             addresses: addresses.map(|address| address.to_vec().into()).collect(),
             prices: Prices::at_level(1),
@@ -198,6 +266,6 @@ mod tests {
         };
         let advert = Advert::sign(&Deployment::new(1, Address::ZERO), &seeded_key(b"node"), &offer).unwrap();
         let routed = AddressPolicy::new(&[at("11.1.0.2")]).routed(&advert);
-        assert_eq!(routed, ["11.0.0.1", "11.0.0.2", "11.0.0.3", "11.0.0.4"].map(at));
+        assert_eq!(routed, [secure, at("11.0.0.1"), at("11.0.0.2"), at("11.0.0.3")]);
     }
 }

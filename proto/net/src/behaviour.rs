@@ -34,7 +34,7 @@ const PENDING_CONNECTIONS: u32 = 256;
 const CONNECTIONS_PER_PEER: u32 = 8;
 /// Earlier releases put no limit on the addresses in a reply.
 const MAX_DHT_PACKET: usize = 64 << 10;
-const RESERVATIONS: usize = 16;
+const RESERVATIONS: usize = 64;
 const CIRCUIT_LIFETIME: Duration = Duration::from_secs(3_600);
 
 pub(crate) type Gossip = gossipsub::Behaviour<gossipsub::IdentityTransform, WhitelistSubscriptionFilter>;
@@ -95,12 +95,7 @@ pub(crate) fn swarm(config: &Config, policy: &AddressPolicy, metrics: &mut Regis
     let settings = transport::swarm_config()
         .with_idle_connection_timeout(IDLE_TIMEOUT)
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Ok(Swarm::new(
-        transport::build(&keypair, circuit_transport, policy, config.discovery.dns)?,
-        behaviour,
-        peer,
-        settings,
-    ))
+    Ok(Swarm::new(transport::build(&keypair, circuit_transport, policy, config)?, behaviour, peer, settings))
 }
 
 fn relay(peer: PeerId, limits: RelayLimits, gate: &Gate) -> relay::Behaviour {

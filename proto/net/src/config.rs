@@ -23,10 +23,14 @@ pub struct Config {
     pub discovery: Discovery,
     /// Like seeds, from an earlier run. The user has not vouched for them.
     pub remembered: Vec<Multiaddr>,
-    /// Where the operator says that a node is reached. With none, it finds out.
+    /// Where the operator says that a node is reached. WebSockets and the rest count apart: with none of
+    /// a kind, it finds those out.
     pub external: Vec<Multiaddr>,
     /// What a public node carries for nodes that cannot be dialled.
     pub relay: RelayLimits,
+    /// For the secure WebSockets in `listen`.
+    #[cfg(not(target_family = "wasm"))]
+    pub certificate: Option<crate::certificate::Certificate>,
 }
 
 impl Config {
@@ -41,6 +45,8 @@ impl Config {
             remembered: Vec::new(),
             external: Vec::new(),
             relay: RelayLimits::default(),
+            #[cfg(not(target_family = "wasm"))]
+            certificate: None,
         }
     }
 }

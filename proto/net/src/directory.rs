@@ -15,7 +15,7 @@ use parp_core::internals::registry::Registry;
 use rand::seq::IteratorRandom;
 use tokio::sync::watch;
 
-use crate::addresses::AddressPolicy;
+use crate::addresses::{AddressPolicy, websocket_url};
 use crate::admission::Admission;
 use crate::clock::{Clock, Lateness};
 use crate::draw::{Draw, Lottery};
@@ -141,6 +141,18 @@ impl Directory {
     pub(crate) fn addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
         let advert = identity::node_of(peer).and_then(|node| self.advert(node));
         advert.map(|advert| self.policy.dialable(&advert)).unwrap_or_default()
+    }
+
+    /// Whether an advert has an address that this peer can dial. For a browser many have none.
+    pub fn can_dial(&self, advert: &Advert) -> bool {
+        !self.policy.dialable(advert).is_empty()
+    }
+
+    /// Where a browser reaches a node with no relay.
+    pub(crate) fn websocket_addresses(&self, peer: PeerId) -> Vec<Multiaddr> {
+        let advert = identity::node_of(peer).and_then(|node| self.advert(node));
+        let all = advert.map(|advert| self.policy.allowed(&advert)).unwrap_or_default();
+        all.into_iter().filter(|address| websocket_url(address).is_some()).collect()
     }
 
     /// The staked nodes whose adverts have not expired.

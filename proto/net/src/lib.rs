@@ -13,6 +13,8 @@ mod backoff;
 mod beacon;
 mod beacon_sync;
 mod behaviour;
+#[cfg(not(target_family = "wasm"))]
+mod certificate;
 mod clock;
 mod config;
 mod directory;
@@ -38,9 +40,11 @@ mod topic;
 mod transport;
 mod weighed_lru;
 
-pub use addresses::without_peer;
+pub use addresses::{is_secure_websocket, is_websocket, without_peer};
 pub use backoff::Backoff;
 pub use beacon::{Beacon, Gap, Records};
+#[cfg(not(target_family = "wasm"))]
+pub use certificate::{BadCertificate, Certificate};
 pub use clock::Clock;
 pub use config::{Config, RelayLimits};
 pub use directory::{Changes, Directory, Trust};

@@ -8,7 +8,7 @@ use libp2p::Multiaddr;
 use parp_core::key::Key;
 use tokio::sync::{mpsc, watch};
 
-use crate::addresses::AddressPolicy;
+use crate::addresses::{AddressPolicy, suits_this_platform};
 use crate::driver::{Command, Driver, Unchecked};
 use crate::runtime::Tasks;
 use crate::{Config, Directory, Inbox, Net, Trust, feed, join};
@@ -67,6 +67,10 @@ impl Net {
         seeds.sort();
         seeds.dedup();
         seeds.retain(|seed| net.directory().policy.is_seed(seed) || net.directory().policy.allows(seed));
+        // If none suits, the failed dials tell the user why.
+        if seeds.iter().any(suits_this_platform) {
+            seeds.retain(suits_this_platform);
+        }
         tasks.spawn(join::run(net.clone(), seeds));
         tasks.spawn(feed::run(net.clone()));
         Ok((net, ends.inbox))

@@ -1,5 +1,6 @@
 //! A chain, staked nodes and a light client on one machine, each a process that runs the production code.
 
+mod demo;
 mod probe;
 mod process;
 
@@ -22,13 +23,15 @@ use parp_net::Multiaddr;
 use parp_node::internals::BackendReads;
 use parp_node::{Backend, Node};
 use serde_json::json;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use self::demo::Demo;
 use self::probe::Status;
 pub(crate) use self::process::Process;
 pub use self::process::exit_with_parent;
 use crate::anvil::{self, Anvil};
-use crate::testbed::{LISTEN, POLL_INTERVAL, STAKE, Testbed};
+use crate::testbed::{LISTEN, POLL_INTERVAL, STAKE, Testbed, WEBSOCKET};
 
 const PRICE: u128 = GWEI;
 const WALLET: u128 = 100 * ETHER;
@@ -65,9 +68,11 @@ pub struct Args {
     /// Use this chain in place of a new anvil. anvil's account 0 must have ether on it
     #[arg(long, value_name = "URL")]
     chain_rpc: Option<String>,
+    /// The built npm package, for the demo page [default: client/web/dist in this program's checkout]
+    #[arg(long, value_name = "DIR", default_value = demo::BUILT_PACKAGE, hide_default_value = true)]
+    web: PathBuf,
 }
 
-/// Whatever has been started so far.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Subject {
     /// Every read that has a proof
@@ -76,6 +81,7 @@ enum Subject {
     Logs,
 }
 
+/// Whatever has been started so far.
 struct Devnet {
     args: Args,
     dir: PathBuf,
@@ -162,6 +168,7 @@ impl Devnet {
         let testbed = self.testbed.insert(Testbed::deploy(&chain, count, rand::random()).await?);
         let (network, deployment) = (testbed.network.clone(), testbed.network.deployment());
         let keys: Vec<Key> = testbed.stakers.iter().map(|staker| staker.key.clone()).collect();
+        let funder = testbed.funder.clone();
         let wallet = testbed.wallet(0, WALLET).await?;
         testbed.write_network(&dir.join("network.toml"))?;
         say!(
@@ -173,8 +180,18 @@ impl Devnet {
         let addresses = step("the nodes to start", &dir, self.start_nodes(&keys, &chain)).await?;
         step("the nodes to find each other", &dir, probe::adverts(&network, &addresses[0], count)).await?;
         // So that a user's own client needs nothing but the file.
-        let with_peer = Network { peers: vec![addresses[0].to_string()], ..network };
-        write_atomically(&dir.join("network.toml"), with_peer.to_toml().as_bytes())?;
+        let for_browsers = step("the first node's WebSocket", &dir, self.nodes[0].address_with("/ws")).await?;
+        let network = Network { peers: vec![addresses[0].to_string(), for_browsers.to_string()], ..network }.to_toml();
+        write_atomically(&dir.join("network.toml"), network.as_bytes())?;
+        let mut serving = JoinSet::new();
+        let demo = Demo {
+            built: self.args.web.clone(),
+            network,
+            funder,
+            has_liars: self.args.liars > 0,
+            setting: Default::default(),
+        };
+        let demo = demo.start(&mut serving).await?;
         let rpc = format!("http://127.0.0.1:{}", self.args.port);
         let endpoint = Backend::new(&rpc)?;
         let pid = self.start_client(&wallet, &addresses[0])?;
@@ -213,6 +230,7 @@ impl Devnet {
         let description = json!({
             "rpc": rpc,
             "chain_rpc": chain,
+            "demo": demo,
             "network": dir.join("network.toml").to_string_lossy(),
             "deposits": deployment.deposits(),
             "channels": deployment.channels(),
@@ -221,7 +239,7 @@ impl Devnet {
             "nodes": (0..count).map(node).collect::<Vec<_>>(),
         });
         write_atomically(&dir.join("devnet.json"), format!("{description:#}\n").as_bytes())?;
-        suggest(&rpc, account, &dir);
+        suggest(&rpc, account, &dir, &demo, demo::is_built(&self.args.web));
         self.narrate(liars).await
     }
 
@@ -260,7 +278,7 @@ impl Devnet {
         let (role, price) = if self.lies(index) { (liar, PRICE / 2) } else { ("node", PRICE) };
         let poll_ms = POLL_INTERVAL.as_millis();
         let mut command = format!("{role} run --poll-interval {poll_ms}ms --price {price}wei --status-port 0");
-        command.extend(LISTEN.map(|address| format!(" --listen {address}")));
+        command.extend(LISTEN.iter().chain([&WEBSOCKET]).map(|address| format!(" --listen {address}")));
         command.extend(peer.map(|peer| format!(" --peer {peer}")));
         let name = format!("node-{index}");
         let args = self.command(&command, &name, key)?;
@@ -346,7 +364,7 @@ impl Devnet {
     }
 }
 
-fn suggest(rpc: &str, account: Address, dir: &Path) {
+fn suggest(rpc: &str, account: Address, dir: &Path, demo: &str, is_built: bool) {
     let curl = |method: &str, params: &str| {
         say!(
             r#"  curl {rpc} -H 'content-type: application/json' -d '{{"jsonrpc":"2.0","id":1,"method":"{method}","params":[{params}]}}'"#
@@ -356,6 +374,10 @@ fn suggest(rpc: &str, account: Address, dir: &Path) {
     say!("  cast balance {account} --rpc-url {rpc}");
     curl("eth_getBalance", &format!(r#""{account}","latest""#));
     curl("parp_status", "");
+    say!("\nA light client in a web page: {demo}");
+    if !is_built {
+        say!("It needs the npm package: {}.", demo::HOW_TO_BUILD);
+    }
     say!("\nThe logs, the network file and devnet.json are in {}", dir.display());
     say!("Ctrl-C settles every channel and stops.");
 }

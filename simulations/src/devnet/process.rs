@@ -37,6 +37,8 @@ pub(crate) struct Process {
     pub(super) log: PathBuf,
     child: Child,
     output: Option<Lines<BufReader<ChildStdout>>>,
+    /// Those that it has printed so far.
+    addresses: Vec<String>,
     _tether: Option<ChildStdin>,
 }
 
@@ -63,6 +65,7 @@ impl Process {
             pid: child.id().unwrap_or_default(),
             log,
             output,
+            addresses: Vec::new(),
             _tether: child.stdin.take(),
             child,
         })
@@ -117,13 +120,17 @@ impl Process {
 
     /// A node's QUIC address, once it has said where it listens.
     pub(super) async fn address(&mut self) -> Result<Multiaddr> {
+        self.address_with("/quic-v1").await
+    }
+
+    /// The same, for the first address with this part.
+    pub(super) async fn address_with(&mut self, part: &str) -> Result<Multiaddr> {
         loop {
-            let line = self.line().await?;
-            if let Some(address) =
-                line.strip_prefix(parp_node::internals::LISTENING).filter(|address| address.contains("/quic-v1"))
-            {
+            if let Some(address) = self.addresses.iter().find(|address| address.contains(part)) {
                 return Ok(address.parse()?);
             }
+            let line = self.line().await?;
+            self.addresses.extend(line.strip_prefix(parp_node::internals::LISTENING).map(Into::into));
         }
     }
 

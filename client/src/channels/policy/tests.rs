@@ -21,6 +21,7 @@ use super::retirement::{Retirement, Review};
 use super::{routing, topping};
 use crate::channels::spending::{Limits, Spending};
 use crate::channels::{Channel, ChannelState, Event, Moment};
+use crate::config::Identity;
 use crate::store::{ChannelRow, SavedSpending};
 
 const BUDGET: u128 = 1_000_000;
@@ -49,7 +50,8 @@ fn stored_in(version: Version, number: u8, price: u64, spent: u128, lost: u128) 
     let consent =
         Consent { budget: BUDGET, prices: Prices::at_level(price), expiry: EXPIRY, signature: Signature([0; 64]) };
     let row = ChannelRow { node: node(number), salt: 0, consent: Some(consent), spent, lost, retired: false };
-    Channel::new(&Deployment::new(1, Address::ZERO).with_version(version), &seeded_key(b"wallet"), &row, BUDGET, None)
+    let identity = Identity { wallet: Address::ZERO, key: seeded_key(b"wallet") };
+    Channel::new(&Deployment::new(1, Address::ZERO).with_version(version), &identity, &row, BUDGET, None)
 }
 
 fn bonded(number: u8, price: u64, spent: u128) -> Channel {

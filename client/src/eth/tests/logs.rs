@@ -157,3 +157,17 @@ async fn a_subscription_gives_the_heads_that_the_source_skipped() {
     let shown = next.await.unwrap().into_iter().map(|item| json!(item)["hash"].take());
     assert_eq!(Vec::from_iter(shown), mined);
 }
+
+#[tokio::test]
+async fn a_subscription_goes_on_from_anothers_place_unless_a_reorg_has_dropped_that() {
+    let world = World::new(&[]);
+    let params = serde_json::value::to_raw_value(&json!(["logs", { "address": WATCHED }])).unwrap();
+    let place = emit(&world, 1).hash();
+    emit(&world, 2);
+    let head = emit(&world, 3);
+    let mut subscription = world.eth.subscribe_after(Some(&params), Some(place)).await.unwrap();
+    assert_eq!(topics(&json!(subscription.advance().await.unwrap())), [2, 3]);
+    assert_eq!(subscription.place(), head.hash());
+    let lost = world.eth.subscribe_after(Some(&params), Some(keccak256("orphan"))).await;
+    assert!(matches!(lost, Err(crate::RpcError::LostTrack)));
+}

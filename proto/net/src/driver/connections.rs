@@ -73,6 +73,7 @@ impl Driver {
             self.connections.heard.forget(peer);
             self.dialled.remove(peer);
             self.reach.forget(peer);
+            self.relays.forget_guest(peer);
             self.forget_reader(peer);
         }
         self.note_connections(peer);

@@ -4,6 +4,7 @@ mod connections;
 mod dht;
 mod news;
 mod reach;
+mod relays;
 mod streams;
 
 use std::collections::HashMap;
@@ -27,6 +28,7 @@ use self::dht::Queries;
 pub(crate) use self::news::Unchecked;
 use self::news::{News, Via};
 use self::reach::Reach;
+use self::relays::Relays;
 use crate::admission::Admission;
 use crate::behaviour::{self, Behaviour, BehaviourEvent};
 use crate::config::CONNECTED_NODES;
@@ -90,6 +92,7 @@ pub(crate) struct Driver {
     connections: Connections,
     news: News,
     reach: Reach,
+    relays: Relays,
     directory: Arc<Directory>,
     presence: watch::Sender<Presence>,
     commands: mpsc::Receiver<Command>,
@@ -149,6 +152,7 @@ impl Driver {
             connections: Connections::new(link.heard.clone(), link.outages.clone()),
             news: News::new(&config.deployment),
             reach: Reach::new(config.external.clone()),
+            relays: Relays::default(),
             directory,
             presence,
             commands,
@@ -297,7 +301,7 @@ impl Driver {
 
     fn hang_up_on_the_idle(&mut self) {
         self.spares.end_the_old();
-        let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().chain(self.reach.relay_partners()).collect();
+        let mesh = self.swarm.behaviour().gossip.all_mesh_peers().copied().chain(self.relays.partners()).collect();
         for peer in self.dialled.idle(&mesh, |peer| self.is_staked(peer), Instant::now()) {
             let _ = self.swarm.disconnect_peer_id(peer);
         }
@@ -339,7 +343,7 @@ impl Driver {
 
 fn explain(error: &TransportError<io::Error>) -> String {
     let TransportError::Other(error) = error else {
-        return "it is not a TCP or QUIC address, or is a name and the network file has DNS off".into();
+        return transport::UNSUPPORTED.into();
     };
     let root = std::iter::successors(Some(error as &dyn std::error::Error), |error| error.source()).last();
     root.map(ToString::to_string).filter(|cause| !cause.is_empty()).unwrap_or_else(|| error.to_string())

@@ -1,24 +1,19 @@
-//! Finds out where a node can be dialled, and gets it a place on relays if that is nowhere.
+//! Finds out where a node can be dialled.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use libp2p::core::transport::ListenerId;
-use libp2p::multiaddr::Protocol;
 use libp2p::swarm::dial_opts::{DialOpts, PeerCondition};
 use libp2p::{Multiaddr, PeerId, relay};
-use rand::seq::{IteratorRandom, SliceRandom};
+use rand::seq::IteratorRandom;
 
 use super::Driver;
+use super::relays::Needs;
 use crate::Reachability;
-use crate::addresses::{ip_of, is_circuit, is_public, without_peer};
+use crate::addresses::{ip_of, is_circuit, is_public, is_websocket, suits_browsers, without_peer};
 use crate::runtime::Instant;
 
-const RELAYS: usize = 2;
-const ADDRESSES_PER_RELAY: usize = 2;
-/// How long a node that gave no reservation, or ended one, is not asked.
-const RELAY_PAUSE: Duration = Duration::from_secs(20);
 const HELPERS: usize = 2;
 const MAX_CANDIDATES: usize = 8;
 /// Time for a probe's timer, a dial that fails, and the reply.
@@ -30,6 +25,7 @@ const RETRY: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub(super) struct Reach {
     given: Vec<Multiaddr>,
+    given_websockets: Vec<Multiaddr>,
     /// Where each staked peer sees this node.
     observed: HashMap<PeerId, IpAddr>,
     /// Whether the last test of an address could dial it.
@@ -37,10 +33,6 @@ pub(super) struct Reach {
     round: Option<Round>,
     /// What this module has told the swarm of. UPnP adds others.
     announced: BTreeSet<Multiaddr>,
-    relays: HashMap<ListenerId, PeerId>,
-    relays_lost: HashMap<PeerId, Instant>,
-    /// The nodes that this one is a relay for.
-    guests: HashSet<PeerId>,
 }
 
 struct Round {
@@ -52,17 +44,12 @@ struct Round {
 
 impl Reach {
     pub(super) fn new(given: Vec<Multiaddr>) -> Self {
-        Self { given, ..Self::default() }
-    }
-
-    /// The peers whose connection carries a reservation.
-    pub(super) fn relay_partners(&self) -> impl Iterator<Item = PeerId> {
-        self.relays.values().chain(&self.guests).copied()
+        let (given_websockets, given) = given.into_iter().partition(is_websocket);
+        Self { given, given_websockets, ..Self::default() }
     }
 
     pub(super) fn forget(&mut self, peer: PeerId) {
         self.observed.remove(&peer);
-        self.guests.remove(&peer);
     }
 
     /// The public addresses that it listens on, and its ports at the addresses where most peers see it.
@@ -91,27 +78,15 @@ impl Driver {
         self.tend_reach();
     }
 
-    pub(super) fn on_relay_event(&mut self, event: &relay::Event) {
-        if let relay::Event::ReservationReqAccepted { src_peer_id, .. } = event
-            && self.swarm.is_connected(src_peer_id)
-        {
-            self.reach.guests.insert(*src_peer_id);
-        }
-    }
-
-    pub(super) fn on_listener_closed(&mut self, id: ListenerId) {
-        if let Some(relay) = self.reach.relays.remove(&id) {
-            self.reach.relays_lost.insert(relay, Instant::now());
-        }
-        self.publish_addresses();
-    }
-
     pub(super) fn tend_reach(&mut self) {
-        if !self.is_node || !self.directory.policy.is_public_network() {
+        if !self.is_node {
             return;
         }
-        let listening = self.presence.borrow().listening.clone();
-        if self.reach.given.is_empty() {
+        let is_public_network = self.directory.policy.is_public_network();
+        let mut listening = self.presence.borrow().listening.clone();
+        // Other nodes do not dial WebSockets, so they cannot test one.
+        listening.retain(|own| !is_websocket(own));
+        if is_public_network && self.reach.given.is_empty() {
             self.test_addresses(&listening);
         }
         self.announce(&listening);
@@ -119,20 +94,31 @@ impl Driver {
         if let Some(relay) = self.swarm.behaviour_mut().relay.as_mut() {
             relay.set_status(Some(if is_dialable { relay::Status::Enable } else { relay::Status::Disable }));
         }
-        if self.needs_relays() {
-            if self.reach.relays.len() < RELAYS {
-                self.reserve();
-            }
-        } else {
-            self.reach.relays.drain().for_each(|(id, _)| _ = self.swarm.remove_listener(id));
-        }
+        self.tend_relays(self.needs());
         self.publish_addresses();
     }
 
     /// Many clients have no IPv6, so an IPv6 address alone does not do.
-    fn needs_relays(&self) -> bool {
-        let serves_all = |address: &Multiaddr| !is_circuit(address) && ip_of(address).is_none_or(|ip| ip.is_ipv4());
-        self.reach.given.is_empty() && !self.swarm.external_addresses().any(serves_all)
+    fn needs(&self) -> Needs {
+        let serves_all = |address: &Multiaddr| {
+            !is_circuit(address) && !is_websocket(address) && ip_of(address).is_none_or(|ip| ip.is_ipv4())
+        };
+        let is_reached = !self.reach.given.is_empty() || self.swarm.external_addresses().any(serves_all);
+        let serves_browsers = |address: &Multiaddr| !is_circuit(address) && suits_browsers(address);
+        Needs {
+            for_programs: self.directory.policy.is_public_network() && !is_reached,
+            for_browsers: !self.swarm.external_addresses().any(serves_browsers),
+        }
+    }
+
+    /// The operator's WebSocket addresses, or else those that it listens on and that the network may dial.
+    fn websockets(&self) -> Vec<Multiaddr> {
+        if !self.reach.given_websockets.is_empty() {
+            return self.reach.given_websockets.clone();
+        }
+        let mut own = self.presence.borrow().listening.clone();
+        own.retain(|address| suits_browsers(address) && self.directory.policy.allows(address));
+        own
     }
 
     fn test_addresses(&mut self, listening: &[Multiaddr]) {
@@ -169,36 +155,21 @@ impl Driver {
 
     /// A public address that it listens on is believed until a test says otherwise.
     fn announce(&mut self, listening: &[Multiaddr]) {
+        let websockets = self.websockets();
+        let is_public_network = self.directory.policy.is_public_network();
         let Reach { given, verdicts, announced, .. } = &mut self.reach;
         let untested = listening.iter().filter(|own| is_public(own) && !verdicts.contains_key(own));
         let found =
             untested.chain(verdicts.iter().filter_map(|(address, is_reachable)| is_reachable.then_some(address)));
-        let believed = BTreeSet::from_iter(found.filter(|_| given.is_empty()).chain(&*given).cloned());
+        let others = found.filter(|_| given.is_empty()).chain(&*given).filter(|_| is_public_network);
+        let believed = BTreeSet::from_iter(others.cloned().chain(websockets));
         announced.difference(&believed).for_each(|old| self.swarm.remove_external_address(old));
         believed.difference(announced).for_each(|new| self.swarm.add_external_address(new.clone()));
         *announced = believed;
     }
 
-    fn reserve(&mut self) {
-        self.reach.relays_lost.retain(|_, at| at.elapsed() < RELAY_PAUSE);
-        let mut nodes = self.public_nodes();
-        nodes.retain(|(peer, _)| {
-            !self.reach.relays_lost.contains_key(peer) && !self.reach.relays.values().any(|own| own == peer)
-        });
-        nodes.shuffle(&mut rand::rng());
-        nodes.sort_by_key(|(peer, _)| !self.swarm.is_connected(peer));
-        for (peer, addresses) in nodes.into_iter().take(RELAYS.saturating_sub(self.reach.relays.len())) {
-            let Some(address) = addresses.into_iter().choose(&mut rand::rng()) else { continue };
-            if let Ok(id) =
-                self.swarm.listen_on(without_peer(&address).with(Protocol::P2p(peer)).with(Protocol::P2pCircuit))
-            {
-                self.reach.relays.insert(id, peer);
-            }
-        }
-    }
-
     /// The other active nodes that need no relay themselves, with their addresses.
-    fn public_nodes(&self) -> Vec<(PeerId, Vec<Multiaddr>)> {
+    pub(super) fn public_nodes(&self) -> Vec<(PeerId, Vec<Multiaddr>)> {
         let registry = self.directory.registry().unwrap_or_default();
         let peers =
             registry.active().filter_map(|entry| self.directory.peer(entry.node)).filter(|peer| *peer != self.peer());
@@ -213,16 +184,10 @@ impl Driver {
         listening.iter().for_each(|own| policy.note_listening(own));
 
         let confirmed = BTreeSet::from_iter(self.swarm.external_addresses().filter(|own| !is_circuit(own)).cloned());
-        let through = |relay: &PeerId| {
-            let own = circuits
-                .iter()
-                .filter(|circuit| policy.allows(circuit) && circuit.iter().any(|part| part == Protocol::P2p(*relay)));
-            Vec::from_iter(own.take(ADDRESSES_PER_RELAY).cloned())
-        };
-        let relayed = BTreeSet::from_iter(self.reach.relays.values().flat_map(through));
+        let relayed = self.relays.circuits(&circuits, self.needs(), policy);
         let is_mapped = confirmed.iter().any(|address| !self.reach.announced.contains(address));
         let reachability = match self.reach.verdicts.values().max() {
-            _ if !relayed.is_empty() => Reachability::Relayed,
+            _ if !relayed.iter().all(is_websocket) => Reachability::Relayed,
             _ if is_mapped => Reachability::Public,
             Some(true) => Reachability::Public,
             Some(false) => Reachability::Private,
@@ -231,10 +196,11 @@ impl Driver {
         // One helper's word does not take a public address out of the advert.
         let mut external = Vec::new();
         for address in relayed.iter().chain(&confirmed).chain(&listening).filter(|own| policy.allows(own)) {
-            if !external.contains(address) {
+            if !external.contains(address) && (!is_websocket(address) || suits_browsers(address)) {
                 external.push(address.clone());
             }
         }
+        external.sort_by_key(is_websocket);
         self.presence.send_if_modified(|presence| {
             let is_new = (&presence.listening, &presence.external, presence.reachability)
                 != (&listening, &external, reachability);

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod chains;
+mod page;
 mod recorded;
 mod spoiled;
 mod usdc;
