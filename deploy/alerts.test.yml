@@ -50,18 +50,19 @@ tests:
 
   - interval: 1m
     input_series:
-      - { series: 'parp_node_stake_wei{job="parp-node", instance="faulty"}', values: "1e18x5 0x5" }
-      - { series: 'parp_node_stake_wei{job="parp-node", instance="topped-up"}', values: "1e18x5 2e18x5" }
-      - { series: 'parp_node_stake_wei{job="parp-node", instance="unstaked"}', values: "0x10" }
+      - { series: 'parp_node_stake_wei{job="parp-node", instance="faulty"}', values: "1e18x5 0x15" }
+      - { series: 'parp_node_stake_wei{job="parp-node", instance="starting"}', values: "1e18x18 0 0" }
+      - { series: 'parp_node_stake_wei{job="parp-node", instance="topped-up"}', values: "1e18x5 2e18x15" }
+      - { series: 'parp_node_stake_wei{job="parp-node", instance="unstaked"}', values: "0x20" }
     alert_rule_test:
       - { alertname: ParpNodeStakeFell, eval_time: 4m, exp_alerts: [] }
       - alertname: ParpNodeStakeFell
-        eval_time: 10m
+        eval_time: 20m
         exp_alerts:
           - exp_labels: { severity: critical, job: parp-node, instance: faulty }
             exp_annotations:
               summary: The node's stake has fallen
-              description: Unless you have left, it was slashed. Then treat the serving key as stolen.
+              description: Unless you withdrew it, it was slashed. Then treat the serving key as stolen.
 
   - interval: 1m
     input_series:

@@ -26,12 +26,14 @@ groups:
           summary: The node refuses paid requests
           description: "`parp-node status` gives the reason."
 
+      # The wait is for a start, when the stake reads 0 until the node has found its entry in the registry.
       - alert: ParpNodeStakeFell
         expr: parp_node_stake_wei < max_over_time(parp_node_stake_wei[1d])
+        for: 10m
         labels: { severity: critical }
         annotations:
           summary: The node's stake has fallen
-          description: Unless you have left, it was slashed. Then treat the serving key as stolen.
+          description: Unless you withdrew it, it was slashed. Then treat the serving key as stolen.
 
       # 120 s is the usual max_age_secs of a network file. Other networks than beacon ones lack these two metrics.
       - alert: ParpNodeBeaconHeadOld
