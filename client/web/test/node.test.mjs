@@ -71,7 +71,10 @@ test("a signature gives the key that it always gave", async (t) => {
   const wallet = { request: async ({ method, params }) => handlers[method](params) };
   const provider = await createProvider({ ...settings(), wallet });
   t.after(provider.stop);
-  assert.equal((await provider.request({ method: "parp_status" })).wallet, "0xa2913693dd8be28d3279735bed6a0f8dc7535990");
+  assert.equal(
+    (await provider.request({ method: "parp_status" })).wallet,
+    "0xa2913693dd8be28d3279735bed6a0f8dc7535990",
+  );
 });
 
 test("a store is for one program, outlasts a kill, and is never taken for empty when it is damaged", async () => {
