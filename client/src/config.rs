@@ -52,6 +52,8 @@ pub struct Config {
     /// How wide searches for logs are made.
     pub logs: LogSearch,
     pub(crate) tuning: Tuning,
+    /// A network file from a host that is trusted only once all else has expired.
+    pub(crate) fetched: Option<Box<Network>>,
     pub(crate) outside_wallet: Option<Arc<dyn OutsideWallet>>,
     #[cfg(target_family = "wasm")]
     pub(crate) entries: Option<Arc<dyn crate::host::Entries>>,
@@ -143,6 +145,7 @@ impl Config {
             daily_gas_wei: ETHER / 200,
             logs: LogSearch::default(),
             tuning: Tuning::default(),
+            fetched: None,
             outside_wallet: None,
             #[cfg(target_family = "wasm")]
             entries: None,

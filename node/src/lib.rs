@@ -29,6 +29,7 @@ mod node;
 mod operator;
 mod outage;
 mod page;
+mod preloader;
 mod proof_window;
 mod prover;
 mod readiness;

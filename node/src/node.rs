@@ -34,7 +34,7 @@ use crate::software::Software;
 use crate::status::Monitor;
 use crate::status::health::Health;
 use crate::watchtower::Watchtower;
-use crate::{BeaconError, Config, Error, advertiser, proof_window, startup, store};
+use crate::{BeaconError, Config, Error, advertiser, preloader, proof_window, startup, store};
 
 /// A running node. Dropping it stops it as a crash would, and loses nothing that it was paid.
 pub struct Node {
@@ -244,8 +244,10 @@ impl Node {
         };
         tasks.spawn(keeper.run());
         let log_window = index.as_ref().map_or(0, |index| index.window);
+        let background = prover.lane(lanes::INDEX);
+        tasks.spawn(preloader::run(background.clone(), heads.changes()));
         if let Some(index) = index {
-            tasks.spawn(Indexer { index, prover: prover.lane(lanes::INDEX), heads: heads.changes() }.run());
+            tasks.spawn(Indexer { index, prover: background, heads: heads.changes() }.run());
         }
         tasks.spawn(proof_window::follow(backend, deployment.deposits(), window_sender));
         tasks.spawn(advertiser::advertise(config, net, heads, proof_window, forks, log_window));

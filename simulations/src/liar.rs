@@ -156,6 +156,7 @@ impl Lie {
                 )
             }
             Self::WrongCode => matches!(call, Call::Code(_)),
+            _ if matches!(call, Call::Logs(_)) => self.concerns(&Call::Receipts),
             Self::Dropped(list) | Self::Added(list) | Self::Changed(list) => {
                 matches!((list, call), (List::Transactions, Call::Transactions) | (List::Receipts, Call::Receipts))
             }
@@ -270,6 +271,7 @@ impl Liar {
                 return sign(honest.amount, honest.block_hash, claims);
             }
             let told = match lie {
+                _ if matches!(call, Call::Logs(_)) => alter_receipts(lie, claims[index].clone()),
                 Lie::OtherKey(_) => self.of_another_key(&header, call).await,
                 _ => alter(lie, claims[index].clone()),
             };
@@ -326,6 +328,13 @@ impl Liar {
         };
         self.0.prover.claims(header, &[call]).await.ok()?.pop()
     }
+}
+
+/// Tells the lie about the receipts that a claim of logs begins with.
+fn alter_receipts(lie: Lie, mut claim: Claim) -> Option<Claim> {
+    let receipts = &mut claim.subclaims.first_mut()?.claim;
+    *receipts = alter(lie, receipts.clone())?;
+    Some(claim)
 }
 
 fn alter(lie: Lie, mut claim: Claim) -> Option<Claim> {

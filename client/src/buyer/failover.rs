@@ -124,7 +124,7 @@ impl Buyer {
         let unless = |is_fit: &dyn Fn(&Service) -> bool| {
             Vec::from_iter(services.iter().filter(|(_, service)| !is_fit(service)).map(|(node, _)| *node))
         };
-        passed_over.extend(unless(&|service| policy::calls_for(service, calls).is_some()));
+        passed_over.extend(unless(&|service| calls.iter().all(|call| call.suits_node(service.last_call_kind))));
         let last_resorts = unless(&|service| policy::may_have(service, header.number, calls));
         let expected = if calls.iter().all(is_light) { calls.len() * LIGHT_BYTES } else { MAX_RESPONSE_BYTES };
         let progress = Progress::expecting(expected);

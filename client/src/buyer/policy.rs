@@ -60,7 +60,7 @@ pub(super) fn calls_for(service: &Service, calls: &[Call]) -> Option<Vec<Call>> 
 pub(super) fn may_have(service: &Service, number: u64, calls: &[Call]) -> bool {
     let oldest = |call: &Call| match call {
         Call::Transaction(_) | Call::Transactions | Call::Withdrawals | Call::Ommers => service.oldest.body,
-        Call::Receipt(_) | Call::Receipts => service.oldest.receipts,
+        Call::Receipt(_) | Call::Receipts | Call::Logs(_) => service.oldest.receipts,
         _ => None,
     };
     calls.iter().filter_map(oldest).all(|oldest| oldest <= number)

@@ -1,8 +1,9 @@
-//! Merges concurrent reads of one block into one signed request. No read waits for a timer.
+//! Merges concurrent reads of one block into one signed request. A lone read waits for nothing.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use alloy_primitives::B256;
 use parking_lot::Mutex;
@@ -10,7 +11,7 @@ use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::limits::MAX_CALLS;
 use parp_core::internals::verdict::Verified;
-use parp_net::runtime::{spawn, yield_now};
+use parp_net::runtime::{sleep, spawn, yield_now};
 use tokio::sync::{Semaphore, oneshot};
 
 use super::{Buyer, is_light};
@@ -23,7 +24,11 @@ const MAX_REQUESTS: usize = 96;
 /// A request with heavy calls has no more than this, so that its answer fits a response.
 const HEAVY_CALLS: usize = 8;
 /// Requests under way for one block, beyond which further reads wait and are merged.
-const REQUESTS_PER_BLOCK: usize = 4;
+const REQUESTS_PER_BLOCK: usize = 2;
+/// If none of those ends within this time the node is far away, and a further request is better than a round trip's wait.
+const LINGER: Duration = Duration::from_millis(2);
+/// Such further requests under way for one block.
+const LINGERED_PER_BLOCK: usize = 14;
 
 type Waiter = oneshot::Sender<Result<Verified, Error>>;
 
@@ -46,6 +51,11 @@ struct Lane {
     /// Those of them that are about to take what is waiting.
     gathering: usize,
     waiting: VecDeque<Call>,
+    /// How many requests the buyers have begun.
+    taken: u64,
+    /// Whether a task is timing the reads that wait.
+    is_timed: bool,
+    lingered: usize,
 }
 
 impl Lane {
@@ -105,6 +115,14 @@ impl Buyer {
                 lane.gathering += 1;
                 spawn(self.clone().drain_lane(header.clone()));
             }
+            if self.config.tuning.merges_reads
+                && lane.gathering == 0
+                && lane.lingered < LINGERED_PER_BLOCK
+                && !lane.is_timed
+            {
+                lane.is_timed = true;
+                spawn(self.clone().linger(header.clone(), lane.taken));
+            }
         }
         Ok(answers)
     }
@@ -126,6 +144,29 @@ impl Buyer {
         }
     }
 
+    /// Buys what has waited for [`LINGER`], while no buyer of the lane has come back.
+    async fn linger(self: Arc<Self>, header: Header, mut taken: u64) {
+        let calls = loop {
+            sleep(LINGER).await;
+            let mut state = self.queue.state.lock();
+            let Some(lane) = state.lanes.get_mut(&header.hash()) else { return };
+            if std::mem::replace(&mut taken, lane.taken) == lane.taken || lane.waiting.is_empty() {
+                lane.is_timed = false;
+                let Some(calls) = lane.next_request(MAX_CALLS) else { return };
+                lane.lingered += 1;
+                break calls;
+            }
+        };
+        self.clone().fetch(header.clone(), calls).await;
+        // The lane may have ended, and begun anew.
+        self.queue
+            .state
+            .lock()
+            .lanes
+            .entry(header.hash())
+            .and_modify(|lane| lane.lingered = lane.lingered.saturating_sub(1));
+    }
+
     async fn fetch(self: Arc<Self>, header: Header, calls: Vec<Call>) {
         let outcome = self.buy_in_turn(&header, &calls).await;
         self.queue.state.lock().deliver(&header, calls, outcome);
@@ -143,6 +184,7 @@ impl State {
         let Entry::Occupied(mut entry) = self.lanes.entry(header.hash()) else { return None };
         let lane = entry.get_mut();
         lane.gathering -= 1;
+        lane.taken += 1;
         let calls = lane.next_request(most);
         lane.buyers -= usize::from(calls.is_none());
         if lane.buyers == 0 {

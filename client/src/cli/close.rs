@@ -61,7 +61,8 @@ impl Close {
 
     async fn through_backend(&self, url: &str) -> Result<Vec<Ended>, Failure> {
         let backend = Backend::new(url).map_err(|error| Exit::Input.because(error))?;
-        let network = self.reach.network()?.ok_or_else(|| Exit::Input.because("--backend needs --network"))?;
+        let network =
+            self.reach.network().await?.ok_or_else(|| Exit::Input.because("--backend needs --network"))?.network;
         let mut told = Vec::new();
         let tell = |step: Step| {
             if !told.contains(&step) {

@@ -4,8 +4,10 @@ mod args;
 mod backend;
 mod close;
 mod direct;
+mod ens;
 mod init;
 mod network;
+mod network_source;
 mod reads;
 mod reports;
 mod serve;
@@ -49,7 +51,9 @@ enum Command {
     )]
     Serve(serve::Serve),
     /// Show an account's proven balance
-    #[command(after_help = "Example:\n  parp balance 0xf39Fd6e51aad88F6F4ce6aB8827279cffFb92266 --block finalized")]
+    #[command(after_help = "Examples:
+  parp balance vitalik.eth
+  parp balance 0xf39Fd6e51aad88F6F4ce6aB8827279cffFb92266 --block finalized")]
     Balance(reads::Balance),
     /// Call a JSON-RPC method, and print its verified result
     #[command(after_help = "Examples:

@@ -4,18 +4,18 @@ use alloy_eips::BlockId;
 use alloy_primitives::{Address, U256};
 use parp_core::internals::text::{parse_address, parse_hex};
 use parp_core::units::format_wei;
-use parp_host::Failure;
 use parp_host::output::Output;
-use serde::de::DeserializeOwned;
+use parp_host::{Failure, waiting_for};
 use serde_json::{Value, json};
 
-use super::session::Reach;
+use super::ens::Name;
+use super::session::{Reach, Session};
 
 #[derive(clap::Args)]
 pub(super) struct Balance {
-    /// The account
-    #[arg(value_parser = parse_address)]
-    address: Address,
+    /// The account, or its ENS name
+    #[arg(value_parser = parse_account)]
+    address: Account,
     /// A number, a hash, latest, safe or finalized
     #[arg(long, default_value = "latest", value_parser = parse_block)]
     block: BlockId,
@@ -39,26 +39,47 @@ pub(super) struct Rpc {
     reach: Reach,
 }
 
+#[derive(Clone)]
+enum Account {
+    Address(Address),
+    Named(Name),
+}
+
 impl Balance {
     pub(super) async fn run(self) -> Result<(), Failure> {
-        let wei: U256 = ask(&self.reach, "eth_getBalance", json!([self.address, self.block])).await?;
-        let text = u128::try_from(wei).map_or_else(|_| format!("{wei} wei"), format_wei);
-        self.output.print(json!({ "address": self.address, "balance": wei.to_string() }), text)
+        let session = self.reach.open().await?;
+        let outcome = self.read(&session).await;
+        let (address, wei) = session.end(outcome).await?;
+        let mut text = u128::try_from(wei).map_or_else(|_| format!("{wei} wei"), format_wei);
+        let mut json = json!({ "address": address, "balance": wei.to_string() });
+        if let Account::Named(name) = &self.address {
+            text += &format!(" at {address}");
+            json["name"] = name.to_string().into();
+        }
+        self.output.print(json, text)
+    }
+
+    async fn read(&self, session: &Session) -> Result<(Address, U256), Failure> {
+        let address = match &self.address {
+            Account::Address(address) => *address,
+            Account::Named(name) => waiting_for("the name", name.resolve(session, self.block)).await?,
+        };
+        Ok((address, session.request("eth_getBalance", json!([address, self.block])).await?))
     }
 }
 
 impl Rpc {
     pub(super) async fn run(self) -> Result<(), Failure> {
-        let result: Value = ask(&self.reach, &self.method, self.params.into()).await?;
+        let session = self.reach.open().await?;
+        let outcome = session.request(&self.method, self.params.into()).await;
+        let result: Value = session.end(outcome).await?;
         let text = result.as_str().map_or_else(|| format!("{result:#}"), str::to_owned);
         Output { json: self.json }.print(&result, text)
     }
 }
 
-async fn ask<T: DeserializeOwned>(reach: &Reach, method: &str, params: Value) -> Result<T, Failure> {
-    let session = reach.open().await?;
-    let result = session.request(method, params).await;
-    session.end(result).await
+fn parse_account(text: &str) -> Result<Account, Failure> {
+    Ok(if text.contains('.') { Account::Named(Name::parse(text)?) } else { Account::Address(parse_address(text)?) })
 }
 
 fn parse_block(text: &str) -> Result<BlockId, &'static str> {

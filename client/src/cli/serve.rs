@@ -9,24 +9,27 @@ use std::time::{Duration, Instant};
 use parp_core::internals::text::printable;
 use parp_core::units::format_wei;
 use parp_host::output::{Lines, Output};
-use parp_host::{Failure, Signals, read_network};
+use parp_host::{Failure, Signals};
 use parp_net::{Multiaddr, parse_peer};
 use serde_json::json;
 use tokio::time::sleep;
 
 use super::args::{DEFAULT_PORT, Funding, Joining};
-use crate::{ChannelState, ChannelStatus, Client, Config, EndpointConfig, Error, Status};
+use super::network_source::NetworkSource;
+use crate::{ChannelState, ChannelStatus, Client, Config, Endpoint, EndpointConfig, Error, Status};
 
 /// How long a problem must last to be worth a warning. Joining passes through several.
 const GRACE: Duration = Duration::from_secs(3);
 /// How often a wait that goes on is mentioned again.
 const REMINDER: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(86_400);
+const REFRESH_INTERVAL: Duration = Duration::from_secs(6 * 3_600);
+const RESTART_PATIENCE: Duration = Duration::from_secs(30);
 const GLANCE: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(super) struct Serve {
-    /// The network file
+    /// The network file, or an https URL from which it is kept fresh
     #[arg(long, value_name = "FILE")]
     network: PathBuf,
     /// The endpoint's port on 127.0.0.1. With 0, any that is free
@@ -48,23 +51,31 @@ pub(super) struct Serve {
 
 impl Serve {
     pub(super) async fn run(self) -> Result<(), Failure> {
+        let mut source = NetworkSource::load(&self.network).await?;
         let config = Config {
-            listen: self.listen,
+            listen: self.listen.clone(),
             channels: self.funding.channels.into(),
             budget_wei: self.funding.budget_wei(),
-            ..self.joining.config(read_network(&self.network)?)?
+            ..source.config(&self.joining)?
         };
         let mut signals = Signals::catch()?;
-        let client = Client::start(config).await?;
-        let endpoint = client.serve(EndpointConfig { port: self.port, allowed_origins: self.allow_origin }).await?;
-        let url = format!("http://{}", endpoint.address());
-        tokio::select! {
-            Err(failure) = narrate(&client, &url, &self.output) => return Err(failure),
-            never = warn_of_forks(&client) => match never {},
-            error = client.failure() => return Err(error.into()),
-            () = signals.next() => {}
-        }
-        drop(endpoint);
+        let mut settings = EndpointConfig { port: self.port, allowed_origins: self.allow_origin.clone() };
+        let mut patience = Duration::ZERO;
+        let client = loop {
+            let (client, endpoint) = start(source.apply_to(config.clone()), &settings, patience).await?;
+            settings.port = endpoint.address().port();
+            let url = format!("http://{}", endpoint.address());
+            source = tokio::select! {
+                Err(failure) = narrate(&client, &url, &self.output) => return Err(failure),
+                never = warn_of_forks(&client) => match never {},
+                newer = self.newer_network(&source, &client) => newer?,
+                () = signals.next() => break client,
+            };
+            step("Restarting", "with the network file as it is now");
+            drop(endpoint);
+            client.stop().await?;
+            patience = RESTART_PATIENCE;
+        };
         let holds_money = |channel: &&ChannelStatus| channel.funded || channel.state == ChannelState::Unbonded;
         let open = client.status().channels.iter().filter(holds_money).count();
         client.stop().await?;
@@ -72,6 +83,41 @@ impl Serve {
             step("Stopped", &format!("open channels: {open}. The next run uses them, and `parp close` ends them"));
         }
         Ok(())
+    }
+
+    /// Waits until the client fails, or needs a new start for a fork or a checkpoint that its URL has brought.
+    async fn newer_network(&self, source: &NetworkSource, client: &Client) -> Result<NetworkSource, Failure> {
+        loop {
+            let has_expired = tokio::select! {
+                error = client.failure() => match error {
+                    Error::CheckpointExpired { .. } if source.is_url => true,
+                    error => return Err(error.into()),
+                },
+                () = sleep(REFRESH_INTERVAL), if source.is_url => false,
+            };
+            let newer = NetworkSource::load(&self.network).await?;
+            let running = &source.network;
+            if has_expired || (&newer.network.chain, &newer.network.heads) != (&running.chain, &running.heads) {
+                return Ok(newer);
+            }
+        }
+    }
+}
+
+/// An earlier client of this process may hold the store and the port for a moment.
+async fn start(config: Config, settings: &EndpointConfig, patience: Duration) -> Result<(Client, Endpoint), Failure> {
+    let began = Instant::now();
+    let client = loop {
+        match Client::start(config.clone()).await {
+            Err(Error::Store(_) | Error::Swarm(_)) if began.elapsed() < patience => sleep(GLANCE).await,
+            outcome => break outcome?,
+        }
+    };
+    loop {
+        match client.serve(settings.clone()).await {
+            Err(_) if began.elapsed() < patience => sleep(GLANCE).await,
+            outcome => return Ok((client, outcome?)),
+        }
     }
 }
 

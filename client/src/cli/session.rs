@@ -4,16 +4,18 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use alloy_primitives::Bytes;
+use futures::future::OptionFuture;
 use parp_core::internals::network::NetworkDetails;
 use parp_core::internals::text::printable;
 use parp_core::network::Network;
-use parp_host::{Exit, Failure, StoreError, read_network, waiting_for};
+use parp_host::{Exit, Failure, StoreError, waiting_for};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use super::args::{DEFAULT_PORT, Joining};
+use super::network_source::NetworkSource;
 use crate::{Client, Error, Status};
 
 /// `parp_status` is answered from memory.
@@ -26,7 +28,7 @@ pub(super) struct Reach {
     /// The port of the running `parp serve`. With 0, none is looked for
     #[arg(long, default_value_t = DEFAULT_PORT)]
     port: u16,
-    /// The network file. It and the key are needed when `parp serve` does not run
+    /// The network file, or its https URL. It and the key are needed when `parp serve` does not run
     #[arg(long, value_name = "FILE")]
     network: Option<PathBuf>,
     #[command(flatten)]
@@ -45,19 +47,25 @@ pub(super) enum Session {
 /// A JSON-RPC error.
 #[derive(Debug, Deserialize, thiserror::Error)]
 #[error("{} (code {code}{})", printable(message), data.as_ref().map(|data| format!(", data {data}")).unwrap_or_default())]
-struct Refusal {
+pub(super) struct Refusal {
     code: i32,
     message: String,
-    data: Option<Bytes>,
+    pub(super) data: Option<Bytes>,
+}
+
+impl Refusal {
+    pub(super) fn is_revert(&self) -> bool {
+        self.code == 3
+    }
 }
 
 impl Reach {
-    pub(super) fn network(&self) -> Result<Option<Network>, Failure> {
-        Ok(self.network.as_deref().map(read_network).transpose()?)
+    pub(super) async fn network(&self) -> Result<Option<NetworkSource>, Failure> {
+        OptionFuture::from(self.network.as_deref().map(NetworkSource::load)).await.transpose()
     }
 
     pub(super) async fn open(&self) -> Result<Session, Failure> {
-        let network = self.network()?;
+        let source = self.network().await?;
         // Loading the system's certificates is slow, and there is no TLS on loopback.
         let http = reqwest::Client::builder().no_proxy().tls_certs_only([]).build()?;
         let served = Session::Served { http, url: format!("http://127.0.0.1:{}", self.port) };
@@ -65,13 +73,13 @@ impl Reach {
         if self.port != 0
             && let Ok(Ok(status)) = timeout(PROBE_TIMEOUT, served.status()).await
         {
-            return self.ensure_same(&status, network.as_ref()).map(|()| served);
+            return self.ensure_same(&status, source.as_ref().map(|source| &source.network)).map(|()| served);
         }
         let absent = format!("no `parp serve` answers on port {}", self.port);
-        let Some(network) = network else {
+        let Some(source) = source else {
             return Err(Exit::Unavailable.because(format!("{absent}: start it, give its --port, or give --network")));
         };
-        let mut config = self.joining.config(network)?;
+        let mut config = source.config(&self.joining)?;
         config.tuning.opens_channels = false;
         let client = match Client::start(config).await {
             Err(Error::Store(error)) if matches!(*error, StoreError::Locked(_)) => {
@@ -79,6 +87,7 @@ impl Reach {
             }
             outcome => outcome?,
         };
+        client.monitor.renewal.iter().for_each(|renewal| tracing::warn!("{renewal}"));
         let informed = waiting_for("the swarm", timeout(JOIN_TIMEOUT, client.informed())).await;
         informed.unwrap_or_else(|_| {
             let problem = client.monitor.readiness().err().filter(|problem| !matches!(problem, Error::NoChannel));
@@ -106,16 +115,20 @@ impl Session {
     }
 
     pub(super) async fn request<T: DeserializeOwned>(&self, method: &str, params: Value) -> Result<T, Failure> {
-        let refusal = match waiting_for("the answer", self.exchange(method, params)).await? {
-            Ok(result) => return Ok(serde_json::from_value(result)?),
-            Err(refusal) => refusal,
-        };
+        match waiting_for("the answer", self.exchange(method, params)).await? {
+            Ok(result) => Ok(serde_json::from_value(result)?),
+            Err(refusal) => Err(self.failure_of(refusal).await),
+        }
+    }
+
+    /// Gives a refusal its exit code.
+    pub(super) async fn failure_of(&self, refusal: Refusal) -> Failure {
         let exit = match refusal.code {
             -32602..=-32600 => Exit::Input,
             -32000 if self.status().await.is_ok_and(|status| status.problem.is_some()) => Exit::Unavailable,
             _ => Exit::Failed,
         };
-        Err(exit.because(refusal))
+        exit.because(refusal)
     }
 
     /// Stores what a client of the command's own has spent, whatever came of the command.
@@ -126,7 +139,7 @@ impl Session {
         outcome
     }
 
-    async fn exchange(&self, method: &str, params: Value) -> Result<Result<Value, Refusal>, Failure> {
+    pub(super) async fn exchange(&self, method: &str, params: Value) -> Result<Result<Value, Refusal>, Failure> {
         match self {
             Self::Own(client) => match client.request(method, Some(&serde_json::value::to_raw_value(&params)?)).await {
                 Ok(result) => Ok(Ok(serde_json::from_str(result.get())?)),

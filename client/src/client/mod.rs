@@ -10,6 +10,7 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::refresh::renewed;
 use parp_net::runtime::{Tasks, sleep, timeout};
 use parp_net::{Multiaddr, Net, parse_peer};
 use serde_json::value::RawValue;
@@ -28,7 +29,7 @@ use crate::peers::Peers;
 use crate::reader::Source;
 use crate::reporter::Reporter;
 use crate::status::Monitor;
-use crate::store::{Store, first_error};
+use crate::store::{Saved, Store, first_error};
 use crate::{Config, Error, Status};
 
 /// How long a short run waits for nodes that may be down.
@@ -52,8 +53,9 @@ pub struct Client {
 
 impl Client {
     /// Opens the store and starts to join the swarm. It does not wait for a head or a channel: see [`Self::ready`].
-    pub async fn start(config: Config) -> Result<Self, Error> {
+    pub async fn start(mut config: Config) -> Result<Self, Error> {
         let (store, mut saved) = Store::open(&config).await?;
+        let renewal = renew_if_expired(&mut config, &saved);
         let signers = Signers::new(&config.network, &saved);
         let trust = signers.trust()?;
         let mut tasks = Tasks::default();
@@ -77,6 +79,7 @@ impl Client {
             channels: channels.clone(),
             gas: gas.clone(),
             purchases: buyer.purchases.clone(),
+            renewal,
             log: Default::default(),
             log_searches: Default::default(),
         });
@@ -190,6 +193,16 @@ impl Client {
         }
         Ok(())
     }
+}
+
+/// Returns what the user must be told, if it has taken the fetched file's word.
+fn renew_if_expired(config: &mut Config, saved: &Saved) -> Option<String> {
+    let fetched = config.fetched.take()?;
+    Signers::new(&config.network, saved).trust().err()?;
+    config.network = renewed(config.network.clone(), &fetched);
+    Some(
+        "this client's checkpoint had expired, so it has taken a new one on the word of the network file's host".into(),
+    )
 }
 
 fn swarm_config(config: &Config, remembered: &[Multiaddr]) -> Result<parp_net::Config, Error> {

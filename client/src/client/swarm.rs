@@ -6,6 +6,7 @@ use alloy_primitives::{Address, B256};
 use futures::future::BoxFuture;
 use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use parp_contracts::Version;
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
 use parp_core::internals::evidence::{Evidence, Exchange};
@@ -48,6 +49,14 @@ impl Source for Swarm {
 
     fn trails_the_chain(&self) -> bool {
         self.monitor.config.network.head_lag() > 0
+    }
+
+    fn takes_subclaims(&self) -> bool {
+        self.peers.net().deployment().version() > Version::V1
+    }
+
+    fn held_ancestor(&self, head: &Header, distance: u32) -> Option<Header> {
+        self.peers.cache.ancestry(head.parent_hash, distance).into_iter().nth(distance.checked_sub(1)? as usize)
     }
 
     fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>> {

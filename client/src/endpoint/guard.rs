@@ -21,6 +21,7 @@ use parp_host::local_page::{is_loopback, names_loopback};
 use tower::{BoxError, Service};
 
 use super::{EndpointError, MAX_BODY_BYTES, large, page};
+use crate::status::Monitor;
 
 /// How long the sender of too large a body may go on sending.
 const LINGER: Duration = Duration::from_secs(2);
@@ -64,12 +65,13 @@ fn split(origin: &str) -> Option<(&str, Authority)> {
 #[derive(Clone)]
 pub(super) struct Guard<S> {
     origins: Origins,
+    monitor: Option<Arc<Monitor>>,
     inner: S,
 }
 
 impl<S> Guard<S> {
-    pub(super) fn new(origins: Origins, inner: S) -> Self {
-        Self { origins, inner }
+    pub(super) fn new(origins: Origins, monitor: Option<Arc<Monitor>>, inner: S) -> Self {
+        Self { origins, monitor, inner }
     }
 }
 
@@ -104,7 +106,7 @@ where
         if is_upgrade_request(&request) {
             request.extensions_mut().insert(OverSocket);
         } else if matches!(*request.method(), Method::GET | Method::HEAD) {
-            return Box::pin(future::ok(page::file(request.uri().path())));
+            return Box::pin(future::ok(page::get(request.uri().path(), self.monitor.as_deref())));
         }
         // A body in chunks does not tell its size beforehand.
         let is_too_large = Arc::new(AtomicBool::new(false));

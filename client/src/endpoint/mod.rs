@@ -10,6 +10,7 @@ mod tests;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use jsonrpsee::server::middleware::rpc::RpcServiceBuilder;
 use jsonrpsee::server::{BatchRequestConfig, Server, ServerConfig, ServerHandle};
@@ -19,6 +20,7 @@ use self::methods::{HexIds, Methods};
 pub(crate) use self::owner::{CLOSE, Owner, order_to_close};
 use crate::Client;
 use crate::eth::Eth;
+use crate::status::Monitor;
 
 /// As on geth. A transaction with six blobs takes 1.6 MB.
 const MAX_BODY_BYTES: u32 = 5 << 20;
@@ -74,14 +76,17 @@ impl Client {
     /// Serves the same methods as [`Self::request`] and the status page on a loopback port, for as long as the endpoint
     /// is kept.
     pub async fn serve(&self, config: EndpointConfig) -> Result<Endpoint, EndpointError> {
-        let wallet = self.monitor.config.key.address();
-        let owner = Owner { deployment: self.net.deployment().clone(), wallet, channels: self.channels.clone() };
-        Endpoint::start(self.eth.clone(), Some(owner), config).await
+        Endpoint::start(self.eth.clone(), Some(self.monitor.clone()), config).await
     }
 }
 
 impl Endpoint {
-    async fn start(eth: Eth, owner: Option<Owner>, config: EndpointConfig) -> Result<Self, EndpointError> {
+    async fn start(eth: Eth, monitor: Option<Arc<Monitor>>, config: EndpointConfig) -> Result<Self, EndpointError> {
+        let owner = monitor.as_ref().map(|monitor| Owner {
+            deployment: monitor.net.deployment().clone(),
+            wallet: monitor.config.key.address(),
+            channels: monitor.channels.clone(),
+        });
         let origins = Origins::new(&config.allowed_origins)?;
         let limits = ServerConfig::builder()
             // jsonrpsee has one limit for both. The guard holds HTTP to its own.
@@ -100,7 +105,9 @@ impl Endpoint {
         };
         let server = Server::builder()
             .set_config(limits)
-            .set_http_middleware(tower::ServiceBuilder::new().layer_fn(move |inner| Guard::new(origins.clone(), inner)))
+            .set_http_middleware(
+                tower::ServiceBuilder::new().layer_fn(move |inner| Guard::new(origins.clone(), monitor.clone(), inner)),
+            )
             .set_rpc_middleware(
                 RpcServiceBuilder::new().layer_fn(move |inner| Methods::new(eth.clone(), owner.clone(), inner)),
             )

@@ -10,10 +10,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parp_core::header::Header;
 use parp_core::internals::evidence::{Evidence, Exchange};
 use parp_core::internals::listing::Listing;
-use parp_core::internals::search::{Listed, LogFilter, Search};
+use parp_core::internals::search::{Listed, Search};
 
 use super::error::compute;
-use super::logs::{Found, MAX_CANDIDATES, PARALLEL_BLOCKS};
+use super::logs::{Found, MAX_CANDIDATES, PARALLEL_BLOCKS, terms_of};
 use super::{Eth, RpcError};
 use crate::reader::{ReadError, SearchMethod, Searchers};
 
@@ -53,8 +53,7 @@ impl Eth {
         numbers: RangeInclusive<u64>,
         filter: &Filter,
     ) -> Result<Option<Found>, RpcError> {
-        let topics = filter.topics.each_ref().map(|topics| topics.iter().copied().collect());
-        let terms = LogFilter::new(filter.address.iter().copied(), topics);
+        let terms = terms_of(filter);
         let (from, to) = numbers.into_inner();
         let pages = (to - from + 1).div_ceil(terms.blocks_for(PAGE_READS).into());
         let page_blocks = (to - from + 1).div_ceil(pages);

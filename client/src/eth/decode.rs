@@ -100,6 +100,10 @@ impl Outcome {
         Ok(Self { index, gas_used, first_log, receipt })
     }
 
+    pub(super) fn has_log(&self, wanted: impl Fn(&alloy_primitives::Log) -> bool) -> bool {
+        self.receipt.logs().iter().any(wanted)
+    }
+
     /// The logs that are `wanted`, without the transaction's hash, which a receipt does not hold.
     pub(super) fn logs(&self, header: &Header, wanted: impl Fn(&alloy_primitives::Log) -> bool) -> Vec<Log> {
         let logs = self.receipt.logs().iter().zip(self.first_log..).filter(|(log, _)| wanted(log));

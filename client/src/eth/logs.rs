@@ -1,12 +1,15 @@
 //! Logs, from whole proven lists of receipts. The exact method skips a block only for its bloom, so it misses none.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use alloy_rpc_types_eth::{Filter, FilterBlockOption, Log};
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parp_core::header::Header;
 use parp_core::internals::call::Call;
-use parp_core::internals::limits::MAX_SEARCH_TERMS;
+use parp_core::internals::limits::{MAX_LOGS_TERMS, MAX_SEARCH_TERMS};
+use parp_core::internals::search::LogFilter;
 use serde_json::value::RawValue;
 
 use super::error::{at_most, compute};
@@ -150,18 +153,15 @@ impl Eth {
         if !may_match(header, filter) {
             return Ok(Vec::new());
         }
-        let receipts = self.reader.receipts(header).await?;
-        let matches = |outcome: &decode::Outcome| outcome.logs(header, |log| filter.matches(log));
-        // Decoded logs take ten times the room, so here they are only counted.
+        let receipts = self.receipts_for(header, filter).await?;
+        // Decoded logs take ten times the room, so only the receipts are held until their transactions have come.
         let mut found = Vec::new();
-        let mut count = 0;
         for outcome in decode::outcomes(&receipts) {
-            let outcome = outcome?;
-            let logs = matches(&outcome).len();
-            count += logs;
-            found.extend((logs > 0).then_some(outcome));
+            found.extend(Some(outcome?).filter(|outcome| outcome.has_log(|log| filter.matches(log))));
         }
-        let transactions = if found.len() <= FEW_ITEMS {
+        let is_known =
+            |outcome: &decode::Outcome| self.reader.known(header, &Call::Transaction(outcome.index as u32)).is_some();
+        let transactions = if found.iter().filter(|outcome| !is_known(outcome)).count() <= FEW_ITEMS {
             let calls: Vec<_> = found.iter().map(|outcome| Call::Transaction(outcome.index as u32)).collect();
             let facts = self.reader.facts(header, &calls).await?;
             facts.into_iter().map(|fact| fact.item()).collect::<Result<Vec<_>, _>>()?
@@ -169,13 +169,31 @@ impl Eth {
             let all = self.reader.transactions(header).await?;
             found.iter().map(|outcome| all.get(outcome.index).cloned()).collect()
         };
-        let mut complete = Vec::with_capacity(count);
+        let mut complete = Vec::new();
         for (outcome, raw) in found.iter().zip(transactions) {
             let transaction_hash = Some(decode::hash(&raw.ok_or(ReadError::Unreadable("a receipt"))?));
-            complete.extend(matches(outcome).into_iter().map(|log| Log { transaction_hash, ..log }));
+            complete.extend(
+                outcome.logs(header, |log| filter.matches(log)).into_iter().map(|log| Log { transaction_hash, ..log }),
+            );
         }
         Ok(complete)
     }
+
+    /// The block's receipts. The matching transactions come along for the cache, where a false subclaim slashes.
+    async fn receipts_for(&self, header: &Header, filter: &Filter) -> Result<Arc<[Bytes]>, ReadError> {
+        let terms = terms_of(filter);
+        let saves_a_request = terms.size() <= MAX_LOGS_TERMS
+            && self.reader.source().takes_subclaims()
+            && self.reader.known(header, &Call::Receipts).is_none();
+        let [receipts] =
+            self.reader.each(header, [if saves_a_request { Call::Logs(terms) } else { Call::Receipts }]).await?;
+        receipts.list()
+    }
+}
+
+pub(super) fn terms_of(filter: &Filter) -> LogFilter {
+    let topics = filter.topics.each_ref().map(|topics| topics.iter().copied().collect());
+    LogFilter::new(filter.address.iter().copied(), topics)
 }
 
 pub(super) fn may_match(header: &Header, filter: &Filter) -> bool {

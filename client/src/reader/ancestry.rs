@@ -54,6 +54,11 @@ impl Reader {
         if head.number - number <= STRIDE {
             return self.walk(head.clone(), number).await.map(Some);
         }
+        let distance = Some(head.number - number).filter(|distance| *distance <= MIN_JUMP);
+        let held = distance.and_then(|distance| self.source.held_ancestor(head, distance as u32));
+        if let Some(header) = held.filter(|header| header.number == number) {
+            return Ok(Some(header));
+        }
         if let Some(header) = self.historic(head, number).await {
             return Ok(Some(header));
         }

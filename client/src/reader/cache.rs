@@ -1,4 +1,4 @@
-//! Proven facts by block hash. They stay true whatever the chain does next, so a reorg evicts nothing.
+//! Proven facts by block hash, code hash or storage root. They stay true whatever the chain does next, so a reorg evicts nothing.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -66,6 +66,11 @@ enum Key {
     At(B256, Call),
     /// Code is the same in every block and account that has its hash.
     Code(B256),
+    /// A slot is the same in every block and account that has this storage root.
+    Slot {
+        root: B256,
+        key: B256,
+    },
 }
 
 /// Drops the least recently used facts to stay within a number of bytes. Giant lists get twice that of their own.
@@ -97,10 +102,10 @@ impl Cache {
         }
         let mut account = |address| self.stored(block, Call::Account(address))?.account().ok();
         match *call {
-            Call::Storage(address, _) => {
-                let empty = account(address)?.is_none_or(|account| account.storage_root == EMPTY_ROOT_HASH);
-                empty.then_some(Fact::Slot(U256::ZERO))
-            }
+            Call::Storage(address, key) => match account(address)?.unwrap_or_default().storage_root {
+                EMPTY_ROOT_HASH => Some(Fact::Slot(U256::ZERO)),
+                root => self.facts.get(&Key::Slot { root, key }).cloned(),
+            },
             Call::Code(address) => {
                 let hash = account(address)?.unwrap_or_default().code_hash;
                 self.code(hash)
@@ -124,7 +129,12 @@ impl Cache {
         let detach = |bytes: &Bytes| Bytes::copy_from_slice(bytes);
         let fact = match verified.answer() {
             Answer::Account { account, .. } => Fact::Account(*account),
-            Answer::Storage { value, .. } => Fact::Slot(*value),
+            Answer::Storage { account, value, .. } => {
+                if let (Some(account), Call::Storage(_, key)) = (account, call) {
+                    self.put(Key::Slot { root: account.storage_root, key: *key }, Fact::Slot(*value));
+                }
+                return Fact::Slot(*value);
+            }
             Answer::Item(item) => Fact::Item(item.as_ref().map(detach)),
             // All who waited for one list share one copy.
             Answer::List(_) if let Some(known) = self.stored(block, call.clone()) => return known,
@@ -138,6 +148,10 @@ impl Cache {
                     put_first(&mut self.recent_code, hash, MAX_KNOWN_CODE);
                 }
                 return fact;
+            }
+            Answer::Touched(parts) if matches!(call, Call::Logs(_)) => {
+                let facts = Vec::from_iter(parts.iter().map(|part| self.learn(part)));
+                return facts.into_iter().next().unwrap_or(Fact::Nothing);
             }
             Answer::Touched(parts) | Answer::Found { parts, .. } => {
                 parts.iter().for_each(|part| drop(self.learn(part)));

@@ -65,9 +65,19 @@ pub trait Source: Send + Sync + 'static {
         false
     }
 
+    /// Whether a false subclaim costs a node its stake, as a false claim does.
+    fn takes_subclaims(&self) -> bool {
+        false
+    }
+
     /// Free. A header and some of its ancestors, newest first and `count` at most, or none if no peer knows the
     /// hash. Nothing says that they are canonical.
     fn headers(&self, hash: B256, count: u32) -> BoxFuture<'_, Result<Vec<Header>, Error>>;
+
+    /// The ancestor that is this many blocks back, if all the headers on the way are at hand.
+    fn held_ancestor(&self, _head: &Header, _distance: u32) -> Option<Header> {
+        None
+    }
 
     /// Paid. One answer for each call, in order.
     fn read<'a>(&'a self, header: &'a Header, calls: Vec<Call>) -> BoxFuture<'a, Result<Vec<Verified>, Error>>;

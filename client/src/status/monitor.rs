@@ -31,6 +31,8 @@ pub(crate) struct Monitor {
     pub(crate) channels: Arc<Channels>,
     pub(crate) gas: Arc<Mutex<GasAccount>>,
     pub(crate) purchases: Arc<Purchases>,
+    /// That this run has had to trust the host of its network file, if it has.
+    pub(crate) renewal: Option<String>,
     pub(crate) log: SpendingLog,
     pub(crate) log_searches: Mutex<LogSearches>,
 }
@@ -59,6 +61,17 @@ impl Monitor {
         } else {
             Err(self.channels.progress().obstacle.unwrap_or(Error::NoChannel))
         }
+    }
+
+    /// Whether a read would work, which also takes room for the cheapest one under the daily limit.
+    pub(crate) fn health(&self) -> Result<(), Error> {
+        self.readiness()?;
+        let limit = self.config.daily_limit_wei;
+        let left = limit.saturating_sub(self.channels.spent_today());
+        let is_affordable = |channel: &Channel| {
+            channel.is_bonded() && channel.consent().is_some_and(|consent| u128::from(consent.prices.level()) <= left)
+        };
+        if self.channels.any(is_affordable) { Ok(()) } else { Err(Error::SpendingLimit { limit }) }
     }
 
     /// Notes each change of the day's spending, for the status page's chart.
@@ -92,7 +105,7 @@ impl Monitor {
             network: NetworkStatus::of(&self.config.network),
             wallet: self.config.wallet(),
             problem: self.readiness().err().map(|error| error.to_string()),
-            warnings: self.heads.warnings(),
+            warnings: self.heads.warnings().into_iter().chain(self.renewal.clone()).collect(),
             head: head.map(|head| HeadStatus {
                 number: head.number,
                 hash: head.hash(),

@@ -19,8 +19,10 @@ test("the demo shows each answer's bill, and gets the liar slashed", async (t) =
   const shows = (id, pattern) =>
     until(`#${id} shows ${pattern}`, async () => pattern.test(await page.innerText(`#${id}`)));
   await shows("balances", /1\.28 ether[^]*128 DEMO[^]*0\.75 ether[^]*75 DEMO/);
-  await shows("balances", /refused: a false answer from 0x[^]*sold by 0x\S+ · 1 gwei · [\d,]+ bytes/);
   await shows("history", /minted[^]*120 DEMO[^]*5 transfers\s+sold by/);
+  await page.fill("[name=address]", freshAddress());
+  await page.click("button");
+  await shows("balances", /refused: a false answer from 0x[^]*sold by 0x\S+ · 1 gwei · [\d,]+ bytes/);
   await shows("story", /signed a lie[^]*has taken the stake/);
   assert.equal(await devnet.stakeOf(devnet.nodes.find(({ liar }) => liar).address), 0n);
   const folder = process.env.PARP_SCREENSHOTS;

@@ -8,8 +8,9 @@ use serde_json::Value;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::batch::BATCH;
 use super::eth::Proofs;
-use super::{BATCH, Backend, BackendError};
+use super::{Backend, BackendError};
 
 const METHOD: &str = "eth_getProof";
 /// A proof takes milliseconds. After this long, each call of a batch is sent again alone.

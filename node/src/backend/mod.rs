@@ -1,5 +1,6 @@
 //! The execution client, over HTTP. It need offer `eth_*` methods only.
 
+mod batch;
 mod bulk;
 mod dialect;
 mod eth;
@@ -15,10 +16,10 @@ use std::time::{Duration, SystemTime};
 use alloy_json_rpc::{RequestPacket, ResponsePacket, RpcError, RpcRecv};
 use alloy_rpc_client::RpcClient;
 use alloy_transport::{TransportError, TransportErrorKind, TransportFut};
-use futures::future::{join_all, try_join_all};
 use parp_core::internals::text::printable;
 use parp_host::http::{self, read_body, root_cause};
-use reqwest::Url;
+use reqwest::{StatusCode, Url};
+use serde::Serialize;
 use serde_json::Value;
 use tokio::sync::Semaphore;
 
@@ -32,8 +33,6 @@ use crate::error::{BackendError, Error};
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// The receipts of the largest response, as JSON.
 const MAX_REPLY_BYTES: usize = 64 << 20;
-/// Erigon takes batches of 100 by default, and the others more.
-const BATCH: usize = 32;
 const AT_ONCE: usize = 16;
 
 impl BackendError {
@@ -109,35 +108,6 @@ impl Backend {
         let _room = self.room.acquire().await;
         self.client.request(method, params).await.map_err(BackendError::of_transport)
     }
-
-    /// Calls one method many times, in as few round trips as every backend takes.
-    async fn request_each<T: RpcRecv>(&self, method: &'static str, params: &[Value]) -> Result<Vec<T>, BackendError> {
-        let batches = try_join_all(params.chunks(BATCH).map(|chunk| async move {
-            let _room = self.room.acquire().await;
-            self.send_each(method, chunk).await
-        }));
-        batches.await?.into_iter().flatten().collect()
-    }
-
-    /// One round trip, with an outcome for each call.
-    async fn send_each<T: RpcRecv>(
-        &self,
-        method: &'static str,
-        params: &[Value],
-    ) -> Result<Vec<Result<T, BackendError>>, BackendError> {
-        match params {
-            [] => return Ok(Vec::new()),
-            [params] => {
-                return Ok(vec![self.client.request(method, params.clone()).await.map_err(BackendError::of_transport)]);
-            }
-            _ => {}
-        }
-        let mut batch = self.client.new_batch();
-        let replies = params.iter().map(|params| batch.add_call(method, params)).collect::<Result<Vec<_>, _>>();
-        let replies = replies.map_err(BackendError::of_transport)?;
-        batch.send().await.map_err(BackendError::of_transport)?;
-        Ok(join_all(replies).await.into_iter().map(|reply| reply.map_err(BackendError::of_transport)).collect())
-    }
 }
 
 impl fmt::Debug for Backend {
@@ -156,13 +126,24 @@ fn date_of(response: &reqwest::Response) -> Option<SystemTime> {
 }
 
 async fn post(request: reqwest::RequestBuilder, packet: RequestPacket) -> Result<ResponsePacket, TransportError> {
+    let (status, body) = exchange(request, &packet).await?;
+    serde_json::from_slice(&body).map_err(|_| no_reply(status))
+}
+
+async fn exchange(
+    request: reqwest::RequestBuilder,
+    calls: &impl Serialize,
+) -> Result<(StatusCode, Vec<u8>), TransportError> {
     let failed = |error| TransportErrorKind::custom_str(&root_cause(error));
-    let body = serde_json::to_vec(&packet).map_err(TransportError::ser_err)?;
+    let body = serde_json::to_vec(calls).map_err(TransportError::ser_err)?;
     let mut response = request.header("content-type", "application/json").body(body).send().await.map_err(failed)?;
     let body =
         read_body(&mut response, MAX_REPLY_BYTES).await.map_err(|cause| TransportErrorKind::custom_str(&cause))?;
-    let no_reply = |_| TransportErrorKind::custom_str(&format!("HTTP {} with no JSON-RPC reply", response.status()));
-    serde_json::from_slice(&body).map_err(no_reply)
+    Ok((response.status(), body))
+}
+
+fn no_reply(status: StatusCode) -> TransportError {
+    TransportErrorKind::custom_str(&format!("HTTP {status} with no JSON-RPC reply"))
 }
 
 #[cfg(test)]

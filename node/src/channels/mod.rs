@@ -30,6 +30,10 @@ use self::unpaid::UnpaidWork;
 /// Handshakes keep no state, so their limit on locked budgets does not bound the rows.
 const MAX_CHANNELS: usize = 100_000;
 const SAVE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A commit costs as much CPU as a read. With this many requests under way each takes milliseconds anyway, so the
+/// store pauses between commits, and more of them share one.
+const BUSY_REQUESTS: usize = 16;
+const BUSY_PAUSE: Duration = Duration::from_millis(1);
 
 /// A change that may not be on disk yet.
 #[must_use]
@@ -47,6 +51,7 @@ struct Table {
     debtors: LruCache<Address, ()>,
     new_debtors: Vec<Address>,
     unpaid_work: UnpaidWork,
+    under_way: usize,
 }
 
 pub(crate) struct Channels {
@@ -95,6 +100,7 @@ impl Payment<'_> {
 impl Drop for Payment<'_> {
     fn drop(&mut self) {
         let table = &mut *self.channels.table.lock();
+        table.under_way -= 1;
         let Some(channel) = table.channels.get_mut(&self.channel) else { return };
         channel.end_request(self.refund, self.work + self.overtime, &mut table.unpaid_work, Instant::now());
         if channel.released_at().is_some() {
@@ -125,6 +131,7 @@ impl Channels {
             debtors,
             new_debtors: Vec::new(),
             unpaid_work: UnpaidWork::default(),
+            under_way: 0,
         });
         Ok(Self { database, table, changed: Notify::new(), saved: Default::default(), request_ended: Notify::new() })
     }
@@ -147,6 +154,9 @@ impl Channels {
                 return error;
             }
             self.saved.send_replace(changes);
+            if self.table.lock().under_way >= BUSY_REQUESTS {
+                tokio::time::sleep(BUSY_PAUSE).await;
+            }
         }
     }
 
@@ -213,7 +223,9 @@ impl Channels {
 
     /// Lets work on a request begin. Until its voucher is taken, it counts as one read: that of its header.
     pub(crate) fn begin(&self, id: B256) -> Result<Payment<'_>, Refusal> {
-        self.table.lock().channels.get_mut(&id).ok_or(Reason::UnknownChannel)?.begin_request(Instant::now())?;
+        let mut table = self.table.lock();
+        table.channels.get_mut(&id).ok_or(Reason::UnknownChannel)?.begin_request(Instant::now())?;
+        table.under_way += 1;
         Ok(Payment { channels: self, channel: id, refund: 0, work: 1, overtime: 0, unsaved: Unsaved(0) })
     }
 

@@ -13,7 +13,7 @@ use super::Output;
 use super::args::ChainArgs;
 use super::output::Lines;
 use crate::history::{finalized_blocks, survey};
-use crate::{Backend, startup};
+use crate::{Backend, BackendError, startup};
 
 const REPORT_PAUSE: Duration = Duration::from_secs(2);
 
@@ -26,7 +26,7 @@ pub(super) struct HistoryArgs {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum When {
-    /// Unless the file is of format 1, which the first release reads
+    /// Unless the file is of format 1, which the first release reads, or the backend lacks old headers
     Auto,
     /// Even if the file then needs format 2
     Always,
@@ -42,20 +42,31 @@ impl HistoryArgs {
             When::Never => false,
         }
     }
-}
 
-/// Gives the network a root that reaches the backend's finalized block. `path` is its file.
-pub(super) async fn renew(network: &mut Network, backend: &Backend, path: &Path) -> Result<(), Failure> {
-    let blocks = finalized_blocks(backend, network).await.map_err(|cause| backend.blame(cause))?;
-    network.chain.history = Some(compute(backend, blocks, Some(&notes_of(path))).await?);
-    Ok(())
+    /// Gives the network a root that reaches the backend's finalized block. `path` is its file.
+    pub(super) async fn renew(&self, network: &mut Network, backend: &Backend, path: &Path) -> Result<(), Failure> {
+        let blocks = finalized_blocks(backend, network).await.map_err(|cause| backend.blame(cause))?;
+        match compute(backend, blocks, Some(&notes_of(path))).await {
+            Ok(root) => network.chain.history = Some(root),
+            Err(cause) if cause.is_pruned() => {
+                let lack = "the backend lacks old headers, so the file gets no new history root";
+                let remedy = "`parp-node checkpoint` adds one, with a backend that has every header";
+                if matches!(self.history, When::Always) {
+                    return Err(Exit::Unavailable.because(format!("{lack}. {remedy}")));
+                }
+                eprintln!("warning: {lack}, and clients prove fewer old blocks. {remedy}");
+            }
+            Err(cause) => return Err(backend.blame(cause).into()),
+        }
+        Ok(())
+    }
 }
 
 fn notes_of(network: &Path) -> PathBuf {
     network.with_added_extension("history")
 }
 
-async fn compute(backend: &Backend, blocks: u64, notes: Option<&Path>) -> Result<HistoryRoot, Failure> {
+async fn compute(backend: &Backend, blocks: u64, notes: Option<&Path>) -> Result<HistoryRoot, BackendError> {
     let mut reported = Instant::now();
     let progress = |done: u64| {
         if reported.elapsed() >= REPORT_PAUSE {
@@ -63,7 +74,7 @@ async fn compute(backend: &Backend, blocks: u64, notes: Option<&Path>) -> Result
             eprintln!("history: {done} of {blocks} blocks ({}%)", done * 100 / blocks);
         }
     };
-    Ok(survey(backend, blocks, notes, progress).await.map_err(|cause| backend.blame(cause))?)
+    survey(backend, blocks, notes, progress).await
 }
 
 #[derive(Args)]
@@ -84,7 +95,8 @@ impl CheckHistory {
         let written = network.chain.history.ok_or_else(none)?;
         let backend = Backend::new(&self.chain.backend)?;
         startup::check_backend(&backend, &network.deployment()).await?;
-        let HistoryRoot { blocks, root } = compute(&backend, written.blocks, self.notes.as_deref()).await?;
+        let HistoryRoot { blocks, root } =
+            compute(&backend, written.blocks, self.notes.as_deref()).await.map_err(|cause| backend.blame(cause))?;
         if root != written.root {
             let cause = format!("the first {blocks} blocks give the root {root}, and the file has {}", written.root);
             return Err(Exit::Input.because(cause + ". Do not use that file"));

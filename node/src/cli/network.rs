@@ -21,7 +21,7 @@ use serde_json::json;
 
 use super::Output;
 use super::args::{BeaconArgs, ChainArgs, OwnerArgs, parse_secs};
-use super::history::{self, HistoryArgs};
+use super::history::HistoryArgs;
 use super::output::{Lines, span};
 use super::owner::{Owner, ensure_apart, ensure_funds, ensure_minimum};
 use crate::operator::{self, Profile, Terms};
@@ -168,7 +168,7 @@ impl Deploy {
         if self.history.is_wanted(&network) {
             // It can take hours, and `checkpoint` can go on from this file.
             write_network(&self.chain.network, &network)?;
-            history::renew(&mut network, &backend, &self.chain.network).await.inspect_err(|_| {
+            self.history.renew(&mut network, &backend, &self.chain.network).await.inspect_err(|_| {
                 eprintln!("the network file is written without a history root: `parp-node checkpoint` adds it");
             })?;
         }
@@ -233,7 +233,7 @@ impl Checkpoint {
         }
         waiting_for("the forks' dates", forks::take_over(&mut network, &backend, api.as_ref())).await?;
         if self.history.is_wanted(&network) {
-            history::renew(&mut network, &backend, &self.chain.network).await?;
+            self.history.renew(&mut network, &backend, &self.chain.network).await?;
         }
         publish(&self.chain.network, &network, &self.output)
     }

@@ -1,14 +1,8 @@
-//! The node's and the swarm's metrics. No label holds a peer's own words.
+//! The node's metrics.
 
 use parp_net::Net;
-use prometheus_client::encoding::text::{encode_eof, encode_registry};
-use prometheus_client::metrics::counter::ConstCounter;
-use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::registry::Registry;
 
 use crate::status::overview::Overview;
-
-pub(super) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
 /// A value that is not known is left out.
 pub(super) fn render(overview: &Overview, net: &Net) -> String {
@@ -52,16 +46,5 @@ pub(super) fn render(overview: &Overview, net: &Net) -> String {
             beacon.and_then(|beacon| age(beacon.head_age_secs)),
         ),
     ];
-    let mut registry = Registry::with_prefix("parp_node");
-    for (name, help, value) in metrics.into_iter().filter_map(|(name, help, value)| Some((name, help, value?))) {
-        match (name.strip_suffix("_total"), i64::try_from(value)) {
-            (Some(name), _) => registry.register(name, help, ConstCounter::new(value as u64)),
-            (None, Ok(exact)) => registry.register(name, help, ConstGauge::new(exact)),
-            (None, Err(_)) => registry.register(name, help, ConstGauge::new(value as f64)),
-        }
-    }
-    let mut text = net.metrics();
-    // Writing to a string cannot fail.
-    let _ = encode_registry(&mut text, &registry).and_then(|()| encode_eof(&mut text));
-    text
+    net.metrics_with("parp_node", &metrics)
 }

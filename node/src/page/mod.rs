@@ -118,7 +118,7 @@ impl Routes {
             "/status" => reply(ok, JSON, json!(self.monitor.overview().await).to_string()),
             "/metrics" => reply(
                 ok,
-                metrics::CONTENT_TYPE,
+                parp_net::METRICS_TYPE,
                 metrics::render(&self.monitor.overview().await, &self.monitor.health.net),
             ),
             "/health" => {

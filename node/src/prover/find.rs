@@ -15,7 +15,10 @@ const RECEIPTS_BYTES: usize = 512 << 10;
 
 impl Prover {
     pub(super) async fn find(&self, pinned: &Header, find: &Find) -> Result<Claim, Refusal> {
-        let Some(place) = self.backend.locate(find.hash).await? else { return Ok(Claim::default()) };
+        let held = self.held_place(pinned, find.hash);
+        let Some(place) = (if held.is_some() { held } else { self.backend.locate(find.hash).await? }) else {
+            return Ok(Claim::default());
+        };
         // The place alone is of use, since another node may have what this one cannot prove.
         let support = if place.number <= pinned.number { self.support(pinned, place, find).await.ok() } else { None };
         Ok(Claim { value: place.encode(), ..support.unwrap_or_default() })
@@ -52,6 +55,9 @@ impl Prover {
         {
             return Ok((header, claim));
         }
-        Ok((self.backend.header_at(number.into()).await?, claim))
+        match self.held_ancestor(pinned, number) {
+            Some(header) => Ok((header, claim)),
+            None => Ok((self.backend.header_at(number.into()).await?, claim)),
+        }
     }
 }

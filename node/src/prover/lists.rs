@@ -82,6 +82,10 @@ impl Lists {
 }
 
 impl Prover {
+    pub(crate) fn are_lists_nearly_full(&self) -> bool {
+        self.lists.kept.lock().bytes() > KEPT_BYTES / 4 * 3
+    }
+
     /// The claim for a call about one transaction or receipt.
     pub(super) async fn item(&self, header: &Header, call: &Call) -> Result<Claim, Refusal> {
         let whole = if let Call::Transaction(_) = call { Call::Transactions } else { Call::Receipts };

@@ -4,7 +4,9 @@ mod find;
 mod hints;
 mod lineage;
 mod lists;
+mod logs;
 mod pending;
+mod recent;
 mod search;
 
 use std::collections::BTreeMap;
@@ -30,6 +32,8 @@ use tokio::sync::Semaphore;
 
 use self::hints::Hint;
 use self::lists::Lists;
+use self::recent::Places;
+pub(crate) use self::recent::RECENT_BLOCKS;
 use crate::history::History;
 use crate::index::LogIndex;
 use crate::{Backend, BackendError};
@@ -55,6 +59,7 @@ pub struct Prover {
     cache: Arc<ProofCache>,
     codes: Arc<Mutex<LruCache<B256, Bytes>>>,
     lists: Arc<Lists>,
+    places: Arc<Places>,
     /// Without it, a hint has only a call's sender and recipient.
     chain: Option<Arc<Chain>>,
     runs: Arc<Semaphore>,
@@ -73,6 +78,7 @@ impl Prover {
             cache: ProofCache::new(TRIE_NODES).into(),
             codes: Arc::new(LruCache::sparse(CODES).into()),
             lists: Arc::default(),
+            places: Arc::default(),
             chain: None,
             runs: Semaphore::new(RUNS_AT_ONCE).into(),
             slots: Arc::new(LruCache::sparse(SLOTS).into()),
@@ -160,6 +166,7 @@ impl Prover {
                 Call::Historic { number, root } => Box::pin(self.historic(*number, root)).await,
                 Call::Pending(account) => Box::pin(self.pending(header, *account)).await,
                 Call::Search(search) => Box::pin(self.search(header, search)).await,
+                Call::Logs(filter) => Box::pin(self.logs(header, filter)).await,
                 Call::Locate(hash) => {
                     Ok(Claim::of_value(self.backend.locate(*hash).await?.map(Location::encode).unwrap_or_default()))
                 }

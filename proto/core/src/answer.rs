@@ -64,7 +64,7 @@ pub enum Answer {
     List(Vec<Bytes>),
     /// The RLP list of the ommers.
     Ommers(Bytes),
-    /// Proven accounts, slots and code that an execution may need.
+    /// Proven parts: the state that an execution may need, or a block's receipts and then some of its transactions.
     Touched(Vec<Verified>),
     /// Where the node says that a transaction is. Nothing vouches for it.
     Located(Option<Location>),
@@ -140,7 +140,9 @@ pub fn check(header: &Header, call: &Call, claim: &Claim) -> Result<Verified, Fa
         Some(shown) => (read(call, shown, &claim.value).map_err(|_| Fault::Uncheckable)?, claim.proof.clone()),
         None => (check_whole(header, call, claim)?, Vec::new()),
     };
-    if !claim.subclaims.is_empty() && !matches!(call, Call::Hint(_) | Call::Find(_) | Call::Ancestor { .. }) {
+    if !claim.subclaims.is_empty()
+        && !matches!(call, Call::Hint(_) | Call::Find(_) | Call::Ancestor { .. } | Call::Logs(_))
+    {
         return Err(Fault::Uncheckable);
     }
     Ok(Verified { block_hash: header.hash(), call: call.clone(), answer, proof })
@@ -197,6 +199,10 @@ fn check_composite(header: &Header, call: &Call, claim: &Claim) -> Option<Answer
     let has_value = !claim.value.is_empty();
     match call {
         Call::Hint(_) => parts.iter().all(|part| part.block_hash == header.hash()).then_some(Answer::Touched(parts)),
+        Call::Logs(_) => {
+            let is_here = parts.iter().all(|part| part.block_hash == header.hash());
+            (is_here && parts.first()?.call == Call::Receipts).then_some(Answer::Touched(parts))
+        }
         Call::Find(_) => {
             let place = if has_value { Some(Location::decode(&claim.value)?) } else { None };
             Some(Answer::Found { place, lineage: check_lineage(header, &claim.items, &parts)?, parts })

@@ -7,9 +7,10 @@ use crate::internals::WireError;
 use crate::internals::digest::{hash_words, word};
 use crate::internals::history::HistoryRoot;
 use crate::internals::limits::{
-    MAX_HINT_PAGES, MAX_HOPS, MAX_KNOWN_CODE, MAX_KNOWN_RECEIPTS, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS, MAX_TARGETS,
+    MAX_HINT_PAGES, MAX_HOPS, MAX_KNOWN_CODE, MAX_KNOWN_RECEIPTS, MAX_LOGS_TERMS, MAX_REQUEST_BYTES, MAX_TARGET_SLOTS,
+    MAX_TARGETS,
 };
-use crate::internals::search::Search;
+use crate::internals::search::{LogFilter, Search};
 use crate::internals::wire::pb::call::Kind as Wire;
 use crate::internals::wire::pb::{self};
 use crate::internals::wire::{self, FEW_FIELDS};
@@ -17,7 +18,7 @@ use crate::internals::wire::{self, FEW_FIELDS};
 /// The last kind of call that every node answers.
 pub const LAST_BASIC_KIND: u8 = 12;
 /// The last kind of call that this release knows.
-pub const LAST_KIND: u8 = 18;
+pub const LAST_KIND: u8 = 19;
 
 /// One question about the block that a request pins.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -68,6 +69,8 @@ pub enum Call {
     Pending(Address),
     /// Which blocks may have a matching log. That no other has one is bonded, and not proven.
     Search(Search),
+    /// Like [`Self::Receipts`], as a subclaim, with further ones of transactions that have a matching log.
+    Logs(LogFilter),
 }
 
 /// A search for a transaction.
@@ -103,6 +106,7 @@ impl Call {
             Self::Historic { .. } => 16,
             Self::Pending(_) => 17,
             Self::Search(_) => 18,
+            Self::Logs(_) => 19,
         }
     }
 
@@ -113,8 +117,14 @@ impl Call {
             call if call.kind() <= last_kind => Some(call),
             Self::Hint(execution) => Some(Self::Touched(execution)),
             Self::Find(find) => Some(Self::Locate(find.hash)),
+            Self::Logs(_) => Some(Self::Receipts),
             _ => None,
         }
+    }
+
+    /// Whether [`Self::for_node`] has a form of it.
+    pub fn suits_node(&self, last_kind: u8) -> bool {
+        self.kind() <= last_kind || matches!(self, Self::Hint(_) | Self::Find(_) | Self::Logs(_))
     }
 
     /// Whether a header and a proof can refute a false answer. Only such a call may be a subclaim's.
@@ -135,6 +145,7 @@ impl Call {
                 (Address::ZERO, hash_words(&[*hash, word(u8::from(*wants_receipts)), hash_words(known_receipts)]))
             }
             Self::Search(search) => (Address::ZERO, search.key()),
+            Self::Logs(filter) => (Address::ZERO, filter.in_one_block().key()),
             Self::Ancestor { number, hops } => (Address::ZERO, hash_words(&[word(*number), word(*hops)])),
             Self::Historic { number, root } => {
                 (Address::ZERO, hash_words(&[word(*number), word(root.blocks), root.root]))
@@ -174,6 +185,7 @@ impl Call {
                 Wire::Historic(pb::Historic { number: *number, blocks: root.blocks, root: wire::copy(root.root) })
             }
             Self::Search(search) => Wire::Search(search.to_wire()),
+            Self::Logs(filter) => Wire::Logs(filter.in_one_block().to_wire()),
             Self::Pending(account) => Wire::Pending(wire::copy(account)),
         };
         pb::Call { kind: Some(kind) }
@@ -206,6 +218,11 @@ impl Call {
                 Self::Historic { number, root: HistoryRoot { blocks, root: wire::hash(&root)? } }
             }
             Wire::Search(search) => Self::Search(Search::from_wire(&search)?),
+            Wire::Logs(search) => {
+                let Search { blocks, filter } = Search::from_wire(&search)?;
+                let is_small = blocks == 1 && filter.size() <= MAX_LOGS_TERMS;
+                Self::Logs(wire::required(is_small.then_some(filter), "filter")?)
+            }
             Wire::Pending(account) => Self::Pending(wire::address(&account)?),
         })
     }

@@ -37,7 +37,8 @@ pub enum Fork {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Activation {
-    /// The fork.
+    /// A file may name it in any letter case.
+    #[serde(deserialize_with = "crate::internals::text::any_case")]
     pub fork: Fork,
     /// A block number.
     #[serde(default, skip_serializing_if = "is_zero")]

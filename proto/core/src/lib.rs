@@ -75,6 +75,7 @@ pub mod internals {
     pub mod prices;
     pub mod quorum;
     pub mod receipt;
+    pub mod refresh;
     pub mod refusal;
     pub mod registry;
     pub mod request;

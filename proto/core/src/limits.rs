@@ -70,3 +70,5 @@ pub const MAX_EVIDENCE_PROOF_NODES: usize = 130;
 
 /// How far a clock may be wrong either way, in seconds.
 pub const CLOCK_SKEW_SECS: u64 = 60;
+/// Addresses and topics in the filter of a call for one block's logs, which is sent anew for each block.
+pub const MAX_LOGS_TERMS: usize = 64;

@@ -55,6 +55,7 @@ fn priced_as(call: &Call) -> (u8, u32) {
     match call {
         Call::Hint(_) => (Call::Touched(Bytes::new()).kind(), 1),
         Call::Find(find) if find.wants_receipts => (Call::Receipts.kind(), 1),
+        Call::Logs(_) => (Call::Receipts.kind(), 1),
         Call::Find(_) => (Call::Transaction(0).kind(), 2),
         Call::Ancestor { hops, .. } => (storage.kind(), hops.saturating_mul(4)),
         Call::Historic { .. } => (storage.kind(), 32),

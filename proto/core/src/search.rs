@@ -66,6 +66,10 @@ impl LogFilter {
         (reads.saturating_sub(BASE_READS).saturating_mul(READ_WORK) / self.block_work()).clamp(1, MAX_SEARCH_BLOCKS)
     }
 
+    pub(crate) fn in_one_block(&self) -> Search {
+        Search { blocks: 1, filter: self.clone() }
+    }
+
     pub(crate) fn roots(&self) -> [B256; POSITIONS] {
         self.0.each_ref().map(|terms| commitment::root(terms.iter().copied()))
     }

@@ -55,6 +55,12 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> String {
     char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
 }
 
+/// Reads the name of an enum's variant in any letter case.
+pub(crate) fn any_case<'de, D: serde::Deserializer<'de>, T: DeserializeOwned>(deserializer: D) -> Result<T, D::Error> {
+    let name: String = serde::Deserialize::deserialize(deserializer)?;
+    T::deserialize(serde::de::IntoDeserializer::into_deserializer(name.trim().to_ascii_lowercase()))
+}
+
 /// The line, counted from 1, that byte `offset` is on.
 pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()

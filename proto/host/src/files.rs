@@ -12,7 +12,8 @@ use tempfile::NamedTempFile;
 
 use crate::file_error::{Cause, FileError, about};
 
-const MAX_FILE_BYTES: u64 = 1 << 20;
+/// No file that a user gives is larger.
+pub const MAX_FILE_BYTES: u64 = 1 << 20;
 const MAX_CLOCK_SKEW_SECS: u64 = 3600;
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>, Cause> {
@@ -28,24 +29,27 @@ pub fn read_text(path: &Path) -> Result<String, FileError> {
 
 /// Reads a network file.
 pub fn read_network(path: &Path) -> Result<Network, FileError> {
-    let text = read_text(path)?;
-    let network = Network::parse(text.as_bytes()).and_then(|network| {
+    parse_network(&read_text(path)?).map_err(Cause::from).map_err(about(path))
+}
+
+/// Reads a network file's text.
+pub fn parse_network(text: &str) -> Result<Network, TextError> {
+    Network::parse(text.as_bytes()).and_then(|network| {
         for peer in &network.peers {
             let at = ['"', '\''].iter().find_map(|quote| text.find(&format!("{quote}{peer}{quote}")));
-            let line = text::line_at(&text, at.unwrap_or(0));
+            let line = text::line_at(text, at.unwrap_or(0));
             parse_peer(peer).map_err(|error| TextError { line, cause: error.to_string() })?;
         }
         // A checkpoint from the future would never expire, and no stored one would ever replace it.
         if let Heads::StakeQuorum(quorum) = &network.heads
             && quorum.checkpoint.time > now_secs() + MAX_CLOCK_SKEW_SECS
         {
-            let line = text::line_at(&text, text.find(&quorum.checkpoint.time.to_string()).unwrap_or(0));
+            let line = text::line_at(text, text.find(&quorum.checkpoint.time.to_string()).unwrap_or(0));
             let cause = "the checkpoint's time is in the future. It must be in Unix seconds: check it, and the clock";
             return Err(TextError { line, cause: cause.into() });
         }
         Ok(network)
-    });
-    network.map_err(Cause::from).map_err(about(path))
+    })
 }
 
 /// Writes a network file like [`write_atomically`], for everyone to read: it holds no secret.

@@ -23,7 +23,7 @@ mod settings;
 pub use self::database::{Database, Schema, StoreError, Stored, default_data_dir, replace_peers};
 pub use self::exit::{Exit, Failure};
 pub use self::file_error::FileError;
-pub use self::files::{read_network, read_text, write_atomically, write_network};
+pub use self::files::{MAX_FILE_BYTES, parse_network, read_network, read_text, write_atomically, write_network};
 pub use self::keys::{KeyArgs, random_key, read_key};
 #[cfg(feature = "cli")]
 pub use self::{

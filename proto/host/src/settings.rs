@@ -172,7 +172,7 @@ fn values_for(arg: &Arg, values: &[String], folder: &Path) -> Result<Vec<&'stati
     let probe = Command::new("probe").no_binary_name(true).arg(probe);
     let checked = |value: &String| {
         probe.clone().try_get_matches_from(["--", value]).map_err(|error| objection(&error))?;
-        Ok(forever(if is_path { folder.join(value).into() } else { value.into() }))
+        Ok(forever(if is_path && !value.contains("://") { folder.join(value).into() } else { value.into() }))
     };
     values.iter().map(checked).collect()
 }

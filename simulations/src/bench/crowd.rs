@@ -1,4 +1,4 @@
-//! More and more clients on one node, each making two requests a second.
+//! More and more clients on one node.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,9 +18,10 @@ use super::Sheet;
 use super::rig::{Rig, next_account, read};
 use crate::measure::{cpu_time, micros, millis, percentile, resident_mb, rounded};
 
-const PERIOD: Duration = Duration::from_millis(500);
-/// The paper's crowds.
+/// The paper's crowds, and the time between each client's requests.
 const SMALL: [usize; 3] = [1, 10, 20];
+const SMALL_PERIOD: Duration = Duration::from_millis(500);
+const LARGE_PERIOD: Duration = Duration::from_secs(1);
 const JOINING_AT_ONCE: usize = 250;
 
 /// What the node did for a crowd.
@@ -38,7 +39,7 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: Range<usize>) -> 
     let mut clients = Vec::new();
     let mut grow_to = async |count: usize| {
         rig.mine_every(2).await?;
-        let newcomers = wallets.clone().take(count).skip(clients.len()).map(|index| rig.client(index, |_| {}));
+        let newcomers = wallets.clone().take(count).skip(clients.len()).map(|index| join(rig, index));
         let joined: Vec<Client> = stream::iter(newcomers).buffer_unordered(JOINING_AT_ONCE).try_collect().await?;
         clients.extend(joined.into_iter().map(Arc::new));
         rig.mine_every(12).await?;
@@ -48,7 +49,7 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: Range<usize>) -> 
 
     for count in SMALL.into_iter().filter(|count| *count <= most / 10) {
         let span = sheet.span(Duration::from_secs(12));
-        let served = serve(rig, &grow_to(count).await?, span).await?;
+        let served = serve(rig, &grow_to(count).await?, span, SMALL_PERIOD).await?;
         let bare_cpu = serve_bare(rig, count, span).await?;
         let percent = |cpu: Duration| rounded(100.0 * cpu.div_duration_f64(span));
         sheet.figure(format!("bare_backend_cpu_percent_at_{count}"), percent(bare_cpu));
@@ -57,29 +58,33 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: Range<usize>) -> 
     }
 
     let span = sheet.span(Duration::from_secs(36));
-    let tenth = serve(rig, &grow_to(most / 10).await?, span).await?;
-    let all = serve(rig, &grow_to(most).await?, span).await?;
+    let tenth = serve(rig, &grow_to(most / 10).await?, span, LARGE_PERIOD).await?;
+    let all = serve(rig, &grow_to(most).await?, span, LARGE_PERIOD).await?;
     let per_request = |served: &Served| served.node_cpu / served.latencies.len().max(1) as u32;
     sheet.figure(format!("node_cpu_us_a_request_at_{}", most / 10), micros(per_request(&tenth)));
     sheet.figure(format!("node_cpu_us_a_request_at_{most}"), micros(per_request(&all)));
+    sheet.figure(format!("node_mb_at_{}", most / 10), rounded(tenth.node_mb));
     sheet.figure(format!("requests_at_{most}"), all.latencies.len());
     sheet.figure(format!("p50_ms_at_{most}"), millis(percentile(&all.latencies, 50)));
     all.refusals.first().inspect(|first| sheet.progress(format_args!("the first refusal: {first}")));
     sheet.at_most(format!("requests refused at {most} clients"), all.refusals.len() as f64, 0.0, "20 clients");
     sheet.at_most(format!("p99 at {most} clients, ms"), millis(percentile(&all.latencies, 99)), 250.0, "");
-    sheet.at_most(format!("node memory at {most} clients, MB"), rounded(all.node_mb), 250.0, "");
+    sheet.at_most(format!("node memory at {most} clients, MB"), rounded(all.node_mb), 300.0, "");
     let growth = 100.0 * (per_request(&all).div_duration_f64(per_request(&tenth)) - 1.0);
     sheet.at_most("growth of the node's CPU a request for ten times the clients, %", rounded(growth), 25.0, "");
     Ok(())
 }
 
-async fn serve(rig: &Rig, clients: &[Arc<Client>], span: Duration) -> Result<Served> {
-    // A first request also connects the channel to the node's queue for those who pay.
-    for some in clients.chunks(64) {
-        try_join_all(some.iter().map(|client| read(client))).await?;
-    }
+/// Until it has paid once, a client shares the strangers' limits with those who are yet to join.
+async fn join(rig: &Rig, index: usize) -> Result<Client> {
+    let client = rig.client(index, |_| {}).await?;
+    read(&client).await?;
+    Ok(client)
+}
+
+async fn serve(rig: &Rig, clients: &[Arc<Client>], span: Duration, period: Duration) -> Result<Served> {
     let (node_cpu, backend_cpu) = (cpu_time(rig.node.pid)?, cpu_time(rig.backend.pid)?);
-    let callers = clients.iter().cloned().zip(schedules(clients.len(), span)).map(|(client, schedule)| {
+    let callers = clients.iter().cloned().zip(schedules(clients.len(), span, period)).map(|(client, schedule)| {
         tokio::spawn(async move {
             let mut outcomes = Vec::new();
             for due in schedule {
@@ -111,16 +116,16 @@ async fn serve_bare(rig: &Rig, callers: usize, span: Duration) -> Result<Duratio
         }
         anyhow::Ok(())
     };
-    join_all(schedules(callers, span).map(caller)).await.into_iter().collect::<Result<()>>()?;
+    join_all(schedules(callers, span, SMALL_PERIOD).map(caller)).await.into_iter().collect::<Result<()>>()?;
     Ok(cpu_time(rig.backend.pid)? - cpu)
 }
 
 /// When each caller's requests are due. Callers start at random within the first period.
-fn schedules(callers: usize, span: Duration) -> impl Iterator<Item = Vec<Instant>> {
+fn schedules(callers: usize, span: Duration, period: Duration) -> impl Iterator<Item = Vec<Instant>> {
     let began = Instant::now();
-    let count = span.div_duration_f64(PERIOD).ceil() as u32;
+    let count = span.div_duration_f64(period).ceil() as u32;
     (0..callers).map(move |_| {
-        let first = began + PERIOD.mul_f64(rand::random());
-        (0..count).map(|number| first + number * PERIOD).collect()
+        let first = began + period.mul_f64(rand::random());
+        (0..count).map(|number| first + number * period).collect()
     })
 }

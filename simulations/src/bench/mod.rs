@@ -43,7 +43,7 @@ enum Part {
     Throughput,
     /// The client's memory and restart
     Client,
-    /// 1 to 1,000 clients on one node
+    /// 1 to 2,000 clients on one node
     Crowd,
 }
 
@@ -85,7 +85,7 @@ async fn measure(sheet: &Sheet, wanted: impl Fn(Part) -> bool) -> Result<()> {
     if ![Part::Throughput, Part::Client, Part::Crowd].into_iter().any(&wanted) {
         return Ok(());
     }
-    let crowd = if wanted(Part::Crowd) { sheet.count(1_000) } else { 0 };
+    let crowd = if wanted(Part::Crowd) { sheet.count(2_000) } else { 0 };
     let rig = Rig::start(crowd + 3).await?;
     sheet.progress("the backend and the node are running");
     if wanted(Part::Throughput) {

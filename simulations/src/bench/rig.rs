@@ -24,6 +24,7 @@ use crate::testbed::{Testbed, Timing};
 use crate::world::{PATIENCE, Role};
 
 const TIMING: Timing = Timing { max_age_secs: 60, dispute_window_secs: 600 };
+const PREFIXES: usize = 250;
 /// Small, so that the node's stake covers them all.
 pub(super) const BUDGET: u128 = ETHER / 1_000;
 
@@ -65,7 +66,9 @@ impl Rig {
     pub(super) async fn client(&self, index: usize, configure: impl FnOnce(&mut Config)) -> Result<Client> {
         let mut config = Config::new(self.testbed.network.clone(), self.wallets[index].clone());
         config.data_dir = self.folder.path().join(format!("client-{index}"));
-        (config.peers, config.listen) = (vec![self.entrance.clone()], Role::Client.listen(index));
+        // Real clients come from many networks, and a node limits what each /24 gets.
+        let place = index % PREFIXES * PREFIXES + index / PREFIXES;
+        (config.peers, config.listen) = (vec![self.entrance.clone()], Role::Client.listen(place));
         (config.channels, config.budget_wei) = (1, BUDGET);
         configure(&mut config);
         let client = Client::start(config).await?;

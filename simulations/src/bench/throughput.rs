@@ -41,7 +41,7 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Re
     sheet.at_most(
         "CPU for a paid read, in floors",
         rounded(cpu.div_duration_f64(floor)),
-        2.0,
+        1.8,
         "7.8 ms without transport",
     );
 
@@ -49,8 +49,13 @@ pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Re
     sheet.figure("reads_a_second", alone.round());
     sheet.figure("merged_reads_a_second", together.round());
     sheet.figure("merged_reads_a_request", rounded(merged[0].reads_per_request));
-    sheet.figure("merged_read_cpu_us", micros(median(&merged, |round| round.client_cpu + round.node_cpu)));
-    sheet.at_least("gain in reads a second by merging", rounded(together / alone), 3.0, "");
+    let merged_cpu = median(&merged, |round| round.client_cpu + round.node_cpu);
+    sheet.figure("merged_read_cpu_us", micros(merged_cpu));
+    sheet.figure("merged_read_client_cpu_us", micros(median(&merged, |round| round.client_cpu)));
+    sheet.figure("merged_read_node_cpu_us", micros(median(&merged, |round| round.node_cpu)));
+    // In floors, since the machine may have changed its speed between the two.
+    let merged_floors = merged_cpu.div_duration_f64(median(&merged, |round| round.floor));
+    sheet.at_least("gain in CPU for a read by merging", rounded(cpu.div_duration_f64(floor) / merged_floors), 3.0, "");
     Ok(())
 }
 

@@ -20,3 +20,4 @@ mod user;
 mod vectors;
 mod version_1;
 mod wallet;
+mod web_host;

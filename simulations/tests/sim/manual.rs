@@ -1,4 +1,4 @@
-//! Every command of the two manuals, word for word in a shell. Only addresses and ports are this test's own.
+//! Every command of the manuals, word for word in a shell. Only addresses and ports are this test's own.
 
 use std::collections::BTreeSet;
 
@@ -8,10 +8,13 @@ use parp_core::units::ETHER;
 use parp_node::Backend;
 use parp_node::internals::{BackendReads, LISTENING, Sender};
 use parp_sim::anvil::funded_key;
+use parp_sim::beacon::MockBeacon;
+use parp_sim::geth::Era;
 use parp_sim::local_chain::LocalChain;
 use parp_sim::ports::reserve_port;
 
 use crate::program::{Folder, Program};
+use crate::web_host::WebHost;
 
 const PAGES: [&str; 2] = [include_str!("../../../docs/operator.md"), include_str!("../../../docs/wallet.md")];
 
@@ -47,9 +50,9 @@ impl Reader {
 }
 
 impl Manual {
-    fn new() -> Self {
+    fn new(pages: &[&'static str]) -> Self {
         let blocks =
-            PAGES.iter().flat_map(|page| page.split("```sh\n").skip(1)).filter_map(|rest| rest.split("```").next());
+            pages.iter().flat_map(|page| page.split("```sh\n").skip(1)).filter_map(|rest| rest.split("```").next());
         Self { blocks: blocks.collect(), done: BTreeSet::new(), words: Vec::new() }
     }
 
@@ -69,6 +72,13 @@ impl Manual {
         Ok(ended.stdout)
     }
 
+    fn ensure_all_have_run(&self) -> Result<()> {
+        let left = (0..self.blocks.len()).filter(|place| !self.done.contains(place));
+        let left = Vec::from_iter(left.map(|place| self.blocks[place]));
+        ensure!(left.is_empty(), "these blocks have not run: {left:#?}");
+        Ok(())
+    }
+
     /// A folder with the settings and both keys, whose owner has ether.
     async fn operator(&mut self, funder: &Sender, listen: &str) -> Result<Reader> {
         let mut reader = Reader::new(&format!("PARP_LISTEN={listen} PARP_STATUS_PORT=0 PARP_YES=true"))?;
@@ -82,7 +92,7 @@ impl Manual {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_command_of_the_manuals_works() -> Result<()> {
     let chain = LocalChain::anvil().await?;
-    let mut manual = Manual::new();
+    let mut manual = Manual::new(&PAGES);
     let backend = Backend::new(chain.url())?;
     let funder = Sender::new(backend.clone(), funded_key(), backend.chain_id().await?);
     let entrance = format!("/ip4/127.0.0.1/udp/{}/quic-v1", reserve_port()?);
@@ -124,11 +134,43 @@ async fn every_command_of_the_manuals_works() -> Result<()> {
     chain.warp(14 * 86_400).await?;
     assert!(manual.run(&mut founder, "parp-node withdraw").await?.contains("1 ether"));
 
-    let left = Vec::from_iter(
-        (0..manual.blocks.len()).filter(|place| !manual.done.contains(place)).map(|place| manual.blocks[place]),
-    );
-    assert!(left.is_empty(), "these blocks have not run: {left:#?}");
-    Ok(())
+    manual.ensure_all_have_run()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_founders_guide_works_on_geth_and_a_beacon_node() -> Result<()> {
+    let Some(chain) = crate::geth::start(Era::Amsterdam).await? else { return Ok(()) };
+    let backend = Backend::new(chain.url())?;
+    let funder = Sender::new(backend.clone(), funded_key(), backend.chain_id().await?);
+    let (beacon, host) = tokio::try_join!(MockBeacon::start(backend, 0), WebHost::start())?;
+    let entrance = format!("/ip4/127.0.0.1/udp/{}/quic-v1", reserve_port()?);
+    let mut manual = Manual::new(&[include_str!("../../../docs/founding.md")]);
+    manual.words = vec![
+        ("http://127.0.0.1:8545", chain.url().into()),
+        ("http://127.0.0.1:3500", beacon.url.clone()),
+        // This chain is none of the public ones, whose forks the programs know.
+        ("--discovery dns", "--fork amsterdam".into()),
+        ("/ip4/192.0.2.1/udp/9595/quic-v1", entrance.clone()),
+        ("/var/www/html/network.toml", host.folder.path("network.toml").display().to_string()),
+        ("https://parp.example/network.toml", host.url.clone()),
+    ];
+
+    let mut founder = Reader::new(&format!("PARP_LISTEN={entrance} PARP_STATUS_PORT=0"))?;
+    manual.run(&mut founder, "key new").await?;
+    funder.send(Some(founder.address_of("owner.json").await?), ETHER / 4, Default::default()).await?;
+    manual.run(&mut founder, "parp-node deploy").await?;
+    let mut node = manual.start(&mut founder, "parp-node run")?;
+    node.says(LISTENING).await?;
+    manual.run(&mut founder, "parp-node checkpoint").await?;
+
+    let mut user = Reader::new(&format!("PARP_PASSWORD=secret PARP_PORT={} {}", reserve_port()?, host.trust()))?;
+    let mut serve = manual.start(&mut user, "parp init")?;
+    funder.send(Some(serve.says("Wallet:").await?.trim().parse()?), ETHER, Default::default()).await?;
+    serve.says("RPC URL:").await?;
+    let read = format!("{}parp balance {}", user.exports, founder.address_of("node.json").await?);
+    let ended = user.folder.start_script(&read)?.end().await?;
+    assert_eq!(ended.stdout.trim(), "0.05 ether", "{ended:?}");
+    manual.ensure_all_have_run()
 }
 
 #[test]
@@ -137,6 +179,11 @@ fn the_manuals_network_files_are_read() {
     let examples = Vec::from_iter(examples.filter_map(|rest| rest.split("```").next()));
     let [common, quorum, beacon] = examples[..] else { panic!("there are {} examples", examples.len()) };
     for heads in [quorum, beacon] {
-        parp_core::network::Network::parse(format!("{common}{heads}").as_bytes()).unwrap();
+        let parse = |text: &str| parp_core::network::Network::parse(text.as_bytes());
+        let text = format!("{common}{heads}");
+        let shouted = text.replace("\"osaka\"", "\"Osaka\"").replace("\"fulu\"", "\"FULU\"");
+        assert_ne!(shouted, text);
+        assert_eq!(parse(&shouted).unwrap(), parse(&text).unwrap());
+        assert!(parse(&text.replace("\"osaka\"", "\"Osakka\"")).unwrap_err().cause.contains("osakka"));
     }
 }

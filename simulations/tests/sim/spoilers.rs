@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::{Address, Bytes, bytes};
+use alloy_provider::Provider;
 use anyhow::{Context, Result};
 use futures::future::{join_all, try_join_all};
 use parp_client::internals::{ClientParts, Tunable};
@@ -22,6 +23,7 @@ use parp_sim::report::Recorder;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on};
 use parp_sim::world::{SimClient, World, until};
 use serde_json::{Value, json};
+use tokio::task::JoinSet;
 
 /// Accepts ether in a simulation, where gas is free, and else burns all its gas:
 /// `GASPRICE ISZERO PUSH1 6 JUMPI INVALID JUMPDEST`.
@@ -144,6 +146,23 @@ async fn a_node_that_hangs_does_not_keep_a_read_from_one_that_lagged() -> Result
     world.nodes[0].conduct.hang(true);
     world.nodes[1].conduct.refuse_next([Reason::UnknownBlock, Reason::Overloaded]);
     assert!(client.read_at_head().await?);
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn further_reads_do_not_wait_for_the_answers_to_earlier_ones() -> Result<()> {
+    let world = world(1).await?;
+    let client = world.bonded_client(|config| config.channels = 1).await?;
+    client.read_something_new().await?;
+    let price = client.busiest()?.spent;
+    world.nodes[0].conduct.hang(true);
+    let mut reads = JoinSet::new();
+    for count in 1..=12 {
+        let provider = client.get()?.provider();
+        reads.spawn(async move { provider.get_balance(Address::repeat_byte(count)).await });
+        client.until("it is signed", |status| status.channels[0].spent > price * u128::from(count)).await?;
+        assert!(reads.try_join_next().is_none(), "read {count} went out only after another had failed");
+    }
     Ok(())
 }
 

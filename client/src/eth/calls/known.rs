@@ -11,6 +11,7 @@ use parp_core::internals::lookup::Account;
 use parp_evm::{Need, State};
 
 use super::budget::{MAX_CODE_BYTES, Purchase, Usage};
+use super::footprints::Visit;
 use crate::reader::{Fact, ReadError, Reader};
 
 /// About what an account or a slot takes, here and in a run.
@@ -51,6 +52,18 @@ impl KnownState {
     /// About the memory that the call takes.
     pub(super) fn bytes(&self) -> usize {
         (self.accounts.len() + self.slots.len()) * ENTRY_BYTES + self.code_bytes
+    }
+
+    /// The accounts that it holds, with their slots.
+    pub(super) fn visits(&self) -> Vec<Visit> {
+        let mut slots = HashMap::<Address, Vec<B256>>::new();
+        self.slots.keys().for_each(|(account, key)| slots.entry(*account).or_default().push(*key));
+        let visit = |(account, fields): (&Address, &Option<Account>)| Visit {
+            account: *account,
+            storage_root: fields.unwrap_or_default().storage_root,
+            slots: slots.remove(account).unwrap_or_default(),
+        };
+        self.accounts.iter().map(visit).collect()
     }
 
     pub(super) async fn fetch(&mut self, Purchase { hints, needs }: Purchase) -> Result<(), ReadError> {

@@ -1,6 +1,7 @@
 //! Calls, run in the client on revm over proven state.
 
 mod budget;
+mod footprints;
 mod known;
 mod profiles;
 mod traces;
@@ -17,6 +18,7 @@ use parp_evm::{Attempt, MessageCall, Series, State};
 use serde_json::value::RawValue;
 
 use self::budget::CallBudget;
+pub(super) use self::footprints::Footprints;
 use self::known::KnownState;
 pub(super) use self::profiles::CallProfiles;
 pub(super) use self::turns::Turns;
@@ -33,10 +35,16 @@ impl Eth {
     ) -> Result<Bytes, RpcError> {
         let (header, call) = self.prepare(request, block, state, environment).await?;
         let call = Arc::new(call);
-        let budget = CallBudget::for_call(call.execution(), self.profiles.reads(&call));
+        let execution = call.execution();
+        let name = footprints::name_of(&execution);
+        let block = header.hash();
+        self.reader.facts(&header, &self.footprints.purchases(name)).await?;
+        let budget = CallBudget::for_call(execution, self.profiles.reads(&call));
         let running = call.clone();
-        let Settled { value: output, reads } = self.settle(header, budget, move |state| running.output(state)).await?;
+        let Settled { value: output, reads, state } =
+            self.settle(header, budget, move |state| running.output(state)).await?;
         self.profiles.note(&call, reads);
+        self.footprints.note(name, block, state.visits());
         Ok(output)
     }
 
@@ -108,7 +116,7 @@ impl Eth {
             (attempt, job, state, turn) = compute(move || (job(&mut state), job, state, turn)).await?;
             let Attempt { outcome, gas_spent, reads } = attempt;
             match outcome {
-                Ok(outcome) => return outcome.map(|value| Settled { value, reads }).map_err(RpcError::of_call),
+                Ok(outcome) => return outcome.map(|value| Settled { value, reads, state }).map_err(RpcError::of_call),
                 Err(missing) => {
                     let purchase = budget.next_purchase(missing, gas_spent, state.usage())?;
                     self.turns.fit(&mut turn, state.bytes() + purchase.needs.len() * known::ENTRY_BYTES).await;
@@ -123,4 +131,5 @@ struct Settled<T> {
     value: T,
     /// How many accounts, codes and slots its last run has read.
     reads: usize,
+    state: KnownState,
 }

@@ -35,7 +35,11 @@ async fn a_call_that_the_hint_covers_takes_one_round_trip() {
     *world.hint.lock() = vec![Target { account: CONTRACT, slots: vec![word(0), word(5)] }];
     for known_code in [0, 1] {
         for _ in 0..2 {
-            assert_eq!(world.get("eth_call", json!([{ "to": CONTRACT }])).await, json!(word(42)));
+            let input = vec![0; known_code];
+            assert_eq!(
+                world.get("eth_call", json!([{ "to": CONTRACT, "input": hex::encode_prefixed(input) }])).await,
+                json!(word(42))
+            );
         }
         let reads = world.take_reads();
         let [[Call::Touched(execution), _]] = &Vec::from_iter(reads.iter().map(Vec::as_slice))[..] else {
@@ -44,6 +48,35 @@ async fn a_call_that_the_hint_covers_takes_one_round_trip() {
         assert_eq!(Execution::decode(execution.clone()).unwrap().known_code.len(), known_code);
         world.mine(&[]);
     }
+}
+
+#[tokio::test]
+async fn polling_twenty_tokens_buys_their_accounts_and_the_slots_of_those_that_change() {
+    let token = |number: u8| Address::repeat_byte(0xa0 + number);
+    // The first token's balance is `first`, and each other's is its number.
+    let state = |first: u64| {
+        let holder = |number: u8| {
+            let value = U256::from(if number == 0 { first } else { number.into() });
+            (token(number), Holder { slots: vec![(0, U256::from(5)), (5, value)], ..returning(&CHASE) })
+        };
+        Vec::from_iter((0..20).map(holder))
+    };
+    let world = World::new(&state(100));
+    let poll = async |first: u64| {
+        world.set_state(&state(first));
+        world.mine(&[]);
+        for number in 0..20 {
+            let balance = world.get("eth_call", json!([{ "to": token(number) }])).await;
+            assert_eq!(balance, json!(word(if number == 0 { first } else { number.into() })));
+        }
+        let reads = world.take_reads();
+        let accounts = reads.iter().flatten().filter(|call| matches!(call, Call::Account(_))).count();
+        (reads.len(), accounts, reads.iter().flatten().count() - accounts)
+    };
+    poll(100).await;
+    assert_eq!(poll(100).await, (20, 20, 0));
+    assert!(matches!(poll(101).await, (21.., 20, 1..)));
+    assert_eq!([poll(102).await, poll(102).await, poll(102).await], [(20, 19, 2), (20, 19, 2), (20, 20, 0)]);
 }
 
 #[tokio::test]

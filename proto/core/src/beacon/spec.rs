@@ -89,7 +89,8 @@ impl Fork {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Activation {
-    /// The fork.
+    /// A file may name it in any letter case.
+    #[serde(deserialize_with = "crate::internals::text::any_case")]
     pub fork: Fork,
     /// Its first epoch.
     pub epoch: u64,

@@ -202,6 +202,10 @@ impl Block {
                 subclaims: [Call::Transaction(2), Call::Receipts].map(|call| self.subclaim(call)).into(),
                 ..Claim::of_value(Location { number: 0, index: 2 }.encode())
             },
+            Call::Logs(_) => Claim {
+                subclaims: [Call::Receipts, Call::Transaction(2)].map(|call| self.subclaim(call)).into(),
+                ..Claim::default()
+            },
             Call::Pending(_) => Claim { value: vec![0; 8].into(), ..Claim::of_list(self.items.clone()) },
             Call::Ancestor { .. } | Call::Historic { .. } | Call::Search(_) => panic!("the block has no past"),
         }
@@ -214,7 +218,12 @@ impl Block {
     /// The kinds that the first release lacks, as far as one block can answer them.
     pub(crate) fn later_calls() -> Vec<Call> {
         let find = Find { hash: SLOT, wants_receipts: true, known_receipts: vec![B256::ZERO; 2] };
-        vec![Call::Hint(Execution::default().encode()), Call::Find(find), Call::Pending(NOBODY)]
+        vec![
+            Call::Hint(Execution::default().encode()),
+            Call::Find(find),
+            Call::Pending(NOBODY),
+            Call::Logs(Default::default()),
+        ]
     }
 
     pub(crate) fn honest(&self, calls: Vec<Call>) -> Exchange {

@@ -15,6 +15,7 @@ mod lineage;
 mod network;
 mod proofs;
 mod quorum;
+mod refresh;
 mod schedule;
 mod tries;
 mod vectors;

@@ -27,7 +27,7 @@ fn header(timestamp: u64, is_amsterdam: bool) -> Header {
 }
 
 /// A file of Hoodi from before Gloas had a date.
-fn old_hoodi(checkpoint_slot: u64) -> Network {
+pub(crate) fn old_hoodi(checkpoint_slot: u64) -> Network {
     let Preset { mut chain, mut beacon, .. } = Preset::hoodi();
     chain.forks.pop();
     beacon.forks.pop();

@@ -31,6 +31,21 @@ async fn gas_of(chain: &Backend, transaction: &Value) -> Result<u128> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_backend_without_old_headers_founds_a_network_without_a_history_root() -> Result<()> {
+    let folder = Folder::new()?;
+    let anvil = Anvil::start(&["--number", "1000"]).await?;
+    folder.write_key("node.key", &parp_core::internals::key::seeded_key(b"node"))?;
+    folder.write_key("owner.key", &funded_key())?;
+    folder.write("node.toml", format!("network = 'network.toml'\nkey = 'node.key'\nbackend = '{}'", anvil.url()))?;
+    for command in ["deploy --owner-key owner.key --name ours", "checkpoint"] {
+        let ended = folder.run(&format!("parp-node {command} {NODE}")).await?;
+        assert!(ended.code == Some(0) && ended.stderr.contains("lacks old headers"), "{ended:?}");
+        assert_eq!(read_network(&folder.path("network.toml"))?.chain.history, None);
+    }
+    folder.fails(&format!("parp-node checkpoint {NODE} --history always"), 3, &["lacks old headers"]).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn from_an_empty_folder_to_withdrawn_earnings() -> Result<()> {
     let folder = Folder::new()?;
     let anvil = Anvil::start(&[]).await?;

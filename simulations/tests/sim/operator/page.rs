@@ -1,10 +1,13 @@
-//! The node's status page, metrics and health route.
+//! The node's status page, and the metrics and health routes.
 
+use alloy_primitives::Address;
 use anyhow::{Context, Result};
+use parp_sim::beacon::Plan;
+use parp_sim::ports::reserve_port;
 use parp_sim::world::until;
 use reqwest::{Method, StatusCode};
 
-use super::{RUN, RunningClient, RunningNode, Site};
+use super::{RUN, RunningClient, RunningNode, Site, serve};
 use crate::browser::Browser;
 
 async fn ask(method: Method, url: String, headers: &[(&'static str, &str)]) -> Result<(StatusCode, String)> {
@@ -47,6 +50,41 @@ async fn metrics_and_health_follow_the_node_and_only_its_operator_gives_orders()
     let (_, metrics) = get("/metrics").await?;
     assert!(metrics.contains("\nparp_node_serving 0\n") && !metrics.contains("gas_wei"), "{metrics}");
     folder.fails("parp-node redeem --config node.toml", 3, &["unreachable", "--backend"]).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_dashboard_and_the_alerts_name_real_metrics_and_the_client_has_its_own() -> Result<()> {
+    let site = Site::new().await?;
+    let _beacon = site.with_beacon(Plan::default(), "60s").await?;
+    let node = RunningNode::start(&site.folder, RUN).await?;
+    let port = reserve_port()?;
+    let mut client = site.folder.start(&format!("{} --daily-limit 2gwei", serve(&node.address, port)))?;
+    client.says("RPC URL:").await?;
+    let get = |path: &str| ask(Method::GET, format!("http://127.0.0.1:{port}{path}"), &[]);
+    assert_eq!(get("/health").await?, (StatusCode::OK, "ok\n".into()));
+    for account in [0x41, 0x42].map(Address::repeat_byte) {
+        site.folder.text(&format!("parp balance {account} --port {port}")).await?;
+    }
+    let (_, metrics) = get("/metrics").await?;
+    for line in ["ready 1", "channels 1", "responses_valid_total 2", "spent_today_wei 2000000000"] {
+        assert!(metrics.contains(&format!("\nparp_client_{line}\n")), "{line}: {metrics}");
+    }
+    let (status, why) = get("/health").await?;
+    assert!(status == StatusCode::SERVICE_UNAVAILABLE && why.contains("--daily-limit"), "{status} {why}");
+    let rebound = ask(Method::GET, format!("http://127.0.0.1:{port}/metrics"), &[("host", "rebound.test")]).await?;
+    assert_eq!(rebound.0, StatusCode::FORBIDDEN);
+
+    let (_, metrics) = node.get("/metrics").await?;
+    let real = Vec::from_iter(metrics.lines().filter_map(|line| line.split([' ', '{']).next()));
+    for file in
+        [include_str!("../../../../deploy/alerts.yml"), include_str!("../../../../deploy/grafana-dashboard.json")]
+    {
+        let words = file.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+        let named = Vec::from_iter(words.filter(|word| word.starts_with("parp_") || word.starts_with("libp2p_")));
+        let unknown = Vec::from_iter(named.iter().filter(|name| !real.contains(name)));
+        assert!(named.len() > 10 && unknown.is_empty(), "{unknown:?}");
+    }
+    Ok(())
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,7 +1,9 @@
 //! The `parp` program, as its user meets it.
 
+mod ens;
 mod files;
 mod life;
+mod network_url;
 mod page;
 
 use anyhow::Result;

@@ -7,7 +7,8 @@ use parp_core::internals::call::Call;
 use parp_core::internals::ring::{self, RingRecord};
 use parp_node::internals::{BackendReads, Prover};
 use parp_sim::report::Recorder;
-use parp_sim::world::World;
+use parp_sim::rpc_server::refusal;
+use parp_sim::world::{World, until_true};
 use serde_json::{Value, json};
 
 use super::Stage;
@@ -44,6 +45,42 @@ async fn a_receipt_takes_one_request_and_its_block_is_fetched_once() -> Result<(
         assert_eq!(fetches("eth_getBlockReceipts", json!([receipt["blockHash"]])), 1);
         assert_eq!(fetches("eth_getBlockByHash", json!([receipt["blockHash"], true])), 1);
     }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn recent_blocks_are_served_from_memory_and_their_logs_take_one_request() -> Result<()> {
+    let mut world = World::staked(&Recorder::new("wallet", 0), 1, 0).await?;
+    let tap = world.tap().await?;
+    world.start_nodes().await?;
+    let stage = Stage::on(world, |_| {}).await?;
+    let [first, second] = [busy_block(&stage, 0).await?, busy_block(&stage, 12).await?];
+    let block_of = async |hash: &Value| {
+        anyhow::Ok(stage.anvil("eth_getTransactionReceipt", json!([hash])).await?["blockHash"].take())
+    };
+    let blocks = [block_of(&first[0]).await?, block_of(&second[0]).await?];
+    // The ring is the last thing that it fetches for a head.
+    let has_ring_at = |block: &Value| {
+        tap.calls("eth_getProof")
+            .iter()
+            .any(|asked| asked[0] == json!(HISTORY_STORAGE_ADDRESS) && asked[2]["blockHash"] == *block)
+    };
+    until_true("the node holds both blocks", || has_ring_at(&blocks[1])).await?;
+    let lists = ["eth_getBlockReceipts", "eth_getBlockByHash", "eth_getTransactionByHash"];
+    tap.bend(move |method, _| lists.contains(&method).then(|| refusal("the node should not have asked")));
+
+    let paid = stage.round_trips()?;
+    let logs = stage.same("eth_getLogs", json!([{ "blockHash": blocks[0] }])).await?;
+    assert!(logs.as_array().is_some_and(|logs| logs.len() >= 12), "{logs}");
+    assert_eq!(stage.round_trips()?, paid + 1);
+    stage.same("eth_getTransactionReceipt", json!([second[11]])).await?;
+    stage.same("eth_getBlockByHash", json!([blocks[1], true])).await?;
+
+    // What it holds of a block that a reorg has dropped is not given out.
+    tap.bend(|_, _| None);
+    stage.world.command("anvil_reorg", json!([1, []])).await?;
+    stage.mine().await?;
+    assert_eq!(stage.client.call("eth_getTransactionReceipt", json!([second[3]])).await?, Value::Null);
     Ok(())
 }
 
