@@ -16,6 +16,7 @@ use parp_core::internals::digest::Deployment;
 use parp_core::internals::limits::MAX_GOSSIP_BYTES;
 
 use crate::addresses::AddressPolicy;
+use crate::boxed::Boxed;
 use crate::config::RelayLimits;
 use crate::gate::Gate;
 use crate::probe::Probe;
@@ -45,7 +46,7 @@ pub(crate) struct Behaviour {
     pub(crate) gate: Gate,
     limits: connection_limits::Behaviour,
     pub(crate) streams: Streams,
-    pub(crate) gossip: Gossip,
+    pub(crate) gossip: Boxed<Gossip>,
     pub(crate) kad: kad::Behaviour<MemoryStore>,
     identify: identify::Behaviour,
     pub(crate) probe: Toggle<Probe>,
@@ -60,7 +61,11 @@ fn protocol(deployment: &Deployment, service: &str) -> StreamProtocol {
     StreamProtocol::try_from_owned(name(deployment, service)).expect("the name starts with a slash")
 }
 
-pub(crate) fn swarm(config: &Config, policy: &AddressPolicy, metrics: &mut Registry) -> io::Result<Swarm<Behaviour>> {
+pub(crate) fn swarm(
+    config: &Config,
+    policy: &AddressPolicy,
+    metrics: &mut Registry,
+) -> io::Result<Swarm<Boxed<Behaviour>>> {
     let keypair = identity::keypair(config.serving_key.as_ref());
     let peer = keypair.public().to_peer_id();
     let deployment = &config.deployment;
@@ -82,7 +87,7 @@ pub(crate) fn swarm(config: &Config, policy: &AddressPolicy, metrics: &mut Regis
         gate,
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::new(|service| protocol(deployment, service.name()), served),
-        gossip: gossip(deployment, is_node, metrics).map_err(io::Error::other)?,
+        gossip: Boxed::new(gossip(deployment, is_node, metrics).map_err(io::Error::other)?),
         kad: kademlia(deployment, peer, is_node),
         identify: identify::Behaviour::new(identify),
         probe: is_node.then(Probe::default).into(),
@@ -95,7 +100,12 @@ pub(crate) fn swarm(config: &Config, policy: &AddressPolicy, metrics: &mut Regis
     let settings = transport::swarm_config()
         .with_idle_connection_timeout(IDLE_TIMEOUT)
         .with_substream_upgrade_protocol_override(Version::V1Lazy);
-    Ok(Swarm::new(transport::build(&keypair, circuit_transport, policy, config)?, behaviour, peer, settings))
+    Ok(Swarm::new(
+        transport::build(&keypair, circuit_transport, policy, config)?,
+        Boxed::new(behaviour),
+        peer,
+        settings,
+    ))
 }
 
 fn relay(peer: PeerId, limits: RelayLimits, gate: &Gate) -> relay::Behaviour {

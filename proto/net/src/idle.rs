@@ -1,6 +1,6 @@
 //! Hangs up on peers that were dialled and are of no more use.
 //!
-//! libp2p's own idle timeout never ends a connection that has a gossip stream, which all of ours have. Left
+//! libp2p's own idle timeout never ends a connection that has a gossip stream, as most of ours do. Left
 //! alone, every walk of the DHT would add connections, until each peer had one to every node.
 
 use std::collections::{HashMap, HashSet};

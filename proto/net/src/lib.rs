@@ -13,6 +13,7 @@ mod backoff;
 mod beacon;
 mod beacon_sync;
 mod behaviour;
+mod boxed;
 #[cfg(not(target_family = "wasm"))]
 mod certificate;
 mod clock;

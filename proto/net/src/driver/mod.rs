@@ -31,6 +31,7 @@ use self::reach::Reach;
 use self::relays::Relays;
 use crate::admission::Admission;
 use crate::behaviour::{self, Behaviour, BehaviourEvent};
+use crate::boxed::Boxed;
 use crate::config::CONNECTED_NODES;
 use crate::gate::Gate;
 use crate::idle::{Dialled, SWEEP_INTERVAL};
@@ -87,7 +88,7 @@ pub(crate) struct Ends {
 }
 
 pub(crate) struct Driver {
-    swarm: Swarm<Behaviour>,
+    swarm: Swarm<Boxed<Behaviour>>,
     is_node: bool,
     connections: Connections,
     news: News,

@@ -7,12 +7,15 @@ use alloy_primitives::{B256, keccak256};
 use bytes::Bytes;
 use libp2p::PeerId;
 use libp2p::gossipsub::{self, MessageAcceptance, MessageId, TopicHash};
+use libp2p::swarm::handler::{ConnectionEvent, DialUpgradeError};
+use libp2p::swarm::{ConnectionHandler, StreamUpgradeError, THandler};
 use lru::LruCache;
 use parp_core::internals::digest::Deployment;
 
 use super::{Driver, UNCHECKED_QUEUE};
 use crate::admission::Admission;
-use crate::behaviour::Behaviour;
+use crate::behaviour::Gossip;
+use crate::node_of;
 use crate::runtime::Instant;
 use crate::topic::Topic;
 
@@ -124,7 +127,7 @@ impl Driver {
     pub(super) fn on_checked(&mut self, message: Unchecked, admission: Option<Admission>) {
         let source = message.source;
         let forwards = self.forwards_gossip();
-        let Behaviour { gate, .. } = self.swarm.behaviour();
+        let gate = &self.swarm.behaviour().gate;
         // A peer is not cut off for what it may have had good reason to forward: it can know of signers that we do not.
         let is_excused = gate.lock().is_favoured(source)
             || admission == Some(Admission::Unstaked)
@@ -168,6 +171,9 @@ impl Driver {
     pub(super) fn on_subscribed(&mut self, peer: PeerId) {
         if self.swarm.is_connected(&peer) && self.news.fed.insert(peer) {
             self.rank(peer);
+            if node_of(peer).is_none() {
+                self.swarm.behaviour_mut().gossip.change_handler(peer, end_gossip);
+            }
         }
     }
 
@@ -200,4 +206,10 @@ impl Driver {
             self.score(next, false);
         }
     }
+}
+
+/// Frees the 32 KiB of a connection's gossip streams. gossipsub does that only for a peer that does not speak it.
+fn end_gossip(handler: &mut THandler<Gossip>) {
+    let error = StreamUpgradeError::NegotiationFailed;
+    handler.on_connection_event(ConnectionEvent::DialUpgradeError(DialUpgradeError { info: (), error }));
 }

@@ -53,6 +53,8 @@ pub(super) fn build(keypair: &Keypair, policy: &AddressPolicy, config: &Config) 
     settings.handshake_timeout = HANDSHAKE_TIMEOUT;
     // What a peer can make us buffer, and enough for a hundred megabits at 150 ms.
     (settings.max_stream_data, settings.max_connection_data) = (2 << 20, 4 << 20);
+    // Room for all services' streams. quinn sets tables aside for them, which up to 224 take half the memory.
+    settings.max_concurrent_stream_limit = 208;
     let quic = quic::tokio::Transport::new(settings).map(|(peer, muxer), _| (peer, StreamMuxerBox::new(muxer)));
     let both = quic.or_transport(tcp).map(|either, _| either.into_inner());
     guarded(both.boxed(), policy, config.discovery.dns)
