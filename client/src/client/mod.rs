@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, TryStreamExt};
 use parking_lot::Mutex;
-use parp_core::internals::network::NetworkDetails;
+use parp_core::internals::network::{self, NetworkDetails};
 use parp_core::internals::refresh::renewed;
 use parp_net::runtime::{Tasks, sleep, timeout};
 use parp_net::{Multiaddr, Net, parse_peer};
@@ -29,7 +29,7 @@ use crate::peers::Peers;
 use crate::reader::Source;
 use crate::reporter::Reporter;
 use crate::status::Monitor;
-use crate::store::{Saved, Store, first_error};
+use crate::store::{Change, Saved, Store, first_error};
 use crate::{Config, Error, Status};
 
 /// How long a short run waits for nodes that may be down.
@@ -58,6 +58,10 @@ impl Client {
         let renewal = renew_if_expired(&mut config, &saved);
         let signers = Signers::new(&config.network, &saved);
         let trust = signers.trust()?;
+        // Or the next start would take the host's word again. A beacon checkpoint is stored once a node has shown it.
+        if let (Some(_), network::Heads::StakeQuorum(quorum)) = (&renewal, &config.network.heads) {
+            store.write(Change::Checkpoint(quorum.checkpoint.clone())).await?;
+        }
         let mut tasks = Tasks::default();
         let started = Net::start_trusting(swarm_config(&config, &saved.peers)?, Some(trust), &mut tasks).await;
         let (net, inbox) = started.map_err(|error| Error::Swarm(error.into()))?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use alloy_primitives::{Address, B256};
 use parp_core::header::Header;
+use parp_core::internals::call::Call;
 use parp_core::internals::channel::Consent;
 use parp_core::internals::evidence::{Evidence, Exchange, Offence};
 use parp_core::internals::key::seeded_key;
@@ -12,7 +13,7 @@ use parp_core::internals::ledger::DailyTotal;
 use parp_core::internals::network::{Heads, Network, NetworkDetails};
 use parp_core::internals::prices::Prices;
 use parp_core::internals::request::Request;
-use parp_core::internals::response::Response;
+use parp_core::internals::response::{Claim, Response};
 use parp_core::internals::trie::Node;
 use parp_net::runtime::now_secs;
 
@@ -54,8 +55,8 @@ fn story(config: &Config) -> Vec<Change> {
         ChannelRow { node: node.address(), salt, consent: Some(consent), spent, lost: spent / 2, retired: spent > 0 }
     };
     let [lie, other] = [1, 2].map(|amount| {
-        let request = Request::sign(&deployment, &node, parties(1).id(), amount, header.hash(), vec![]);
-        let response = Response::sign(&deployment, &node, &request, 0, header.hash(), vec![]);
+        let request = Request::sign(&deployment, &node, parties(1).id(), amount, header.hash(), vec![Call::Receipts]);
+        let response = Response::sign(&deployment, &node, &request, 0, header.hash(), vec![Claim::default()]);
         Arc::new(Exchange { parties: parties(1), header: header.clone(), request, response })
     });
     let evidence = |exchange| Box::new(Evidence::of_terms(exchange, Offence::Amount));

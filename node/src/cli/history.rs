@@ -45,12 +45,12 @@ impl HistoryArgs {
 
     /// Gives the network a root that reaches the backend's finalized block. `path` is its file.
     pub(super) async fn renew(&self, network: &mut Network, backend: &Backend, path: &Path) -> Result<(), Failure> {
-        let blocks = finalized_blocks(backend, network).await.map_err(|cause| backend.blame(cause))?;
-        match compute(backend, blocks, Some(&notes_of(path))).await {
+        let root = async { compute(backend, finalized_blocks(backend, network).await?, Some(&notes_of(path))).await };
+        match root.await {
             Ok(root) => network.chain.history = Some(root),
-            Err(cause) if cause.is_pruned() => {
-                let lack = "the backend lacks old headers, so the file gets no new history root";
-                let remedy = "`parp-node checkpoint` adds one, with a backend that has every header";
+            Err(cause) if cause.is_pruned() || cause.says(&["finalized block not found"]) => {
+                let lack = "the backend lacks old headers or a finalized block, so the file gets no new history root";
+                let remedy = "`parp-node checkpoint` adds one, with a backend that has them";
                 if matches!(self.history, When::Always) {
                     return Err(Exit::Unavailable.because(format!("{lack}. {remedy}")));
                 }

@@ -38,8 +38,8 @@ use crate::history::History;
 use crate::index::LogIndex;
 use crate::{Backend, BackendError};
 
-/// About 20 MB.
-const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 15).unwrap();
+/// About 12 MB.
+const TRIE_NODES: NonZeroUsize = NonZeroUsize::new(1 << 14).unwrap();
 /// At most 24 MB, at 24 KB a contract.
 const CODES: NonZeroUsize = NonZeroUsize::new(1_024).unwrap();
 /// About 6 MB: more than 50 million gas can read.

@@ -154,13 +154,13 @@ async fn further_reads_do_not_wait_for_the_answers_to_earlier_ones() -> Result<(
     let world = world(1).await?;
     let client = world.bonded_client(|config| config.channels = 1).await?;
     client.read_something_new().await?;
-    let price = client.busiest()?.spent;
+    let price = client.status()?.spent_today;
     world.nodes[0].conduct.hang(true);
     let mut reads = JoinSet::new();
     for count in 1..=12 {
         let provider = client.get()?.provider();
         reads.spawn(async move { provider.get_balance(Address::repeat_byte(count)).await });
-        client.until("it is signed", |status| status.channels[0].spent > price * u128::from(count)).await?;
+        client.until("it is signed", |status| status.spent_today > price * u128::from(count)).await?;
         assert!(reads.try_join_next().is_none(), "read {count} went out only after another had failed");
     }
     Ok(())

@@ -74,9 +74,10 @@ async fn polling_twenty_tokens_buys_their_accounts_and_the_slots_of_those_that_c
         (reads.len(), accounts, reads.iter().flatten().count() - accounts)
     };
     poll(100).await;
-    assert_eq!(poll(100).await, (20, 20, 0));
-    assert!(matches!(poll(101).await, (21.., 20, 1..)));
-    assert_eq!([poll(102).await, poll(102).await, poll(102).await], [(20, 19, 2), (20, 19, 2), (20, 20, 0)]);
+    // One more account is the caller's.
+    assert_eq!(poll(100).await, (20, 21, 0));
+    assert!(matches!(poll(101).await, (21.., 21, 1..)));
+    assert_eq!([poll(102).await, poll(102).await, poll(102).await], [(20, 20, 2), (20, 20, 2), (20, 21, 0)]);
 }
 
 #[tokio::test]

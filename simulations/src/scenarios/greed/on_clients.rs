@@ -79,7 +79,9 @@ pub(super) async fn redeemed_refusals(mut world: World) -> Result<Loss> {
 
 pub(super) async fn hidden_transactions(mut world: World) -> Result<Loss> {
     let tap = Tap::start(&world.testbed.backend).await?;
-    tap.bend(|method, _| (method == "eth_getTransactionByHash").then(|| reply(Ok(Value::Null))));
+    // Without receipts, the node does not learn of them from the recent blocks either.
+    let is_denied = |method: &str| matches!(method, "eth_getTransactionByHash" | "eth_getBlockReceipts");
+    tap.bend(move |method, _| is_denied(method).then(|| reply(Ok(Value::Null))));
     world.nodes[2].config.backend = tap.backend()?;
     world.nodes[2].config.prices = Prices::at_level(BAIT);
     world.start_nodes().await?;

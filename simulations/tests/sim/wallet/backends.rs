@@ -57,6 +57,8 @@ async fn reads_the_same_through(empty_trie: Value) -> Result<()> {
     let other = Arc::new(Other { anvil: world.testbed.backend.clone(), is_indexing: true.into(), empty_trie });
     let server = RpcServer::start(0, other.clone(), Other::answer).await?;
     world.nodes[0].config.backend = Backend::new(&server.url)?;
+    // A node knows the transactions of recent blocks without its backend's index.
+    world.command("anvil_mine", json!([300])).await?;
     world.start_nodes().await?;
     let stage = Stage::on(world, |_| {}).await?;
 
