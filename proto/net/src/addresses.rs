@@ -105,8 +105,8 @@ impl AddressPolicy {
         let for_browsers = all.iter().find(|address| suits_browsers(address));
         let chosen = for_browsers.into_iter().chain(all.iter().filter(|address| !is_websocket(address)));
         let mut room = ROUTED_BYTES;
-        let fits = |address: &Multiaddr| room.checked_sub(address.len()).inspect(|left| room = *left).is_some();
-        chosen.cloned().filter(fits).take(ROUTED_ADDRESSES).collect()
+        let fits = |address: &&Multiaddr| room.checked_sub(address.len()).inspect(|left| room = *left).is_some();
+        chosen.filter(fits).take(ROUTED_ADDRESSES).cloned().collect()
     }
 }
 
