@@ -22,7 +22,8 @@ use crate::measure::{cpu_time, micros, millis, percentile, resident_mb, rounded}
 const SMALL: [usize; 3] = [1, 10, 20];
 const SMALL_PERIOD: Duration = Duration::from_millis(500);
 const LARGE_PERIOD: Duration = Duration::from_secs(1);
-const JOINING_AT_ONCE: usize = 250;
+/// More would run into the limit on what a node does for all strangers together, and some would wait for minutes.
+const JOINING_AT_ONCE: usize = 64;
 
 /// What the node did for a crowd.
 struct Served {
