@@ -12,7 +12,7 @@ use parp_core::internals::prices::Pricing;
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::request::{Request, Voucher};
 
-use super::unpaid::UnpaidWork;
+use super::unpaid::{Leeway, UnpaidWork};
 
 /// Half of what the node serves at once, and more than a client sends.
 const MAX_UNDER_WAY: u32 = 128;
@@ -24,6 +24,16 @@ pub(crate) enum Service {
     Bound(Consent),
     /// It stopped for good at this Unix time. A channel that was never bound has no consent.
     Released { consent: Option<Consent>, at: u64 },
+}
+
+/// What a request leaves unpaid, if it ends now. Work is in account reads.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Unpaid {
+    /// Its price, which goes back unless it is answered.
+    pub(super) refund: u128,
+    pub(super) refused_reads: u32,
+    /// What the price does not cover, even if it is kept.
+    pub(super) overtime_reads: u32,
 }
 
 /// Other modules get copies, so only the table changes a channel.
@@ -39,7 +49,9 @@ pub(crate) struct Channel {
     /// A block by which it was Closed, as it has been ever since.
     closed_by: Option<u64>,
     under_way: u32,
-    unpaid_work: UnpaidWork,
+    refused_work: UnpaidWork,
+    /// It is metered apart, or a slow backend would get requests refused that pay for all of their work.
+    overtime: UnpaidWork,
 }
 
 impl Channel {
@@ -58,7 +70,8 @@ impl Channel {
             version: Version::V1,
             closed_by: None,
             under_way: 0,
-            unpaid_work: UnpaidWork::default(),
+            refused_work: UnpaidWork::default(),
+            overtime: UnpaidWork::default(),
         }
     }
 
@@ -124,16 +137,16 @@ impl Channel {
         Ok(())
     }
 
-    pub(super) fn begin_request(&mut self, now: Instant) -> Result<(), Refusal> {
+    pub(super) fn begin_request(&mut self, now: Instant) -> Result<Leeway, Refusal> {
         self.terms()?;
         if self.under_way >= MAX_UNDER_WAY {
             return Err(Reason::Overloaded.because("the channel has too many requests under way"));
         }
-        if self.unpaid_work.bars_channel(now) {
+        if self.refused_work.bars_channel(now) {
             return Err(Reason::Overloaded.because("too many of the channel's requests have failed"));
         }
         self.under_way += 1;
-        Ok(())
+        Ok(self.overtime.leeway(now))
     }
 
     /// Counts the request as served, and gives its price.
@@ -151,12 +164,12 @@ impl Channel {
         Ok(price)
     }
 
-    /// A request that was not answered gives back its price, and counts as `unpaid_reads` of work for nothing.
-    pub(super) fn end_request(&mut self, refund: u128, unpaid_reads: u32, node: &mut UnpaidWork, now: Instant) {
+    pub(super) fn end_request(&mut self, unpaid: Unpaid, node: &mut UnpaidWork, now: Instant) {
         self.under_way = self.under_way.saturating_sub(1);
-        self.ledger.refund(refund);
-        if unpaid_reads > 0 {
-            UnpaidWork::charge(&mut self.unpaid_work, node, unpaid_reads, now);
+        self.ledger.refund(unpaid.refund);
+        let meters = [(&mut self.refused_work, unpaid.refused_reads), (&mut self.overtime, unpaid.overtime_reads)];
+        for (meter, reads) in meters.into_iter().filter(|(_, reads)| *reads > 0) {
+            UnpaidWork::charge(meter, node, reads, now);
         }
     }
 

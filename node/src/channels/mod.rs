@@ -23,8 +23,10 @@ use parp_host::{Database, StoreError};
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
 
+use self::channel::Unpaid;
 pub(crate) use self::channel::{Channel, Service};
 use self::store::MAX_DEBTORS;
+pub(crate) use self::unpaid::Leeway;
 use self::unpaid::UnpaidWork;
 
 /// Handshakes keep no state, so their limit on locked budgets does not bound the rows.
@@ -67,11 +69,8 @@ pub(crate) struct Channels {
 pub(crate) struct Payment<'a> {
     channels: &'a Channels,
     channel: B256,
-    refund: u128,
-    /// In account reads.
-    work: u32,
-    /// Work that the price does not cover, even if it is kept.
-    overtime: u32,
+    pub(crate) leeway: Leeway,
+    unpaid: Unpaid,
     unsaved: Unsaved,
 }
 
@@ -79,20 +78,21 @@ impl Payment<'_> {
     /// Takes the voucher of a request whose signature has been checked, and starts to save it.
     pub(crate) fn take(&mut self, request: &Request) -> Result<(), Refusal> {
         let mut table = self.channels.table.lock();
-        self.refund = table.channels.get_mut(&self.channel).ok_or(Reason::UnknownChannel)?.take_voucher(request)?;
-        self.work = Prices::at_level(1).of(request.calls()) as u32;
+        let channel = table.channels.get_mut(&self.channel).ok_or(Reason::UnknownChannel)?;
+        self.unpaid.refund = channel.take_voucher(request)?;
+        self.unpaid.refused_reads = Prices::at_level(1).of(request.calls()) as u32;
         self.unsaved = self.channels.note(&mut table, self.channel);
         Ok(())
     }
 
     pub(crate) fn note_overtime(&mut self, reads: u32) {
-        self.overtime = reads;
+        self.unpaid.overtime_reads = reads;
     }
 
     /// Keeps the price, once the voucher is on disk.
     pub(crate) async fn keep(mut self) -> Result<(), Refusal> {
         self.channels.saved(self.unsaved).await?;
-        (self.refund, self.work) = (0, 0);
+        self.unpaid = Unpaid { refund: 0, refused_reads: 0, ..self.unpaid };
         Ok(())
     }
 }
@@ -102,11 +102,11 @@ impl Drop for Payment<'_> {
         let table = &mut *self.channels.table.lock();
         table.under_way -= 1;
         let Some(channel) = table.channels.get_mut(&self.channel) else { return };
-        channel.end_request(self.refund, self.work + self.overtime, &mut table.unpaid_work, Instant::now());
+        channel.end_request(self.unpaid, &mut table.unpaid_work, Instant::now());
         if channel.released_at().is_some() {
             self.channels.request_ended.notify_waiters();
         }
-        if self.refund > 0 {
+        if self.unpaid.refund > 0 {
             // If a crash loses the refund, the client has paid for one request without an answer.
             let _ = self.channels.note(table, self.channel);
         }
@@ -224,9 +224,10 @@ impl Channels {
     /// Lets work on a request begin. Until its voucher is taken, it counts as one read: that of its header.
     pub(crate) fn begin(&self, id: B256) -> Result<Payment<'_>, Refusal> {
         let mut table = self.table.lock();
-        table.channels.get_mut(&id).ok_or(Reason::UnknownChannel)?.begin_request(Instant::now())?;
+        let leeway = table.channels.get_mut(&id).ok_or(Reason::UnknownChannel)?.begin_request(Instant::now())?;
         table.under_way += 1;
-        Ok(Payment { channels: self, channel: id, refund: 0, work: 1, overtime: 0, unsaved: Unsaved(0) })
+        let unpaid = Unpaid { refused_reads: 1, ..Unpaid::default() };
+        Ok(Payment { channels: self, channel: id, leeway, unpaid, unsaved: Unsaved(0) })
     }
 
     /// Stops serving a channel for good. Returns its ledger once that is on disk, and once the requests under way

@@ -126,6 +126,18 @@ async fn a_request_that_is_refused_before_its_voucher_is_taken_is_metered_too() 
 }
 
 #[tokio::test]
+async fn overtime_takes_a_channels_leeway_and_never_bars_it() {
+    let fixture = Fixture::new();
+    let channels = fixture.bound().await;
+    let leeways = [3_000, 3_000, 1_000_000, 0].map(|reads| {
+        let mut payment = channels.begin(fixture.parties.id()).unwrap();
+        payment.note_overtime(reads);
+        payment.leeway
+    });
+    assert_eq!(leeways, [Leeway::Full, Leeway::NoRuns, Leeway::Spent, Leeway::Spent]);
+}
+
+#[tokio::test]
 async fn a_wallet_that_closes_below_its_debt_is_remembered_after_its_channel() {
     for (paid, is_debtor) in [(9, true), (10, false)] {
         let fixture = Fixture::new();

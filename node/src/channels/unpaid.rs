@@ -1,4 +1,4 @@
-//! Meters work that ends in a refusal, and so is not paid for.
+//! Meters work that is not paid for: what ends in a refusal, and what takes longer than its price covers.
 
 use std::time::{Duration, Instant};
 
@@ -8,6 +8,15 @@ const CHANNEL_BURST: Duration = CHANNEL_TIME_PER_READ.saturating_mul(4_096);
 /// Channels are cheap to open, so all of them together may cause 1,000 a second, and 10,000 at once.
 const NODE_TIME_PER_READ: Duration = Duration::from_millis(1);
 const NODE_BURST: Duration = NODE_TIME_PER_READ.saturating_mul(10_000);
+
+/// Which calls a channel may make that can take longer than their price covers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Leeway {
+    Full,
+    /// Runs for hints give way first, since a client can do without them.
+    NoRuns,
+    Spent,
+}
 
 /// When the unpaid work so far is forgiven.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -24,6 +33,14 @@ impl UnpaidWork {
 
     pub(super) fn bars_channel(self, now: Instant) -> bool {
         self.left(now) > CHANNEL_BURST
+    }
+
+    pub(super) fn leeway(self, now: Instant) -> Leeway {
+        match self.left(now) {
+            left if left > CHANNEL_BURST => Leeway::Spent,
+            left if left > CHANNEL_BURST / 2 => Leeway::NoRuns,
+            _ => Leeway::Full,
+        }
     }
 
     fn left(self, now: Instant) -> Duration {

@@ -105,6 +105,11 @@ impl Prover {
         Self { backend: self.backend.lane(at_once), ..self.clone() }
     }
 
+    /// A prover with the same caches, which runs no call for a hint.
+    pub(crate) fn without_runs(&self) -> Self {
+        Self { chain: None, ..self.clone() }
+    }
+
     pub(crate) fn backend(&self) -> &Backend {
         &self.backend
     }
@@ -222,15 +227,11 @@ impl Prover {
 
 /// Whether the work of a call depends on more than its price does.
 pub(crate) fn is_open_ended(call: &Call) -> bool {
-    matches!(
-        call,
-        Call::Touched(_)
-            | Call::Hint(_)
-            | Call::Ancestor { .. }
-            | Call::Historic { .. }
-            | Call::Pending(_)
-            | Call::Search(_)
-    )
+    is_hint(call) || matches!(call, Call::Ancestor { .. } | Call::Historic { .. } | Call::Pending(_) | Call::Search(_))
+}
+
+pub(crate) fn is_hint(call: &Call) -> bool {
+    matches!(call, Call::Touched(_) | Call::Hint(_))
 }
 
 fn shown(header: &Header, call: &Call, mut nodes: &Pool) -> Result<Claim, Refusal> {

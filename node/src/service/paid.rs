@@ -18,8 +18,8 @@ use parp_net::{Net, PeerId};
 use tokio::time::{Instant, timeout};
 
 use super::outbox::Outbox;
-use crate::channels::Channels;
-use crate::prover::{Prover, is_open_ended};
+use crate::channels::{Channels, Leeway};
+use crate::prover::{Prover, is_hint, is_open_ended};
 use crate::readiness::Readiness;
 
 /// Within the swarm's own timeout, so that a slow backend ends in a refusal, whose price counts toward the next request.
@@ -42,6 +42,7 @@ pub(crate) struct Paid {
     key: Key,
     net: Net,
     prover: Prover,
+    without_runs: Prover,
     channels: Arc<Channels>,
     readiness: Readiness,
     counts: Arc<RequestCounts>,
@@ -57,7 +58,8 @@ impl Paid {
         readiness: Readiness,
         counts: Arc<RequestCounts>,
     ) -> Self {
-        Self { key, net, prover, channels, readiness, counts, outbox: Outbox::default() }
+        let without_runs = prover.without_runs();
+        Self { key, net, prover, without_runs, channels, readiness, counts, outbox: Outbox::default() }
     }
 
     /// The reply, or none for a peer that has lost its connection for this request.
@@ -94,10 +96,11 @@ impl Paid {
         let too_slow = |_| Reason::Unavailable.because("the backend is too slow");
         let deadline = Instant::now() + DEADLINE;
         let mut payment = self.channels.begin(request.voucher().channel)?;
-        let header = timeout(DEADLINE, self.prover.header(request.block_hash())).await.map_err(too_slow)??;
+        let prover = if may_run(payment.leeway, request.calls())? { &self.prover } else { &self.without_runs };
+        let header = timeout(DEADLINE, prover.header(request.block_hash())).await.map_err(too_slow)??;
         payment.take(&request)?;
         let began = Instant::now();
-        let claims = tokio::time::timeout_at(deadline, self.prover.claims(&header, request.calls())).await;
+        let claims = tokio::time::timeout_at(deadline, prover.claims(&header, request.calls())).await;
         payment.note_overtime(overtime_reads(request.calls(), began.elapsed()));
         let claims = claims.map_err(too_slow)??;
 
@@ -121,6 +124,14 @@ impl Paid {
         self.net.favour(peer);
         Ok(response)
     }
+}
+
+/// Whether hints get their runs. Only a request that must go beyond the channel's leeway is refused.
+fn may_run(leeway: Leeway, calls: &[Call]) -> Result<bool, Refusal> {
+    if leeway == Leeway::Spent && calls.iter().any(|call| is_open_ended(call) && !is_hint(call)) {
+        return Err(Reason::Overloaded.because("the channel's requests have taken longer than they pay for"));
+    }
+    Ok(leeway == Leeway::Full)
 }
 
 /// What open-ended calls have taken beyond their price, in account reads.
@@ -197,6 +208,16 @@ mod tests {
         let second = Duration::from_secs(1);
         assert_eq!([1, 4].map(|count| overtime_reads(&hints(count), second)), [187, 0]);
         assert_eq!(overtime_reads(&[Call::Receipts], 9 * second), 0);
+    }
+
+    #[test]
+    fn without_leeway_a_hint_is_short_and_only_what_cannot_be_cut_is_refused() {
+        let outcomes = |call: Call| {
+            let calls = [Call::Receipts, call];
+            [Leeway::Full, Leeway::NoRuns, Leeway::Spent].map(|leeway| may_run(leeway, &calls).ok())
+        };
+        assert_eq!(outcomes(Call::Hint(Bytes::new())), [Some(true), Some(false), Some(false)]);
+        assert_eq!(outcomes(Call::Pending(Address::ZERO)), [Some(true), Some(false), None]);
     }
 
     #[test]

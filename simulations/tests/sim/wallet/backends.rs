@@ -7,6 +7,7 @@ use alloy_primitives::map::AddressMap;
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY};
 use alloy_trie::EMPTY_ROOT_HASH;
 use anyhow::Result;
+use futures::future::try_join_all;
 use parp_node::Backend;
 use parp_sim::report::Recorder;
 use parp_sim::rpc_server::{Reply, RpcServer, pass_on, refusal, reply};
@@ -114,5 +115,26 @@ async fn a_poor_sender_gets_its_hint_too() -> Result<()> {
     let before = stage.round_trips()?;
     assert_eq!(stage.same("eth_call", json!([{ "to": stage.store }, "latest"])).await?, json!(word(42)));
     assert_eq!(stage.round_trips()? - before, 1);
+    Ok(())
+}
+
+/// It proves slots, and never answers a node that runs a call.
+async fn stalling(anvil: Arc<Backend>, method: &'static str, params: Value) -> Reply {
+    if method == "eth_getStorageAt" { std::future::pending().await } else { pass_on(&anvil, method, params).await }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn hints_that_run_out_of_time_fail_no_call_and_no_later_read() -> Result<()> {
+    let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
+    let server = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), stalling).await?;
+    world.nodes[0].config.backend = Backend::new(&server.url)?;
+    world.start_nodes().await?;
+    let stage = Stage::on(world, |_| {}).await?;
+
+    // Five runs of 5 s are more than a channel may leave unpaid.
+    let call =
+        |sender| stage.same("eth_call", json!([{ "from": Address::repeat_byte(sender), "to": stage.store }, "latest"]));
+    assert_eq!(try_join_all((1..=5).map(call)).await?, vec![json!(word(42)); 5]);
+    stage.same("eth_getBalance", json!([stage.user.address(), "latest"])).await?;
     Ok(())
 }
