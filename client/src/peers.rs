@@ -14,7 +14,7 @@ use parp_core::internals::limits::MAX_HEADERS;
 use parp_core::internals::lookup::{Account, StateReader};
 use parp_core::internals::refusal::{Reason, Refusal};
 use parp_core::internals::registry::{Registry, Sample};
-use parp_core::internals::trie::{Node, Pool};
+use parp_core::internals::trie::Pool;
 use parp_net::{AskError, Backoff, Directory, Inbox, Net, PeerId, Progress, ProofCache, SyncError, ask_in_turn};
 use rand::seq::SliceRandom;
 
@@ -148,7 +148,7 @@ impl Peers {
             let pool: Pool = nodes.into_iter().collect();
             let mut reader = StateReader::new(header, &pool);
             reader.cover(&targets).ok()?;
-            Some(reader.into_used().nodes().map(Node::rlp).cloned().collect())
+            Some(reader.into_used().nodes().map(|node| Bytes::copy_from_slice(node.rlp())).collect())
         };
         self.ask_patiently(&FreeRequest::Proofs(header.hash(), targets.clone()), accept)
             .await

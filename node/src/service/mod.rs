@@ -10,6 +10,7 @@ mod witness;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::FutureExt;
 use parp_net::{Inbound, Inbox, PeerId};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
@@ -58,8 +59,7 @@ where
             Some(Inbound { peer, request, reply }) = queue.recv(), if under_way.len() < at_once => {
                 // A full queue empties sooner without the requests that have timed out in it.
                 if !reply.is_closed() {
-                    let answer = answer(peer, request);
-                    under_way.spawn(async move { _ = answer.await.map(|bytes| reply.send(bytes)) });
+                    under_way.spawn(answer(peer, request).map(|answer| _ = answer.map(|bytes| reply.send(bytes))));
                 }
             }
             else => return,

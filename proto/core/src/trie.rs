@@ -11,6 +11,9 @@ use bytes::Bytes;
 
 use crate::internals::rlp::{Item, Malformed, list_items, next_item};
 
+/// The nodes on the way to nearly any account of mainnet.
+const USUAL_DEPTH: usize = 10;
+
 /// A trie node with its hash, which is computed once and cannot be wrong.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Node {
@@ -33,11 +36,6 @@ impl Node {
     /// The bytes.
     pub fn rlp(&self) -> &Bytes {
         &self.rlp
-    }
-
-    /// A copy that does not keep the message it came in alive.
-    pub fn detached(&self) -> Self {
-        Self { hash: self.hash, rlp: Bytes::copy_from_slice(&self.rlp) }
     }
 }
 
@@ -131,11 +129,10 @@ pub fn walk(
     }
     let mut path = Path { key, at: 0 };
     let mut hash = root;
+    proof.reserve(USUAL_DEPTH);
     loop {
-        let node = nodes.node(hash).ok_or(ProofError::Missing(hash))?;
-        let rlp = node.rlp.clone();
-        proof.push(node);
-        let mut items = list_items(&rlp)?;
+        let node = proof.push_mut(nodes.node(hash).ok_or(ProofError::Missing(hash))?);
+        let mut items = list_items(&node.rlp)?;
         hash = loop {
             match descend(items, &mut path)? {
                 Step::Absent => return Ok(None),

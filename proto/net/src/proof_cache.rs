@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use alloy_primitives::map::HashSet;
+use alloy_primitives::map::HashMap;
 use alloy_primitives::{Address, B256};
 use bytes::Bytes;
 use lru::LruCache;
@@ -81,7 +81,7 @@ impl ProofCache {
     fn keep_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) {
         let mut kept = self.nodes.lock();
         for node in nodes {
-            kept.get_or_insert(node.hash(), || node.detached());
+            kept.get_or_insert(node.hash(), || node.clone());
         }
     }
 
@@ -94,7 +94,8 @@ impl ProofCache {
     }
 
     /// The nodes that prove `targets` at `header`. It has `fetch` get the RLP of only what is not here: first accounts,
-    /// whose proofs change with every block, then the slots that an unchanged storage root does not cover.
+    /// whose proofs change with every block, then the slots that an unchanged storage root does not cover. What is
+    /// fetched is kept as it is, so it must not be a slice of a larger message.
     pub async fn prove<E, F>(
         &self,
         header: &Header,
@@ -186,7 +187,7 @@ impl ProofCache {
             slots.truncate(SLOTS_BETWEEN_WALKS);
             for slots in slots.chunks(SLOTS_AT_ONCE) {
                 match self.prove(header, &[Target { account: deposits, slots: slots.into() }], &fetch).await {
-                    Ok(proven) => fresh.extend(proven.nodes().map(Node::detached)),
+                    Ok(proven) => fresh.extend(proven.nodes().cloned()),
                     Err(error) => {
                         if sample.is_none() {
                             *self.unfinished.lock() = used;
@@ -220,6 +221,8 @@ impl ProofCache {
 
 /// Every proof starts at the root, so half of its bytes are usually known, and need not be hashed again.
 fn unknown(fetched: Vec<Bytes>, known: &Pool) -> Vec<Node> {
-    let known: HashSet<&Bytes> = known.nodes().map(Node::rlp).collect();
-    fetched.into_iter().filter(|rlp| !known.contains(rlp)).map(Node::new).collect()
+    // A node nearly always ends in a hash, which finds it faster than all of its bytes would.
+    let end = |rlp: &Bytes| rlp.last_chunk::<32>().copied();
+    let known: HashMap<_, &Bytes> = known.nodes().map(|node| (end(node.rlp()), node.rlp())).collect();
+    fetched.into_iter().filter(|rlp| known.get(&end(rlp)) != Some(&rlp)).map(Node::new).collect()
 }

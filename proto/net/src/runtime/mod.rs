@@ -4,6 +4,7 @@
 #[cfg_attr(target_family = "wasm", path = "browser.rs")]
 mod platform;
 
+use futures::FutureExt;
 use tokio::sync::oneshot;
 pub use web_time::Instant;
 use web_time::{SystemTime, UNIX_EPOCH};
@@ -23,6 +24,7 @@ pub fn now_secs() -> u64 {
 /// Runs `work` to its end, whether or not anybody waits for its outcome.
 pub fn spawn<T: Send + 'static>(work: impl Future<Output = T> + Send + 'static) -> oneshot::Receiver<T> {
     let (sender, outcome) = oneshot::channel();
-    platform::spawn(async move { drop(sender.send(work.await)) });
+    // An async block would take twice the size of `work`.
+    platform::spawn(work.map(|outcome| drop(sender.send(outcome))));
     outcome
 }
