@@ -49,14 +49,16 @@ pub(super) fn deep_proof() -> Result<(Header, Address, Vec<Bytes>)> {
     Ok((header, address(0), proof.into_iter().map(Into::into).collect()))
 }
 
-/// Two signs, two recovers and two keccaks of a proof.
-pub(super) fn floor() -> Result<Duration> {
+/// A function that times two signs, two recovers and two keccaks of a proof.
+pub(super) fn floor() -> Result<impl Fn() -> Duration> {
     let key = seeded_key(b"floor");
     let proof = deep_proof()?.2.concat();
-    Ok(2 * time(|| {
-        let digest = keccak256(black_box(&proof));
-        key.sign(digest).public_key(digest)
-    }))
+    Ok(move || {
+        2 * time(|| {
+            let digest = keccak256(black_box(&proof));
+            key.sign(digest).public_key(digest)
+        })
+    })
 }
 
 pub(super) fn measure(sheet: &Sheet) -> Result<()> {

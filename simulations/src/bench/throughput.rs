@@ -10,76 +10,85 @@ use parp_client::internals::Tunable;
 
 use super::rig::{Rig, read};
 use super::{Sheet, steps};
-use crate::measure::{cpu_time, micros, percentile, rounded};
+use crate::measure::{cpu_time, micros, rounded};
 
 const CALLERS: usize = 64;
-/// The floor is measured between them, so that both see the same machine.
-const ROUNDS: usize = 5;
+/// A shared machine changes its speed from one second to the next. So rounds are short, and ratios are taken within each.
+const ROUNDS: u32 = 50;
+const STRETCH: Duration = Duration::from_millis(400);
 
-/// Its times are for one read.
 struct Round {
+    single: Stretch,
     floor: Duration,
+    merged: Stretch,
+}
+
+/// A time of reading without pause. Its times are for one read.
+struct Stretch {
     client_cpu: Duration,
     node_cpu: Duration,
     elapsed: Duration,
     reads_per_request: f64,
 }
 
+impl Stretch {
+    fn cpu(&self) -> Duration {
+        self.client_cpu + self.node_cpu
+    }
+}
+
 pub(super) async fn measure(rig: &Rig, sheet: &Sheet, wallets: [usize; 2]) -> Result<()> {
-    let single =
-        rounds(rig, sheet, rig.client(wallets[0], |config| config.tuning().merges_reads = false).await?).await?;
-    let merged = rounds(rig, sheet, rig.client(wallets[1], |_| {}).await?).await?;
-    let median = |rounds: &[Round], of: fn(&Round) -> Duration| percentile(&Vec::from_iter(rounds.iter().map(of)), 50);
+    let single = Arc::new(rig.client(wallets[0], |config| config.tuning().merges_reads = false).await?);
+    let merging = Arc::new(rig.client(wallets[1], |_| {}).await?);
+    let floor = steps::floor()?;
+    for client in [&single, &merging] {
+        keep_reading(client, sheet.span(Duration::from_secs(1))).await?;
+    }
+    let mut rounds = Vec::new();
+    for _ in 0..sheet.count(ROUNDS) {
+        rounds.push(Round {
+            single: stretch(rig, &single).await?,
+            floor: floor(),
+            merged: stretch(rig, &merging).await?,
+        });
+    }
+    let median = |of: fn(&Round) -> f64| {
+        let mut values = Vec::from_iter(rounds.iter().map(of));
+        values.sort_by(f64::total_cmp);
+        rounded(values[values.len() / 2])
+    };
 
-    let floor = median(&single, |round| round.floor);
-    let cpu = median(&single, |round| round.client_cpu + round.node_cpu);
-    sheet.figure("floor_us", micros(floor));
-    sheet.figure("read_cpu_us", micros(cpu));
-    sheet.figure("read_client_cpu_us", micros(median(&single, |round| round.client_cpu)));
-    sheet.figure("read_node_cpu_us", micros(median(&single, |round| round.node_cpu)));
-    sheet.at_most("reads in a request, unmerged", rounded(single[0].reads_per_request), 1.0, "");
-    sheet.at_most(
-        "CPU for a paid read, in floors",
-        rounded(cpu.div_duration_f64(floor)),
-        1.8,
-        "7.8 ms without transport",
-    );
+    sheet.figure("floor_us", median(|round| micros(round.floor)));
+    sheet.figure("read_cpu_us", median(|round| micros(round.single.cpu())));
+    sheet.figure("read_client_cpu_us", median(|round| micros(round.single.client_cpu)));
+    sheet.figure("read_node_cpu_us", median(|round| micros(round.single.node_cpu)));
+    sheet.figure("reads_a_second", median(|round| round.single.elapsed.as_secs_f64().recip()).round());
+    sheet.figure("merged_read_cpu_us", median(|round| micros(round.merged.cpu())));
+    sheet.figure("merged_read_client_cpu_us", median(|round| micros(round.merged.client_cpu)));
+    sheet.figure("merged_read_node_cpu_us", median(|round| micros(round.merged.node_cpu)));
+    sheet.figure("merged_reads_a_second", median(|round| round.merged.elapsed.as_secs_f64().recip()).round());
+    sheet.figure("merged_reads_a_request", median(|round| round.merged.reads_per_request));
 
-    let [alone, together] = [&single, &merged].map(|rounds| 1.0 / median(rounds, |round| round.elapsed).as_secs_f64());
-    sheet.figure("reads_a_second", alone.round());
-    sheet.figure("merged_reads_a_second", together.round());
-    sheet.figure("merged_reads_a_request", rounded(merged[0].reads_per_request));
-    let merged_cpu = median(&merged, |round| round.client_cpu + round.node_cpu);
-    sheet.figure("merged_read_cpu_us", micros(merged_cpu));
-    sheet.figure("merged_read_client_cpu_us", micros(median(&merged, |round| round.client_cpu)));
-    sheet.figure("merged_read_node_cpu_us", micros(median(&merged, |round| round.node_cpu)));
-    // In floors, since the machine may have changed its speed between the two.
-    let merged_floors = merged_cpu.div_duration_f64(median(&merged, |round| round.floor));
-    sheet.at_least("gain in CPU for a read by merging", rounded(cpu.div_duration_f64(floor) / merged_floors), 3.0, "");
+    sheet.at_most("reads in a request, unmerged", median(|round| round.single.reads_per_request), 1.0, "");
+    let floors = median(|round| round.single.cpu().div_duration_f64(round.floor));
+    sheet.at_most("CPU for a paid read, in floors", floors, 1.8, "7.8 ms without transport");
+    let gain = median(|round| round.single.cpu().div_duration_f64(round.merged.cpu()));
+    sheet.at_least("gain in CPU for a read by merging", gain, 3.0, "");
     Ok(())
 }
 
-async fn rounds(rig: &Rig, sheet: &Sheet, client: Client) -> Result<Vec<Round>> {
-    let client = Arc::new(client);
-    let mut rounds = Vec::new();
-    let span = sheet.span(Duration::from_secs(3));
-    keep_reading(&client, span / 3).await?;
-    for _ in 0..ROUNDS {
-        let floor = steps::floor()?;
-        let requests = client.status().verdicts.valid;
-        let client_cpu = cpu_time(std::process::id())?;
-        let node_cpu = cpu_time(rig.node.pid)?;
-        let began = Instant::now();
-        let reads = keep_reading(&client, span).await?;
-        rounds.push(Round {
-            floor,
-            elapsed: began.elapsed() / reads,
-            client_cpu: (cpu_time(std::process::id())? - client_cpu) / reads,
-            node_cpu: (cpu_time(rig.node.pid)? - node_cpu) / reads,
-            reads_per_request: f64::from(reads) / (client.status().verdicts.valid - requests) as f64,
-        });
-    }
-    Ok(rounds)
+async fn stretch(rig: &Rig, client: &Arc<Client>) -> Result<Stretch> {
+    let requests = client.status().verdicts.valid;
+    let client_cpu = cpu_time(std::process::id())?;
+    let node_cpu = cpu_time(rig.node.pid)?;
+    let began = Instant::now();
+    let reads = keep_reading(client, STRETCH).await?;
+    Ok(Stretch {
+        elapsed: began.elapsed() / reads,
+        client_cpu: (cpu_time(std::process::id())? - client_cpu) / reads,
+        node_cpu: (cpu_time(rig.node.pid)? - node_cpu) / reads,
+        reads_per_request: f64::from(reads) / (client.status().verdicts.valid - requests) as f64,
+    })
 }
 
 /// Returns how many reads the callers made.
