@@ -54,14 +54,25 @@ export async function serve(root, { https, isDevelopment } = {}) {
   return { url: `http${https ? "s" : ""}://127.0.0.1:${place.port}/`, stop: () => server.close() };
 }
 
-export function launch(...flags) {
+function launchOptions(flags) {
   const folders = process.env.PATH.split(path.delimiter);
   const paths = ["chromium", "chromium-browser", "google-chrome"].flatMap((name) =>
     folders.map((folder) => path.join(folder, name)),
   );
   const executablePath = paths.find((file) => fs.existsSync(file));
   const loopbackOnly = ["--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
-  return executablePath && chromium.launch({ executablePath, args: [...loopbackOnly, ...flags] });
+  return executablePath && { executablePath, args: [...loopbackOnly, ...flags] };
+}
+
+/** Its contexts are like private windows. */
+export function launch(...flags) {
+  const options = launchOptions(flags);
+  return options && chromium.launch(options);
+}
+
+/** One context with its caches on disk, as a user has. */
+export function launchWithProfile() {
+  return chromium.launchPersistentContext(scratch(), launchOptions([]));
 }
 
 /** Opens a tab with a provider, and returns a function that asks it. `wallet` stands for an injected one's `request`. */
