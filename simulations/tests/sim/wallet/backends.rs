@@ -88,6 +88,18 @@ async fn no_spelling_of_a_proof_and_no_unfinished_index_changes_an_answer() -> R
     reads_the_same_through(json!(["0x80"])).await
 }
 
+/// One node, whose backend is `answer` for as long as the server is kept.
+async fn stage_behind<F>(answer: fn(Arc<Backend>, &'static str, Value) -> F) -> Result<(Stage, RpcServer)>
+where
+    F: Future<Output = Reply> + Send + 'static,
+{
+    let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
+    let server = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), answer).await?;
+    world.nodes[0].config.backend = Backend::new(&server.url)?;
+    world.start_nodes().await?;
+    Ok((Stage::on(world, |_| {}).await?, server))
+}
+
 /// As geth does, it lists what a call touches only for a sender who could pay for all of its gas.
 async fn like_geth(anvil: Arc<Backend>, method: &'static str, params: Value) -> Reply {
     match (method, params[0]["from"].as_str()) {
@@ -106,11 +118,7 @@ async fn like_geth(anvil: Arc<Backend>, method: &'static str, params: Value) -> 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_poor_sender_gets_its_hint_too() -> Result<()> {
-    let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
-    let server = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), like_geth).await?;
-    world.nodes[0].config.backend = Backend::new(&server.url)?;
-    world.start_nodes().await?;
-    let stage = Stage::on(world, |_| {}).await?;
+    let (stage, _server) = stage_behind(like_geth).await?;
 
     let before = stage.round_trips()?;
     assert_eq!(stage.same("eth_call", json!([{ "to": stage.store }, "latest"])).await?, json!(word(42)));
@@ -125,11 +133,7 @@ async fn stalling(anvil: Arc<Backend>, method: &'static str, params: Value) -> R
 
 #[tokio::test(flavor = "multi_thread")]
 async fn hints_that_run_out_of_time_fail_no_call_and_no_later_read() -> Result<()> {
-    let mut world = World::staked(&Recorder::new("backends", 0), 1, 0).await?;
-    let server = RpcServer::start(0, Arc::new(world.testbed.backend.clone()), stalling).await?;
-    world.nodes[0].config.backend = Backend::new(&server.url)?;
-    world.start_nodes().await?;
-    let stage = Stage::on(world, |_| {}).await?;
+    let (stage, _server) = stage_behind(stalling).await?;
 
     // Five runs of 5 s are more than a channel may leave unpaid.
     let call =
