@@ -186,7 +186,14 @@ impl Prover {
 
     /// The nodes for all the calls about state, and the code that they ask for.
     async fn state(&self, header: &Header, calls: &[Call]) -> Result<(Pool, AddressMap<Bytes>), Refusal> {
-        let nodes = self.prove(header, &targets(calls)).await?;
+        let targets = targets(calls);
+        // Most balances are one user's, whereas a contract's code and slots are read by many.
+        let nodes = if calls.iter().all(|call| matches!(call, Call::Account(_))) {
+            let fetch = |missing| self.backend.proofs(header, missing);
+            self.cache.prove_in_passing(header, &targets, fetch).await.map_err(unproven)?
+        } else {
+            self.prove(header, &targets).await?
+        };
         let accounts =
             calls.iter().filter_map(|call| if let Call::Code(account) = call { Some(*account) } else { None });
         let code = self.code(header, &nodes, accounts.collect(), &[]).await?;

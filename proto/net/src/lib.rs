@@ -30,6 +30,7 @@ mod idle;
 mod join;
 mod lookups;
 mod metrics;
+mod node_cache;
 mod presence;
 mod probe;
 mod progress;

@@ -15,6 +15,8 @@ use parp_core::internals::lookup::StateReader;
 use parp_core::internals::registry::{Incomplete, Registry, Sample};
 use parp_core::internals::trie::{Node, Nodes, Pool, ProofError};
 
+use crate::node_cache::{NodeCache, Stay};
+
 const HEADERS: NonZeroUsize = NonZeroUsize::new(4_096).unwrap();
 const SLOTS_AT_ONCE: usize = MAX_TARGET_SLOTS;
 /// A walk of the registry tells what is still missing, and takes long when that is large.
@@ -34,7 +36,7 @@ pub enum SyncError<E> {
 /// Recently used headers and trie nodes, and all the nodes that prove the registry.
 pub struct ProofCache {
     headers: Mutex<LruCache<B256, Header>>,
-    nodes: Mutex<LruCache<B256, Node>>,
+    nodes: Mutex<NodeCache>,
     last_registry: Mutex<Arc<ProvenRegistry>>,
     /// What a proof of the whole registry had got when it failed, for the next to go on from.
     unfinished: Mutex<Pool>,
@@ -52,7 +54,7 @@ impl ProofCache {
     pub fn new(trie_nodes: NonZeroUsize) -> Self {
         Self {
             headers: LruCache::sparse(HEADERS).into(),
-            nodes: LruCache::sparse(trie_nodes).into(),
+            nodes: NodeCache::new(trie_nodes).into(),
             last_registry: Mutex::default(),
             unfinished: Mutex::default(),
         }
@@ -77,20 +79,10 @@ impl ProofCache {
         .collect()
     }
 
-    /// Keeps trie nodes that a walk has used.
-    fn keep_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Node>) {
-        let mut kept = self.nodes.lock();
-        for node in nodes {
-            kept.get_or_insert(node.hash(), || node.clone());
-        }
-    }
-
     /// The nodes of `fresh`, and then those that are kept here.
     pub fn nodes<'a>(&'a self, fresh: &'a Pool) -> impl Nodes + 'a {
         let last_registry = self.last_registry.lock().clone();
-        move |hash| {
-            fresh.get(hash).or(last_registry.nodes.get(hash)).cloned().or_else(|| self.nodes.lock().get(&hash).cloned())
-        }
+        move |hash| fresh.get(hash).or(last_registry.nodes.get(hash)).cloned().or_else(|| self.nodes.lock().get(hash))
     }
 
     /// The nodes that prove `targets` at `header`. It has `fetch` get the RLP of only what is not here: first accounts,
@@ -101,6 +93,32 @@ impl ProofCache {
         header: &Header,
         targets: &[Target],
         fetch: impl Fn(Vec<Target>) -> F,
+    ) -> Result<Pool, SyncError<E>>
+    where
+        F: Future<Output = Result<Vec<Bytes>, E>>,
+    {
+        self.prove_and_keep(header, targets, fetch, Stay::Lasting).await
+    }
+
+    /// Like [`Self::prove`], for state that is seldom asked for twice. Only the nodes that are used again soon stay.
+    pub async fn prove_in_passing<E, F>(
+        &self,
+        header: &Header,
+        targets: &[Target],
+        fetch: impl Fn(Vec<Target>) -> F,
+    ) -> Result<Pool, SyncError<E>>
+    where
+        F: Future<Output = Result<Vec<Bytes>, E>>,
+    {
+        self.prove_and_keep(header, targets, fetch, Stay::Passing).await
+    }
+
+    async fn prove_and_keep<E, F>(
+        &self,
+        header: &Header,
+        targets: &[Target],
+        fetch: impl Fn(Vec<Target>) -> F,
+        stay: Stay,
     ) -> Result<Pool, SyncError<E>>
     where
         F: Future<Output = Result<Vec<Bytes>, E>>,
@@ -116,7 +134,7 @@ impl ProofCache {
             let new: Vec<B256> = fetched.iter().map(Node::hash).collect();
             fresh.extend(fetched);
             missing = self.missing(header, targets, &mut fresh);
-            self.keep_nodes(new.into_iter().filter_map(|hash| fresh.get(hash)));
+            self.nodes.lock().keep(new.into_iter().filter_map(|hash| fresh.get(hash)), stay);
         }
         if !missing.is_empty() {
             // Once more, for the cause.
